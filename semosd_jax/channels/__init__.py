@@ -1,0 +1,1 @@
+"""BPSK over AWGN and Gilbert-Elliott noise, the receivers' LLRs, and bounds."""

@@ -1,0 +1,1 @@
+"""Binary linear codes: Reed-Solomon, BCH, Golay and matrix files."""

@@ -1,0 +1,75 @@
+"""Work on only some blocks of a batch, in bounded memory, inside one compiled program.
+
+A `cond` under `vmap` runs both branches. Here the blocks that need work are gathered into chunks
+of a fixed size instead, and a loop runs once for each chunk that is needed.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+State = TypeVar("State")
+
+_ACCELERATOR_CHUNKS = 16
+
+
+def _size(chunk: int, batch: int) -> int:
+    """`chunk` is sized for a CPU's cache; an accelerator needs more to stay busy."""
+    scale = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNKS
+    return min(max(chunk, 1) * scale, batch)
+
+
+def update_where(
+    active: Bool[Array, " batch"],
+    update: Callable[[State, Any], State],
+    state: State,
+    inputs: Any,
+    chunk: int,
+) -> State:
+    """Replaces the active rows of `state` by `update(those rows, the same rows of inputs)`."""
+    batch = len(active)
+    size = _size(chunk, batch)
+    place = jnp.cumsum(active, dtype=jnp.int32)
+    slots = batch + -batch % size
+    queue = jnp.full(slots, batch, jnp.int32)
+    queue = queue.at[jnp.where(active, place - 1, slots)].set(
+        jnp.arange(batch, dtype=jnp.int32), mode="drop"
+    )
+
+    def one_chunk(index: Array, state: State) -> State:
+        rows = jax.lax.dynamic_slice_in_dim(queue, index * size, size)
+        read = jnp.where(rows < batch, rows, rows[0])  # Spare slots repeat a row and are dropped.
+        new = update(*jax.tree.map(lambda x: x[read], (state, inputs)))
+        return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), state, new)
+
+    return jax.lax.fori_loop(0, -(-place[-1] // size), one_chunk, state)
+
+
+def in_chunks(function: Callable[..., State], *inputs: Any, chunk: int) -> State:
+    """`function(*inputs)` for a function that treats rows alike, a chunk at a time."""
+    batch = len(jax.tree.leaves(inputs)[0])
+    size = _size(chunk, batch)
+    if size == batch:
+        return function(*inputs)
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -batch % size)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return padded.reshape(len(padded) // size, size, *x.shape[1:])
+
+    results = jax.lax.map(lambda rows: function(*rows), jax.tree.map(split, inputs))
+    return jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:])[:batch], results)
+
+
+def select(take: Bool[Array, " batch"], new: State, old: State) -> State:
+    """Row by row, `new` where `take` and `old` elsewhere."""
+    return jax.tree.map(
+        lambda x, y: jnp.where(take.reshape(-1, *[1] * (x.ndim - 1)), x, y), new, old
+    )
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """For each block, the entries `index` of its second axis."""
+    return jax.vmap(lambda own, at: own[at])(rows, index)

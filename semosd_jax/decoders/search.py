@@ -1,0 +1,124 @@
+"""The best bit-flip pattern up to an order (paper, section IV-B1).
+
+Orders 0 to 2 are one matrix product. Heavier patterns go tile by tile, through two lower bounds:
+a block skips a tile whose cheapest flips alone cost too much, and scores only those stems for
+which a count of mismatched check bits leaves hope. Neither can drop a better pattern.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt8
+
+from semosd_jax.codes.linear import Code
+from semosd_jax.decoders import patterns, pb, screen
+from semosd_jax.decoders.basis import Basis, codeword, find_basis
+from semosd_jax.decoders.batching import in_chunks, pick, update_where
+from semosd_jax.decoders.products import Best, Moves, improve
+from semosd_jax.errors import check_choice, check_integer
+
+_STEMS_A_ROUND = 8
+
+
+class Found(NamedTuple):
+    """A search's codeword, the patterns it evaluated, and whether PB-OSD's success rule holds."""
+
+    word: UInt8[Array, "batch n"]
+    patterns: Int[Array, " batch"]
+    succeeded: Bool[Array, " batch"]
+
+
+def check_search(code: Code, order: int, search: str) -> None:
+    """Refuses bad settings, and a search too large to finish."""
+    check_integer(f"the order for {code.name}", order, 0, code.k)
+    check_choice("search", search, ("exact", "pb"))
+    patterns.check_pattern_count(
+        patterns.bit_pattern_count(code.k, order),
+        patterns.MAX_PATTERNS,
+        f"order {order} on {code.name}",
+        "lower the order",
+    )
+
+
+def batch_limit(code: Code, order: int) -> int:
+    """The blocks of a deep search that take a few seconds."""
+    count = patterns.bit_pattern_count(code.k, order)
+    return 1024 if count < 2e6 else 64 if count < 1e8 else 4
+
+
+def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: str) -> Found:
+    """OSD on any reliabilities, plain or fused."""
+    checks, dense = code.n - code.k, min(order, 2 if code.k <= 128 else 1)
+
+    def light_patterns(llr: Array) -> tuple[Basis, pb.Rules | None, Best]:
+        basis = find_basis(code, llr)
+        rules = pb.Rules.of(basis.moves, checks, order) if search == "pb" else None
+        first = basis.moves.first_distance()
+        basis = basis._replace(moves=basis.moves.capped(first))
+        best = Best(first, jnp.full((len(llr), max(order, 2)), code.k, jnp.int32))
+        if dense:
+            lists = (
+                patterns.subsets(range(code.k), range(w + 1), 1, code.k) for w in (1, dense - 1)
+            )
+            best = improve(best, basis.moves, *(jnp.asarray(table)[None] for table in lists))
+        return basis, rules, best
+
+    basis, rules, best = in_chunks(light_patterns, llr, chunk=2**20 // max(code.n, 128) ** 2)
+    count = jnp.full(len(llr), patterns.bit_pattern_count(code.k, dense), jnp.int32)
+
+    def succeeded(best: Best) -> Bool[Array, " batch"]:
+        if rules is None:
+            return jnp.zeros(len(llr), bool)
+        return rules.succeeded(best.distance, pick(basis.moves.cost, best.pattern).sum(1))
+
+    if order > dense:
+        tiles = jax.tree.map(jnp.asarray, patterns.make_tiles(code.k, dense + 1, order))
+        cost_by_bit = basis.moves.cost.T
+
+        def one_tile(index: Array, state: tuple[Best, Array]) -> tuple[Best, Array]:
+            best, count = state
+            least = cost_by_bit[tiles.cheapest[index]].sum(0)
+            active = least < best.distance
+            if rules is not None:
+                active &= ~succeeded(best) & rules.promising(best.distance, least)
+            stems, tails = (
+                tiles.stems[tiles.stem_group[index]],
+                tiles.tails[tiles.tail_group[index]],
+            )
+            update = functools.partial(_search_tile, checks, stems, tails)
+            best = update_where(active, update, best, basis.moves, 16)
+            return best, count + active * tiles.count[index]
+
+        best, count = jax.lax.fori_loop(0, len(tiles.count), one_tile, (best, count))
+    return Found(codeword(basis, llr, best.pattern), count, succeeded(best))
+
+
+def _search_tile(
+    checks: int,
+    stems: Int[Array, "stems low"],
+    tails: Int[Array, "tails high"],
+    best: Best,
+    moves: Moves,
+) -> Best:
+    """Scores the most hopeful stems, a few a round, until no bound is below the best distance."""
+
+    def one_round(state: tuple[Best, Array], moves: Moves) -> tuple[Best, Array]:
+        best, bounds = state
+        grouped = bounds.reshape(len(bounds), -1, _STEMS_A_ROUND)
+        lowest = jax.lax.argmin(grouped, 1, jnp.int32)
+        chosen = lowest * _STEMS_A_ROUND + np.arange(_STEMS_A_ROUND, dtype=np.int32)[None]
+        done = np.arange(grouped.shape[1])[None, :, None] == lowest[:, None]
+        remaining = jnp.where(done, jnp.inf, grouped).reshape(bounds.shape)
+        return improve(best, moves, stems[chosen], tails[None]), remaining
+
+    def hopeful(state: tuple[Best, Array]) -> Bool[Array, " batch"]:
+        return state[1].min(1) < state[0].distance
+
+    return jax.lax.while_loop(
+        lambda state: hopeful(state).any(),
+        lambda state: update_where(hopeful(state), one_round, state, moves, 4),
+        (best, screen.lower_bounds(moves, checks, best.distance, stems, tails)),
+    )[0]

@@ -1,0 +1,99 @@
+"""Semantic ordered statistics decoding (Yue, Vucetic and Li, Algorithm 1)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt8
+
+from semosd_jax.bits import to_bytes
+from semosd_jax.codes.linear import Code
+from semosd_jax.decoders import base, fusion, patterns
+from semosd_jax.decoders.batching import in_chunks
+from semosd_jax.decoders.byte_search import MAX_BYTE_PATTERNS, search_bytes
+from semosd_jax.decoders.search import batch_limit, check_search, search_bits
+from semosd_jax.errors import check_choice, check_integer, check_range
+from semosd_jax.priors import protocols, weights
+
+_SMALL_MODEL = 10_000_000  # Parameters.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SemOSD(base.Decoder):
+    """OSD on channel LLRs fused with a denoiser's view of the text, as published.
+
+    Attributes:
+      code: A code whose k is a multiple of 8.
+      order: The paper's m: the most bits that a bit pattern flips.
+      alpha: The channel's weight against the prior's, from 0 to 1.
+      omega: The most bytes that a byte pattern replaces.
+      top_t: The paper's T: alternatives for each byte.
+      families: `both`, or `bits` or `bytes` alone as in the paper's ablations.
+      search: `exact` or `pb`, as for `OSD`. A block that `pb` settles skips the byte family.
+      prior: Any `Prior`. Default: the bundled denoiser.
+    """
+
+    code: Code = base.static()
+    order: int = base.static(3)
+    alpha: float = base.static(0.5)
+    omega: int = base.static(2)
+    top_t: int = base.static(16)
+    families: str = base.static("both")
+    search: str = base.static("exact")
+    prior: protocols.Prior | None = dataclasses.field(default=None, repr=False)
+
+    reads_context = True
+
+    def __post_init__(self) -> None:
+        self.code.check_whole_bytes()
+        check_search(self.code, self.order, self.search)
+        check_range("alpha", self.alpha, 0, 1)
+        check_integer("omega", self.omega, 0)
+        check_integer("top_t", self.top_t, 1, 255)
+        check_choice("families", self.families, ("both", "bits", "bytes"))
+        if self.families != "bits":
+            what = f"the byte family on {self.code.name}"
+            patterns.check_pattern_count(
+                self._byte_patterns, MAX_BYTE_PATTERNS, what, "lower omega or top_t"
+            )
+        prior = weights.load_denoiser() if self.prior is None else self.prior
+        object.__setattr__(self, "prior", protocols.as_pytree(prior, ("__call__",)))
+
+    @property
+    def _byte_patterns(self) -> int:
+        count = self.code.message_bytes
+        return patterns.byte_pattern_count(count, min(self.omega, count), self.top_t)
+
+    @property
+    def batch_size(self) -> int:
+        """Smaller at a high order, or behind a model that takes minutes for a full batch."""
+        large = sum(leaf.size for leaf in jax.tree.leaves(self.prior)) > _SMALL_MODEL
+        return min(16 if large else super().batch_size, batch_limit(self.code, self.order))
+
+    def decode_batch(
+        self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
+    ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
+        """See `Decoder`."""
+        batch = len(llr)
+        fused, ranked = in_chunks(self._fuse, llr, context, chunk=512 // self.code.message_bytes)
+        word, count, settled = None, jnp.zeros(batch, jnp.int32), jnp.zeros(batch, bool)
+        if self.families != "bytes":
+            word, count, settled = search_bits(self.code, fused, self.order, self.search)
+        if self.families != "bits":
+            word = search_bytes(self.code, fused, ranked, self.omega, word, ~settled)
+            count += ~settled * self._byte_patterns
+        assert word is not None
+        count = jnp.where(jnp.isnan(fused).any(1), base.BROKEN_MODEL, count)
+        return word, base.diagnose(batch, patterns=count, used_model=True)
+
+    def _fuse(
+        self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
+    ) -> tuple[Float[Array, "batch n"], Int[Array, "batch bytes alternatives+1"]]:
+        """Lines 1 to 3 and 7: the fused LLRs, and each byte's best values in order."""
+        assert self.prior is not None
+        noisy = to_bytes(base.hard_decision(llr[:, : self.code.k])).astype(jnp.int32)
+        log_prior = protocols.checked_log_probs(self.prior(context, noisy), (*noisy.shape, 256))
+        scores = fusion.fuse_bytes(llr, log_prior, self.alpha)
+        return fusion.fuse_bits(llr, log_prior, self.alpha), jax.lax.top_k(scores, self.top_t + 1)[
+            1
+        ]

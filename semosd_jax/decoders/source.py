@@ -1,0 +1,134 @@
+"""P(message | context) for the MAP decoder: a mixture of three sources.
+
+The causal model knows the training text best. The trigram is less surprised by rare words, and
+the uniform source by anything at all. Each is weighted by how well it explains the context.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from semosd_jax.bits import bit_llrs, byte_costs
+from semosd_jax.decoders.base import log_evidence
+from semosd_jax.decoders.batching import select
+from semosd_jax.priors.protocols import LanguageModel, checked_log_probs
+from semosd_jax.priors.trigram import Trigram
+
+MODEL, TRIGRAM, UNIFORM = range(3)
+
+_JUDGED_BYTES = 24  # The end of the context that the sources are judged on.
+_BEFORE_CONTEXT = np.array([0.96, 0.02, 0.02], np.float32)
+# The kind of data can change at any block, so no context takes a weight below these.
+_FLOOR = np.array([0.1, 0.01, 0.001], np.float32)
+_LOG_UNIFORM = -math.log(256)
+
+
+class Source(NamedTuple):
+    """The mixture after each block's context.
+
+    Attributes:
+      log_weight: Of the three sources.
+      recent: The context's last two bytes, for the trigram.
+      state: The causal model's, or None if the trigram stands in for it.
+    """
+
+    log_weight: Float[Array, "batch 3"]
+    recent: Int[Array, "batch 2"]
+    state: Any
+
+
+def next_log_probs(model: LanguageModel, state: Any) -> Float[Array, "batch 256"]:
+    """The model's prediction, checked."""
+    return checked_log_probs(model.log_probs(state), (len(jax.tree.leaves(state)[0]), 256))
+
+
+def read_context(
+    model: LanguageModel | None, trigram: Trigram, context: Int[Array, "batch context"]
+) -> Source:
+    """Weighs the sources. Without a model this is cheap, and the trigram takes its weight."""
+    judged = context[:, -_JUDGED_BYTES:] >= 0
+    by_trigram = jnp.where(judged, trigram.log_probs(context[:, -_JUDGED_BYTES - 2 :]), 0).sum(1)
+    state, by_model = None, by_trigram
+    if model is not None:
+        batch, length = context.shape
+
+        def read(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            state, total = carry
+            byte = jnp.maximum(context[:, index], 0)
+            present = context[:, index] >= 0
+            log_prob = next_log_probs(model, state)[jnp.arange(batch), byte]
+            total += jnp.where(present & (index >= length - _JUDGED_BYTES), log_prob, 0)
+            return select(present, model.step(state, byte), state), total
+
+        first = ((context >= 0).any(0).cumsum() == 0).sum()
+        start = (model.start(batch), jnp.zeros(batch, jnp.float32))
+        state, by_model = jax.lax.fori_loop(first, length, read, start)
+    fit = jnp.stack([by_model, by_trigram, judged.sum(1) * jnp.float32(_LOG_UNIFORM)], 1)
+    share = jax.nn.softmax(fit + np.log(_BEFORE_CONTEXT)[None])
+    return Source(jnp.log(_FLOOR[None] + (1 - _FLOOR.sum()) * share), context[:, -2:], state)
+
+
+def trigram_log_probs(
+    trigram: Trigram, source: Source, messages: Int[Array, "batch count bytes"]
+) -> Float[Array, "batch count bytes"]:
+    """Of each byte of each message."""
+    recent = jnp.broadcast_to(source.recent[:, None], (*messages.shape[:2], 2))
+    return trigram.log_probs(jnp.concatenate([recent, messages], 2))
+
+
+def mix(
+    source: Source,
+    by_model: Float[Array, "batch count"],
+    by_trigram: Float[Array, "batch count"],
+    by_uniform: Float[Array, "#batch #count"] | float,
+) -> Float[Array, "batch count"]:
+    """The weighted sum of three log probabilities."""
+    weight = source.log_weight[:, :, None]
+    text = jnp.logaddexp(weight[:, MODEL] + by_model, weight[:, TRIGRAM] + by_trigram)
+    return jnp.logaddexp(text, weight[:, UNIFORM] + by_uniform)
+
+
+def log_probability(
+    model: LanguageModel | None,
+    trigram: Trigram,
+    source: Source,
+    messages: Int[Array, "batch count bytes"],
+) -> Float[Array, "batch count"]:
+    """log P(message | context), exactly."""
+    batch, count, length = messages.shape
+    by_model = by_trigram = trigram_log_probs(trigram, source, messages).sum(2)
+    if model is not None:
+        flat, rows = messages.reshape(batch * count, length).T, jnp.arange(batch * count)
+
+        def read(state: Any, pair: tuple[Array, Array]) -> tuple[Any, Array]:
+            state = model.step(state, pair[0])
+            return state, next_log_probs(model, state)[rows, pair[1]]
+
+        start = jax.tree.map(lambda x: jnp.repeat(x, count, 0), source.state)
+        _, later = jax.lax.scan(read, start, (flat[:-1], flat[1:]))
+        first = jnp.take_along_axis(next_log_probs(model, source.state), messages[:, :, 0], 1)
+        by_model = first + later.sum(0).reshape(batch, count)
+    return mix(source, by_model, by_trigram, length * _LOG_UNIFORM)
+
+
+def steer(
+    trigram: Trigram, source: Source, llr: Float[Array, "batch n"], k: int
+) -> tuple[Float[Array, "batch n"], Float[Array, " batch"]]:
+    """LLRs whose message bits are marginals under the trigram and the uniform source.
+
+    Also returns the trigram's log mass: the sum over all messages of P(message) times
+    exp(-distance on the message bits).
+    """
+    likelihood = jnp.exp(-byte_costs(llr[:, :k]))
+    posterior, log_mass = trigram.posterior(source.recent, likelihood)
+    text = jnp.logaddexp(source.log_weight[:, MODEL], source.log_weight[:, TRIGRAM]) + log_mass
+    odds = (source.log_weight[:, UNIFORM] - log_evidence(llr[:, :k]) - text)[:, None, None]
+    plain = likelihood / likelihood.sum(2, keepdims=True)
+    marginals = bit_llrs(jax.nn.sigmoid(-odds) * posterior + jax.nn.sigmoid(odds) * plain)
+    # Past float32's range the marginal saturates, and the channel's own value says more.
+    marginals = jnp.where(jnp.abs(llr[:, :k]) > 50, llr[:, :k], marginals)
+    return jnp.concatenate([marginals, llr[:, k:]], 1), log_mass

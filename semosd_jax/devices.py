@@ -1,0 +1,92 @@
+"""One mesh over every device of every host, with the batch as its only axis."""
+
+import json
+import os
+import platform
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from semosd_jax.errors import InputError
+
+Tree = TypeVar("Tree")
+
+BATCH = PartitionSpec("batch")
+EVERYWHERE = PartitionSpec()
+
+
+def mesh() -> Mesh:
+    """All devices in a row."""
+    return Mesh(np.array(jax.devices()), ("batch",))
+
+
+def place(tree: Tree, spec: PartitionSpec) -> Tree:
+    """Lays out over the mesh arrays that every host holds whole."""
+    sharding = NamedSharding(mesh(), spec)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__),
+        tree,
+    )
+
+
+def to_host(tree: Tree) -> Tree:
+    """Whole NumPy copies, on every host, of arrays laid out over the mesh."""
+    if jax.process_count() == 1:
+        return jax.device_get(tree)
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def is_leader() -> bool:
+    """Whether this is the one process that prints and writes."""
+    return jax.process_index() == 0
+
+
+def from_leader(action: Callable[[], Any]) -> Any:
+    """Runs `action` on the leader alone. Every process gets its JSON result or its refusal."""
+    if jax.process_count() == 1:
+        return action()
+    reply = b""
+    if is_leader():
+        try:
+            reply = json.dumps({"result": action()}).encode()
+        except (InputError, OSError) as error:
+            reply = json.dumps({"error": str(error)}).encode()
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(reply))))
+    padded = np.frombuffer(reply.ljust(1 << size.bit_length()), np.uint8)  # Few shapes to compile.
+    answer = json.loads(
+        np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8).tobytes()
+    )
+    if "error" in answer:
+        raise InputError(answer["error"])
+    return answer["result"]
+
+
+def cores() -> int:
+    """The processor cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.processor() or "cpu"
+
+
+def describe() -> dict[str, Any]:
+    """The devices, for a run's record."""
+    first = jax.devices()[0]
+    return {
+        "platform": first.platform,
+        "kind": _processor() if first.platform == "cpu" else first.device_kind,
+        "cores": cores(),
+        "devices": jax.device_count(),
+        "processes": jax.process_count(),
+    }

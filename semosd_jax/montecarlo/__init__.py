@@ -1,0 +1,1 @@
+"""The block-error engine, its statistics and its result files."""

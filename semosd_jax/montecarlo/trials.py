@@ -1,0 +1,127 @@
+"""What is sent. A trial's text and noise depend only on the seed, the point and its index."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt8
+
+from semosd_jax import devices
+from semosd_jax.channels.bpsk import Channel, noise_variance
+from semosd_jax.codes.linear import Code
+from semosd_jax.errors import InputError, check_choice, check_integer
+from semosd_jax.text.blocks import CONTEXT_BYTES, Sentences, trial_block
+from semosd_jax.text.corpus import Corpus
+
+
+class Texts(NamedTuple):
+    """A batch of trials. Each sends `count` blocks of its sentence, from block `first` on."""
+
+    sentences: Sentences
+    sentence: Int[np.ndarray, " batch"]
+    first: Int[np.ndarray, " batch"]
+    count: Int[np.ndarray, " batch"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """A source and a channel.
+
+    Attributes:
+      code: The code.
+      channel: The channel and its receiver.
+      corpus: The sentences, or None for uniform bits.
+      context: `clean`: a trial is one block behind its true prefix, as in the paper.
+        `decoded`: a trial is a whole sentence, and a decoder builds on its own output.
+      seed: Decides all text and noise.
+    """
+
+    code: Code
+    channel: Channel
+    corpus: Corpus | None
+    context: str = "clean"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("context", self.context, ("clean", "decoded"))
+        check_integer("seed", self.seed, 0, 2**31 - 1)
+        if self.corpus is not None or self.context == "decoded":
+            self.code.check_whole_bytes()
+
+    @property
+    def block_bytes(self) -> int:
+        """Bytes that hold a message."""
+        return -(-self.code.k // 8)
+
+    @functools.cached_property
+    def _sentences(self) -> Sentences | None:
+        return self.corpus and Sentences.pack(self.corpus.sentences)
+
+    def texts(self, ebn0_db: float, start: int, size: int) -> Texts:
+        """Trials `start` to `start + size`, from a generator addressed by the trial's index."""
+        sentences = self._sentences
+        # A random sentence is as long as the paper's, and has at least two blocks.
+        length = self.block_bytes * max(2, CONTEXT_BYTES // self.block_bytes)
+        counters = 1 if sentences else 1 + length // 32 + 1  # Each gives four 64-bit words.
+        generator = np.random.Philox(
+            key=self.seed << 32 | _point(ebn0_db), counter=start * counters
+        )
+        words = generator.random_raw(size * counters * 4).reshape(size, -1)
+        draws = (words[:, :2] >> 1).astype(np.int64)
+        if sentences is None:
+            data = np.ascontiguousarray(words[:, 4:], "<u8").view(np.uint8)[:, :length].ravel()
+            sentence = np.arange(size)
+            sentences = Sentences(data, sentence * length, np.full(size, length))
+        else:
+            sentence = draws[:, 0] % len(sentences.start)
+        blocks = -(-sentences.length[sentence] // self.block_bytes)
+        if self.context == "decoded":
+            return Texts(sentences, sentence, np.zeros(size, int), blocks)
+        return Texts(sentences, sentence, trial_block(blocks, draws[:, 1]), np.ones(size, int))
+
+    def prefix(self, texts: Texts) -> Int[np.ndarray, "batch context"]:
+        """The true text before each trial's first block."""
+        offset = texts.first * self.block_bytes - CONTEXT_BYTES
+        return texts.sentences.window(texts.sentence, offset, CONTEXT_BYTES)
+
+    def message(self, texts: Texts, step: int) -> UInt8[np.ndarray, "batch k"]:
+        """The bits of each trial's block number `step`."""
+        offset = (texts.first + step) * self.block_bytes
+        data = texts.sentences.window(texts.sentence, offset, self.block_bytes)
+        return np.unpackbits(data.astype(np.uint8), axis=1, count=self.code.k)
+
+    def send(
+        self, ebn0_db: float, start: int, step: int, message: UInt8[np.ndarray, "batch k"]
+    ) -> tuple[UInt8[Array, "batch n"], Float[Array, "batch n"]]:
+        """Codewords and their LLRs, laid out over all devices."""
+        index = np.arange(start, start + len(message), dtype=np.uint32)
+        address = np.array([self.seed, _point(ebn0_db), step], np.uint32)
+        return _send(
+            self.code,
+            self.channel,
+            *devices.place((address, np.float32(ebn0_db)), devices.EVERYWHERE),
+            *devices.place((index, message), devices.BATCH),
+        )
+
+
+def _point(ebn0_db: float) -> int:
+    return round(ebn0_db * 10_000) % 2**32
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _send(
+    code: Code, channel: Channel, address: Array, ebn0_db: Array, index: Array, message: Array
+) -> tuple[Array, Array]:
+    def one(index: Array, word: Array) -> Array:
+        key = jax.random.key(0, impl="threefry2x32")
+        for part in (*address, index):
+            key = jax.random.fold_in(key, part)
+        llr = channel(key, word, noise_variance(ebn0_db, code.rate))
+        if llr.shape != word.shape:
+            raise InputError(f"the channel returned shape {llr.shape} for bits {word.shape}")
+        return llr.astype(np.float32)
+
+    words = code.encode(message)
+    return words, jax.vmap(one)(index, words)

@@ -1,0 +1,1 @@
+"""Byte models: the T5 encoder, the denoiser, the causal model and their files."""

@@ -1,0 +1,111 @@
+"""Reads a T5 or ByT5 checkpoint in the layout of the Hugging Face hub."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from flax import nnx, serialization, traverse_util
+
+from semosd_jax import files, hub
+from semosd_jax.errors import InputError, summary
+from semosd_jax.priors import weights
+from semosd_jax.priors.t5 import BYTE_OFFSET, T5Config, T5Encoder
+
+_WEIGHT_FILES = ("model.safetensors", "flax_model.msgpack")
+_MAX_WEIGHT_BYTES = 16 * 2**30
+
+# Our name for an array -> the checkpoint's, less its last part.
+_ENCODER_NAMES = {
+    "embedding": "shared",
+    "position_bias": "encoder.block.0.layer.0.SelfAttention.relative_attention_bias",
+    "final_norm": "encoder.final_layer_norm",
+}
+_BLOCK_NAMES = {
+    "attention_norm": "layer.0.layer_norm",
+    "query": "layer.0.SelfAttention.q",
+    "key": "layer.0.SelfAttention.k",
+    "value": "layer.0.SelfAttention.v",
+    "output": "layer.0.SelfAttention.o",
+    "feed_norm": "layer.1.layer_norm",
+    "gate": "layer.1.DenseReluDense.wi_0",
+    "up": "layer.1.DenseReluDense.wi_1",
+    "down": "layer.1.DenseReluDense.wo",
+}
+
+
+def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
+    """The encoder of a local folder or of a hub repository such as `google/byt5-small`."""
+    config_file, weight_file = _find(source)
+    config = _read_config(config_file, dtype)
+    is_flax = weight_file.suffix == ".msgpack"
+    tensors = _read_msgpack(weight_file) if is_flax else weights.read_safetensors(weight_file)
+
+    def locate(name: str) -> tuple[str, bool]:
+        parts = name.split(".")
+        if parts[0] == "blocks":
+            stem = f"encoder.block.{parts[1]}.{_BLOCK_NAMES[parts[2]]}"
+        else:
+            stem = _ENCODER_NAMES[parts[0]]
+        if is_flax:
+            leaf = {"kernel": "kernel", "scale": "weight"}.get(parts[-1], "embedding")
+            return f"{stem}.{leaf}", False
+        if stem == "shared" and "encoder.embed_tokens.weight" in tensors:
+            stem = "encoder.embed_tokens"  # safetensors keeps one name of a tied pair.
+        return f"{stem}.weight", parts[-1] == "kernel"
+
+    return weights.fill(lambda: T5Encoder(config, nnx.Rngs(0)), tensors, weight_file, locate)
+
+
+def _find(source: files.PathLike) -> tuple[Path, Path]:
+    folder = Path(source).expanduser()
+    if folder.is_dir():
+        found = [folder / name for name in _WEIGHT_FILES if (folder / name).is_file()]
+        if not found:
+            raise InputError(
+                f"{source} has no {' or '.join(_WEIGHT_FILES)} "
+                "(pytorch_model.bin is a pickle, which is never opened)"
+            )
+        return files.existing_file(folder / "config.json"), found[0]
+    if folder.exists() or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", str(source)):
+        raise InputError(f"{source} is neither a folder nor a hub id such as google/byt5-small")
+    hint = "offline, use --init=FOLDER (config.json and flax_model.msgpack) or --init=scratch"
+    return (
+        hub.download(str(source), ("config.json",), "model", hint),
+        hub.download(str(source), _WEIGHT_FILES, "model", hint),
+    )
+
+
+def _read_config(path: Path, dtype: str) -> T5Config:
+    import transformers  # Slow to import, and only a pretrained start needs it.
+
+    try:
+        config: Any = transformers.T5Config.from_json_file(path)
+    except Exception as error:  # Its validators raise classes of their own.
+        raise InputError(f"{path} is not a T5 configuration: {summary(error)}") from None
+    if config.feed_forward_proj != "gated-gelu":
+        raise InputError(f"{path}: feed_forward_proj is {config.feed_forward_proj}, not gated-gelu")
+    ids = transformers.ByT5Tokenizer()("A é", add_special_tokens=False)["input_ids"]
+    if config.vocab_size > 1024 or ids != [byte + BYTE_OFFSET for byte in "A é".encode()]:
+        raise InputError(f"{path} is not a byte-level model with ids of byte + {BYTE_OFFSET}")
+    return T5Config(
+        d_model=config.d_model,
+        d_ff=config.d_ff,
+        d_kv=config.d_kv,
+        num_heads=config.num_heads,
+        num_layers=config.num_layers,
+        num_buckets=config.relative_attention_num_buckets,
+        max_distance=config.relative_attention_max_distance,
+        vocab_size=config.vocab_size,
+        epsilon=config.layer_norm_epsilon,
+        dropout_rate=config.dropout_rate,
+        dtype=dtype,
+    )
+
+
+def _read_msgpack(path: Path) -> dict[str, np.ndarray]:
+    data = files.read_bytes(path, _MAX_WEIGHT_BYTES)
+    try:
+        return traverse_util.flatten_dict(serialization.msgpack_restore(data), sep=".")
+    except (ValueError, TypeError, KeyError, AssertionError) as error:
+        raise InputError(f"{path} is cut short or damaged: {summary(error)}") from None

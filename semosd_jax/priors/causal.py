@@ -1,0 +1,129 @@
+"""A causal byte model with cheap steps: one GRU layer over hashed n-gram and word embeddings."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from semosd_jax.errors import check_integer, check_range
+from semosd_jax.priors.t5 import dropout
+from semosd_jax.priors.trigram import Trigram
+from semosd_jax.text.blocks import SPACE
+
+
+@dataclasses.dataclass(frozen=True)
+class CausalConfig:
+    """The defaults are the bundled model.
+
+    Attributes:
+      width: Of the GRU.
+      embedding: Of its input.
+      table_rows: Rows that the hashed features share. A look-up stores spelling at no arithmetic.
+      dropout_rate: On the GRU's output.
+      feature_dropout: How often training hides a hashed feature, so that unseen words still work.
+    """
+
+    width: int = 384
+    embedding: int = 96
+    table_rows: int = 24_576
+    dropout_rate: float = 0.1
+    feature_dropout: float = 0.25
+
+    def __post_init__(self) -> None:
+        for name in ("width", "embedding", "table_rows"):
+            check_integer(name, getattr(self, name), 1, 2**24)
+        for name in ("dropout_rate", "feature_dropout"):
+            check_range(name, getattr(self, name), 0, 0.99)
+
+
+class History(NamedTuple):
+    """The last four bytes, and hashes of the word under way and of the one before it."""
+
+    recent: UInt32[Array, "*batch"]
+    word: UInt32[Array, "*batch"]
+    previous_word: UInt32[Array, "*batch"]
+
+    def push(self, byte: Int[Array, "*batch"]) -> "History":
+        """The history one byte later."""
+        value = byte.astype(jnp.uint32)
+        ended = value == SPACE
+        folded = jnp.where((value >= ord("A")) & (value <= ord("Z")), value + 32, value)
+        return History(
+            self.recent << 8 | value,
+            jnp.where(ended, 0, _scramble(self.word + folded + 1)),
+            jnp.where(ended, self.word, self.previous_word),
+        )
+
+
+class CausalState(NamedTuple):
+    """All that the model keeps of the bytes so far."""
+
+    hidden: Float[Array, "batch width"]
+    history: History
+
+
+def _scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
+    """Multiply-xorshift hash. Stored tables depend on it, so it is part of the file format."""
+    x = x * jnp.uint32(0x9E3779B1)
+    x = (x ^ x >> 15) * jnp.uint32(0x85EBCA77)
+    return x ^ x >> 13
+
+
+class CausalModel(nnx.Module):
+    """P(next byte | bytes so far), with the trigram of the same text to steer the search."""
+
+    def __init__(self, config: CausalConfig, rngs: nnx.Rngs) -> None:
+        self.config = config
+        self.embedding = nnx.Param(0.5 * jax.random.normal(rngs.params(), (256, config.embedding)))
+        self.table = nnx.Param(jnp.zeros((config.table_rows, config.embedding)))
+        self.inputs = nnx.Linear(config.embedding, 3 * config.width, rngs=rngs)
+        self.recurrent = nnx.Linear(config.width, 3 * config.width, use_bias=False, rngs=rngs)
+        self.head = nnx.Linear(config.width, 256, rngs=rngs)
+        self.trigram = Trigram()
+
+    def start(self, batch: int) -> CausalState:
+        """The state before any byte."""
+        zero = jnp.zeros(batch, jnp.uint32)
+        return CausalState(jnp.zeros((batch, self.config.width), jnp.float32), History(*[zero] * 3))
+
+    def step(self, state: CausalState, byte: Int[Array, " batch"]) -> CausalState:
+        """The state after one more byte."""
+        history = state.history.push(byte)
+        return CausalState(self._cell(state.hidden, self._drive(history, None)), history)
+
+    def log_probs(self, state: CausalState) -> Float[Array, "batch 256"]:
+        """The next byte's distribution."""
+        return jax.nn.log_softmax(self.head(state.hidden))
+
+    def __call__(
+        self, text: Int[Array, "batch length"], key: PRNGKeyArray | None = None
+    ) -> Float[Array, "batch length 256"]:
+        """The distribution of every byte given those before it. A key turns dropout on."""
+        start = self.start(len(text))
+        _, histories = jax.lax.scan(lambda h, b: (h.push(b),) * 2, start.history, text.T[:-1])
+        _, hidden = jax.lax.scan(
+            lambda h, drive: (self._cell(h, drive),) * 2, start.hidden, self._drive(histories, key)
+        )
+        hidden = jnp.concatenate([start.hidden[None], hidden])
+        logits = self.head(dropout(hidden, self.config.dropout_rate, key, 0))
+        return jax.nn.log_softmax(logits).swapaxes(0, 1)
+
+    def _drive(self, history: History, key: PRNGKeyArray | None) -> Float[Array, "*batch gates"]:
+        recent, word, previous_word = history
+        x = self.embedding[...][recent & 0xFF]
+        features = (recent & 0xFFFF, recent & 0xFFFFFF, recent, word, previous_word)
+        for site, feature in enumerate(features, 1):
+            row = _scramble(_scramble(feature) + site) % self.config.table_rows
+            gain = dropout(jnp.ones(row.shape, jnp.float32), self.config.feature_dropout, key, site)
+            x += self.table[...][row] * gain[..., None]
+        return self.inputs(x)
+
+    def _cell(
+        self, hidden: Float[Array, "batch width"], drive: Float[Array, "batch gates"]
+    ) -> Float[Array, "batch width"]:
+        fed, kept = jnp.split(drive, 3, -1), jnp.split(self.recurrent(hidden), 3, -1)
+        reset, update = jax.nn.sigmoid(fed[0] + kept[0]), jax.nn.sigmoid(fed[1] + kept[1])
+        return update * hidden + (1 - update) * jnp.tanh(fed[2] + reset * kept[2])

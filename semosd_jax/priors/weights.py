@@ -1,0 +1,150 @@
+"""Model folders: `config.json` and `model.safetensors`. Neither can hold code."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import safetensors.numpy
+from flax import nnx
+
+from semosd_jax import files
+from semosd_jax.errors import InputError, summary
+from semosd_jax.priors.causal import CausalConfig, CausalModel
+from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
+from semosd_jax.priors.t5 import T5Config
+from semosd_jax.priors.trigram import CLASSES
+
+MODEL_VERSION = 1
+
+_BUNDLED = Path(__file__).parents[1] / "data"
+
+Module = TypeVar("Module", bound=nnx.Module)
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return ".".join(map(str, path))
+
+
+def tensors_of(model: nnx.Module) -> dict[str, np.ndarray]:
+    """A model's arrays by dotted name."""
+    return {_name(path): np.asarray(v[...]) for path, v in nnx.to_flat_state(nnx.state(model))}
+
+
+def digest(model: Any) -> str:
+    """Identifies a model's settings and weights, wherever its folder is."""
+    hashed = hashlib.sha256(repr(model.config).encode())
+    for tensor in tensors_of(model).values():
+        hashed.update(np.ascontiguousarray(tensor).data)
+    return hashed.hexdigest()[:16]
+
+
+def read_safetensors(path: Path) -> dict[str, np.ndarray]:
+    """Every tensor in a file."""
+    files.existing_file(path)
+    try:
+        return safetensors.numpy.load_file(path)
+    except (safetensors.SafetensorError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"{path} is cut short or damaged: {summary(error)}") from None
+
+
+def fill(
+    build: Callable[[], Module],
+    tensors: Mapping[str, np.ndarray],
+    source: Path,
+    locate: Callable[[str], tuple[str, bool]] = lambda name: (name, False),
+) -> Module:
+    """The model that `build` makes, every array taken from `tensors` and none left random.
+
+    `locate` gives an array's name in the file, and whether it is transposed there.
+    """
+    graph, state = nnx.split(nnx.eval_shape(build))
+    filled = []
+    for path, variable in nnx.to_flat_state(state):
+        wanted = variable.get_value()
+        name, transposed = locate(_name(path))
+        if not isinstance(tensor := tensors.get(name), np.ndarray):
+            raise InputError(f"{source} lacks the tensor {name}")
+        shape = wanted.shape[::-1] if transposed else wanted.shape
+        if tensor.shape != shape:
+            raise InputError(f"{source}: tensor {name} has shape {tensor.shape}, not {shape}")
+        if jnp.issubdtype(tensor.dtype, jnp.floating) != jnp.issubdtype(wanted.dtype, jnp.floating):
+            raise InputError(f"{source}: tensor {name} has type {tensor.dtype}, not {wanted.dtype}")
+        tensor = (tensor.T if transposed else tensor).astype(wanted.dtype, copy=False)
+        if not np.isfinite(tensor).all():
+            raise InputError(f"{source}: tensor {name} holds NaN or infinity")
+        filled.append((path, variable.replace(jnp.asarray(tensor))))
+    return nnx.merge(graph, nnx.from_flat_state(filled))
+
+
+def save_model(model: Denoiser | CausalModel, folder: files.PathLike, half: bool = False) -> None:
+    """Writes a model folder. `half` stores float16, which loading widens again."""
+    tensors = {
+        name: np.ascontiguousarray(t, np.float16 if half and t.dtype == np.float32 else t.dtype)
+        for name, t in tensors_of(model).items()
+    }
+    files.write_bytes(Path(folder) / "model.safetensors", safetensors.numpy.save(tensors))
+    kind = "denoiser" if isinstance(model, Denoiser) else "causal"
+    content = {"model": kind, "config": dataclasses.asdict(model.config)}
+    files.write_versioned(Path(folder) / "config.json", "model", MODEL_VERSION, content)
+
+
+def is_model_folder(folder: files.PathLike) -> bool:
+    """Whether `folder` is one of ours, and not a hub checkpoint with files of the same names."""
+    config = Path(folder).expanduser() / "config.json"
+    return config.is_file() and b'"semosd-jax/model"' in files.read_bytes(config)
+
+
+def _load(folder: files.PathLike, kind: str, build: Callable[[dict[str, Any]], Module]) -> Module:
+    root = Path(folder).expanduser()
+    if not (root / "config.json").is_file():
+        raise InputError(f"{folder} has no config.json: give a folder that training.finetune wrote")
+    document = files.read_versioned(root / "config.json", "model", MODEL_VERSION)
+    if document.get("model") != kind:
+        raise InputError(f"{folder} holds a {document.get('model')} model, not a {kind} one")
+    tensors = read_safetensors(root / "model.safetensors")
+    try:
+        model = fill(lambda: build(document["config"]), tensors, root / "model.safetensors")
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{root / 'config.json'} has a bad setting: {summary(error)}") from None
+    if unused := sorted(tensors.keys() - tensors_of(model).keys()):
+        raise InputError(f"{root / 'config.json'} has no place for the tensor {unused[0]}")
+    return model
+
+
+def _config(kind: Any, values: dict[str, Any]) -> Any:
+    """Takes no default: a missing setting would change the model in silence."""
+    return kind(**{field.name: values[field.name] for field in dataclasses.fields(kind)})
+
+
+def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
+    """The denoiser in `folder`, or the bundled one."""
+    if folder is None:
+        return nnx.clone(_bundled(load_denoiser, "denoiser"))
+
+    def build(values: dict[str, Any]) -> Denoiser:
+        encoder = _config(T5Config, values["encoder"])
+        return Denoiser(_config(DenoiserConfig, {**values, "encoder": encoder}), nnx.Rngs(0))
+
+    return _load(folder, "denoiser", build)
+
+
+def load_causal(folder: files.PathLike | None = None) -> CausalModel:
+    """The causal byte model in `folder`, or the bundled one."""
+    if folder is None:
+        return nnx.clone(_bundled(load_causal, "causal"))
+    model = _load(folder, "causal", lambda v: CausalModel(_config(CausalConfig, v), nnx.Rngs(0)))
+    if not np.isin(model.trigram.classes[...], np.arange(CLASSES)).all():
+        raise InputError(f"{folder}: tensor trigram.classes is not within 0 to {CLASSES - 1}")
+    return model
+
+
+@functools.cache
+def _bundled(load: Callable[[Path], Any], name: str) -> Any:
+    with jax.ensure_compile_time_eval():  # The first call may come from inside a trace.
+        return load(_BUNDLED / name)

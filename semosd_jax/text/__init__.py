@@ -1,0 +1,1 @@
+"""Corpora, blocks and contexts."""

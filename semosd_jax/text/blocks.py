@@ -1,0 +1,52 @@
+"""Sentences as blocks, and the context that stands before a block."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int, UInt8
+
+CONTEXT_BYTES = 64  # Decoders look back this far at most.
+NO_BYTE = -1  # Fills a context on the left.
+SPACE = 0x20
+
+
+class Sentences(NamedTuple):
+    """Sentences end to end in one array."""
+
+    data: UInt8[np.ndarray, " bytes"]
+    start: Int[np.ndarray, " sentences"]
+    length: Int[np.ndarray, " sentences"]
+
+    @classmethod
+    def pack(cls, sentences: Sequence[bytes]) -> "Sentences":
+        """Joins sentences, none of them empty."""
+        length = np.array([len(sentence) for sentence in sentences], np.int64)
+        return cls(np.frombuffer(b"".join(sentences), np.uint8), np.cumsum(length) - length, length)
+
+    def blocks(self, block_bytes: int) -> Int[np.ndarray, " sentences"]:
+        """How many blocks each sentence fills."""
+        return -(-self.length // block_bytes)
+
+    def window(
+        self, sentence: Int[np.ndarray, " batch"], offset: Int[np.ndarray, " batch"], size: int
+    ) -> Int[np.ndarray, "batch size"]:
+        """`size` bytes from `offset` on: `NO_BYTE` before the sentence and spaces after it."""
+        position = offset[:, None] + np.arange(size)
+        length = self.length[sentence, None]
+        inside = self.data[self.start[sentence, None] + np.clip(position, 0, length - 1)]
+        padded = np.where(position < length, inside, SPACE).astype(np.int32)
+        return np.where(position < 0, NO_BYTE, padded)
+
+
+def trial_block(
+    blocks: Int[np.ndarray, " batch"], draw: Int[np.ndarray, " batch"]
+) -> Int[np.ndarray, " batch"]:
+    """The paper's choice from a large random integer: any block but the first, if there is one."""
+    return np.where(blocks > 1, 1 + draw % np.maximum(blocks - 1, 1), 0)
+
+
+def make_context(prefix: str | bytes) -> Int[np.ndarray, " context"]:
+    """The context array for a block that follows `prefix`."""
+    tail = (prefix.encode() if isinstance(prefix, str) else prefix)[-CONTEXT_BYTES:]
+    return np.array([NO_BYTE] * (CONTEXT_BYTES - len(tail)) + list(tail), np.int32)
