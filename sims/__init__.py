@@ -1,0 +1,1 @@
+"""Commands: `python -m sims.{bler,paper,speed,send,decode}`."""

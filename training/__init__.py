@@ -1,0 +1,1 @@
+"""Trains the byte models: `python -m training.finetune`."""

@@ -1,0 +1,115 @@
+"""The optimiser and one step of training, as pure functions."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import nnx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from training.batches import Batch
+
+Path = tuple[Any, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How to train.
+
+    Attributes:
+      steps: Optimiser steps.
+      batch_size: Examples a step, over all devices.
+      learning_rate: The peak rate.
+      optimizer: `adamw` at a constant rate, or `muon` with warm-up and linear decay.
+      weight_decay: Decoupled, on matrices and tables.
+      freeze: How many of the encoder's bottom blocks stay as loaded. The embedding and the
+        position bias, which feed them, stay too.
+      flip_rate: Of the bits of a noisy block.
+      seed: For initial weights, batches and dropout.
+    """
+
+    steps: int
+    batch_size: int
+    learning_rate: float
+    optimizer: str
+    weight_decay: float
+    freeze: int = 0
+    flip_rate: float = 0.1
+    seed: int = 0
+
+    def trains(self, path: Path, variable: nnx.Variable) -> bool:
+        """Whether the variable at `path` gets gradients and optimiser state."""
+        if not isinstance(variable, nnx.Param):
+            return False
+        if path[:2] == ("encoder", "blocks"):
+            return int(path[2]) >= self.freeze
+        below = path[:2] in (("encoder", "embedding"), ("encoder", "position_bias"))
+        return not (self.freeze and (below or path[0] == "features"))
+
+
+class TrainState(NamedTuple):
+    """What a checkpoint holds. Frozen weights come from the initial model again."""
+
+    weights: Any
+    optimizer: optax.OptState
+
+
+def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
+    """AdamW for fine-tuning; from scratch, Muon on hidden matrices and AdamW on the rest."""
+
+    def adamw(
+        rate: optax.ScalarOrSchedule, decay: float, b2: float
+    ) -> optax.GradientTransformation:
+        matrices = lambda weights: jax.tree.map(lambda w: w.ndim == 2, weights)  # noqa: E731
+        return optax.adamw(rate, b2=b2, weight_decay=decay, mask=matrices)
+
+    clip = optax.clip_by_global_norm(1.0)
+    if recipe.optimizer == "adamw":
+        return optax.chain(clip, adamw(recipe.learning_rate, recipe.weight_decay, 0.999))
+
+    def rate(step: Any) -> Array:
+        warm, left = (step + 1) / (1 + recipe.steps // 50), 1 - step / recipe.steps
+        return recipe.learning_rate * jnp.minimum(jnp.minimum(warm, 1.0), left / 0.8)
+
+    def label(path: Path, _: Array) -> str:
+        name = jax.tree_util.keystr(path)
+        hidden = "kernel" in name and not ("head" in name or "features" in name)
+        return "hidden" if hidden else "head" if "head" in name else "lookup"
+
+    groups = {
+        "hidden": optax.contrib.muon(rate, weight_decay=recipe.weight_decay, consistent_rms=0.2),
+        "head": adamw(rate, recipe.weight_decay, 0.99),
+        # A row of a table is updated only when its byte or word turns up.
+        "lookup": adamw(lambda step: 3 * rate(step), recipe.weight_decay, 0.99),
+    }
+    return optax.chain(clip, optax.partition(groups, lambda w: jax.tree.map_with_path(label, w)))
+
+
+def measure(model: Any, batch: Batch, key: PRNGKeyArray | None = None) -> Float[Array, " 3"]:
+    """Summed cross-entropy in nats, bytes predicted right, and bytes counted."""
+    log_probs = model(*batch.inputs, key)
+    counted = jnp.asarray(batch.target) >= 0
+    chosen = jnp.take_along_axis(log_probs, jnp.maximum(batch.target, 0)[..., None], -1)[..., 0]
+    right = counted & (log_probs.argmax(-1) == batch.target)
+    return jnp.stack([-jnp.where(counted, chosen, 0).sum(), right.sum(), counted.sum()])
+
+
+def train_step(
+    graph: nnx.GraphDef,
+    optimizer: optax.GradientTransformation,
+    state: TrainState,
+    frozen: Any,
+    batch: Batch,
+    key: PRNGKeyArray,
+) -> tuple[TrainState, Float[Array, ""]]:
+    """One update, and the loss per byte before it."""
+
+    def loss(weights: Any) -> Array:
+        nats, _, count = measure(nnx.merge(graph, weights, frozen), batch, key)
+        return nats / count
+
+    value, gradient = jax.value_and_grad(loss)(state.weights)
+    updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
+    return TrainState(optax.apply_updates(state.weights, updates), optimizer_state), value
