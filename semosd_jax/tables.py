@@ -1,6 +1,7 @@
 """A matrix of numbers from `.npy`, `.mat` or delimited text."""
 
 import array
+import csv
 import io
 import math
 import re
@@ -17,7 +18,10 @@ from semosd_jax.errors import InputError, summary
 MAX_LINE_CHARACTERS = 2**20
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.I | re.ASCII)
-_SPELLINGS = str.maketrans({"\u2212": "-", "\u221e": "inf", '"': None, "'": None})
+_LIKE_A_VALUE = re.compile(r"[+-]?(\.?\d|inf$|nan$)|#|(n/?a|null|none)$", re.I)
+_COMMENT = re.compile(r"(^|\s)(%|#(?!N/A|[A-Z/0]+[!?])).*")  # Not a spreadsheet's #N/A or #NUM!
+_SPELLINGS = str.maketrans({"\u2212": "-", "\u221e": "inf", "\u00a0": " "})
+_MAX_HEADINGS = 100
 
 
 def read_table(
@@ -92,66 +96,71 @@ def _from_mat(data: bytes, path: files.PathLike) -> np.ndarray:
 
 def _cells(line: str, binary: bool) -> list[str]:
     """Splits a row. A comma is a decimal mark only where something else separates the cells."""
-    if '","' in line:
-        line = line.replace('","', ";")
-    elif '"' in line and not re.search(r"[;\t]", line):  # Quoted decimal commas among bare cells.
-        line = re.sub(r'"([^"]*)"', lambda quoted: quoted[1].replace(",", "."), line)
-    line = line.translate(_SPELLINGS).strip(" []").rstrip("; \t")
-    if binary and re.fullmatch(r"[01]+", line):
-        return list(line)
-    mark = next((mark for mark in ";|\t" if mark in line), None)
-    if mark and not re.search(r",\s", line):
-        cells = [cell.strip() for cell in line.split(mark)]
-        if mark == "\t" and any(" " in cell for cell in cells):
-            cells = line.split()
-    elif "," in line and not re.search(r"[^,\s]\s+[^,\s]", line):
-        return [cell.strip() for cell in line.rstrip(", ").split(",")]
+    line = _COMMENT.sub("", line).translate(_SPELLINGS).strip(" []")
+    if binary and re.fullmatch(r"[01]+", line.strip()):
+        return list(line.strip())
+    bare, words = re.sub(r'"[^"]*"', "0", line), line.split()
+    mark = next((mark for mark in ";|\t," if mark in bare.rstrip("; \t")), None)
+    spaced = len(words) > 1 and not re.search(r",\s|\t\s*\t", line.strip())
+    if mark is None or (spaced and all(_NUMBER.fullmatch(w.replace(",", ".")) for w in words)):
+        cells = line.rstrip("; \t").split()
     else:
-        cells = re.split(r",?\s+", line.rstrip(","))
-    return [cell.replace(",", ".") for cell in cells]
+        cells = next(csv.reader([line.rstrip(",; \t")], delimiter=mark, skipinitialspace=True))
+    return [cell.strip(' \t"').replace(",", ".") for cell in cells]
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """Mostly words, or the column numbers that pandas writes. A row with a typo is neither."""
-    numeric = sum(bool(re.match(r"[+-]?(\.?\d|inf$|nan$)", cell, re.I)) for cell in cells)
+    """Mostly words, or the column numbers that pandas writes."""
+    numeric = sum(bool(_LIKE_A_VALUE.match(cell)) for cell in cells)
     if numeric < len(cells) and (2 * numeric <= len(cells) or len(cells) < 4):
         return True
-    counted = [[str(i + first) for i in range(len(cells))] for first in (0, 1)]
-    return len(cells) > 2 and cells in counted
+    return len(cells) > 2 and cells == [str(index) for index in range(len(cells))]
+
+
+def _is_damaged_row(cells: list[str], width: int) -> bool:
+    """Whether what passed for a heading has the shape of a row, so must not be skipped."""
+    if len(cells) == 1:
+        return len(cells[0]) == width and 2 * len(re.findall("[01]", cells[0])) > width
+    return len(cells) == width and 0 < sum(bool(_NUMBER.fullmatch(c)) for c in cells) < width
+
+
+def _numbers(cells: list[str], where: str) -> Iterable[float]:
+    for column, cell in enumerate(cells, 1):
+        if not _NUMBER.fullmatch(cell):
+            raise InputError(f"{where}, column {column}: {cell[:20]!r} is not a number")
+    return map(float, cells)
 
 
 def _from_text(
     lines: Iterable[tuple[int, str]], path: files.PathLike, binary: bool, width: int | None
 ) -> np.ndarray:
-    values, rows = array.array("d"), 0
+    values, rows, headings = array.array("d"), 0, []
     for number, line in lines:
         where = f"{path}, row {rows + 1} (line {number})"
         if len(line) > MAX_LINE_CHARACTERS:
             raise InputError(f"{where}: over the limit of {MAX_LINE_CHARACTERS:,} characters")
-        cells = _cells(
-            re.split(r"(?:^|\s)(?:#(?:\s|#|$)|%)|^\s*#(?![A-Z/0]+[!?,;\t])", line)[0], binary
-        )
-        if not any(cells) or (not rows and _is_heading(cells) and not _is_data(cells, width)):
+        try:
+            cells = _cells(line, binary)
+        except csv.Error as error:
+            raise InputError(f"{where}: {summary(error)}") from None
+        if not any(cells):
             continue
-        for column, cell in enumerate(cells, 1):
-            if not _NUMBER.fullmatch(cell):
-                raise InputError(f"{where}, column {column}: {cell[:20]!r} is not a number")
+        if not rows and len(headings) < _MAX_HEADINGS and _is_heading(cells):
+            headings.append((cells, where))
+            continue
+        values.extend(_numbers(cells, where))
         width = width or len(cells)
         if len(cells) != width:
             hint = ""
             if len(cells) > width and "," in line and "." not in line:
                 hint = "; with decimal commas, separate values by semicolons"
             raise InputError(f"{where}: {len(cells)} values, not {width}{hint}")
-        values.extend(map(float, cells))
         rows += 1
         if 8 * len(values) > files.MAX_FILE_BYTES:
             raise files.too_large(path, files.MAX_FILE_BYTES)
+    for cells, where in headings:
+        if width and _is_damaged_row(cells, width):
+            _numbers(cells, where)
     if not rows:
         raise InputError(f"{path} holds no rows of numbers")
     return np.frombuffer(values).reshape(rows, -1)
-
-
-def _is_data(cells: list[str], width: int | None) -> bool:
-    """A full-width row with both numbers and words is damaged data, which must not be skipped."""
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    return len(cells) == width and 0 < numbers < len(cells)

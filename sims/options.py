@@ -22,7 +22,7 @@ _SHARED = {
         str,
         None,
         "Comma list of bm, osd, semosd_bytes, semosd_bits, semosd and map. "
-        "Default: those of bm, osd, semosd and map that the code allows.",
+        "Default: those of bm, osd, semosd and (except in sims.bler) map that the code allows.",
     ),
     "ebn0": Flag(str, None, "Eb/N0 in dB: 0,1,2 or 0:3:0.5 (both ends included)."),
     "order": Flag(int, None, "The paper's m. Default: the paper's for the code and channel."),

@@ -20,11 +20,13 @@ def galois_bm(code: Code) -> Peer | None:
 
     if algebra.symbol_bits == 1:
         bch = galois.BCH(code.n, code.k)
-        return lambda llr: np.asarray(bch.decode(galois.GF2((llr < 0).view(np.uint8)), "codeword"))
+        return lambda llr: np.asarray(
+            bch.decode(galois.GF2((llr < 0).view(np.uint8)), output="codeword")
+        )
     rs = galois.ReedSolomon(255, 255 - algebra.roots, c=algebra.first_root)
 
     def decode(llr: np.ndarray) -> np.ndarray:
-        words = rs.decode(rs.field(np.packbits(llr < 0, axis=1)), "codeword")
+        words = rs.decode(rs.field(np.packbits(llr < 0, axis=1)), output="codeword")
         return np.unpackbits(np.asarray(words, np.uint8), axis=1)
 
     return decode

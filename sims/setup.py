@@ -60,15 +60,12 @@ def default_alpha(channel: Channel) -> float:
     return 0.1 if is_blind_to_bursts(channel) else 0.5
 
 
-def resolve(args: SimpleNamespace, code: Code, channel: Channel) -> None:
+def _resolve(args: SimpleNamespace, code: Code, channel: Channel) -> None:
     """Fills in the defaults that depend on code and channel, and checks even unused settings."""
     if args.order is None:
         args.order = default_order(code, channel)
     if args.alpha is None:
         args.alpha = default_alpha(channel)
-    if args.decoders is None:
-        text = ["semosd", "map"] if code.k % 8 == 0 else []
-        args.decoders = ",".join(["bm"] * bool(code.algebra) + ["osd"] + text)
     check_search(code, args.order, args.search)
     check_range("--alpha", args.alpha, 0, 1)
     check_integer("--omega", args.omega, 0)
@@ -76,9 +73,14 @@ def resolve(args: SimpleNamespace, code: Code, channel: Channel) -> None:
     check_integer("--effort", args.effort, 0, 3)
 
 
-def make_decoders(args: SimpleNamespace, code: Code, channel: Channel) -> dict[str, Decoder]:
-    """`--decoders`, by name."""
-    resolve(args, code, channel)
+def make_decoders(
+    args: SimpleNamespace, code: Code, channel: Channel, default: str = "bm,osd,semosd,map"
+) -> dict[str, Decoder]:
+    """`--decoders` by name, or else those of `default` that the code allows."""
+    _resolve(args, code, channel)
+    if args.decoders is None:
+        fits = {"bm": code.algebra is not None, "osd": True}
+        args.decoders = ",".join(n for n in default.split(",") if fits.get(n, code.k % 8 == 0))
     names = list(dict.fromkeys(name.strip() for name in args.decoders.split(",")))
     for name in names:
         check_choice("decoder", name, DECODERS)

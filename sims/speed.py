@@ -115,7 +115,8 @@ def _time_ours(
         blocks = count * size
         speed = 1e6 * seconds / blocks, blocks / seconds, latency
         costs = compile_seconds, buffers / 1e6, _process_peak_mb()
-        yield Row(*label, ebn0_db, blocks, int(sums[0]), *speed, *(sums[1:] / blocks), *costs)
+        work = sums[1] / blocks, sums[2] / blocks
+        yield Row(*label, ebn0_db, blocks, int(sums[0]), *speed, *work, *costs)
 
 
 def _time_peer(

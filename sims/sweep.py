@@ -41,7 +41,7 @@ class Sweep:
     def __init__(self, args: SimpleNamespace, similarity: Similarity | None = None) -> None:
         self.code = setup.make_code(args)
         self.trials = setup.make_trials(args, self.code)
-        self.decoders = setup.make_decoders(args, self.code, self.trials.channel)
+        self.decoders = setup.make_decoders(args, self.code, self.trials.channel, "bm,osd,semosd")
         self.points = options.parse_ebn0(args.ebn0)
         self.limits = Limits(args.min_errors, args.max_blocks, args.max_seconds)
         self.settings = self._settings(args, similarity is not None)

@@ -91,7 +91,7 @@ def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
             first = sentences[index]
             parts = [first[rng.integers(len(first)) :] if rng.random() < 0.15 else first]
             while sum(map(len, parts)) + len(parts) < _ROW_BYTES:
-                parts.append(sentences[rng.integers(len(sentences))])
+                parts.append(sentences[int(rng.integers(len(sentences)))])
             rows.append(running_text(parts, rng)[:_ROW_BYTES])
         text = np.array(rows, np.int32)
         return Batch((text,), text)

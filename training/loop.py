@@ -53,7 +53,8 @@ def train(
     on_step: Callable[[int, list[Metrics]], None],
 ) -> tuple[Any, list[Metrics]]:
     """Trains `model` from the newest checkpoint in `out`; returns the result and its history."""
-    graph, weights, frozen = nnx.split(model, recipe.trains, ...)
+    parts: Any = nnx.split(model, recipe.trains, ...)
+    graph, weights, frozen = parts
     optimizer = steps.make_optimizer(recipe)
     weights, frozen = devices.place((weights, frozen), devices.EVERYWHERE)
     everywhere = jax.NamedSharding(devices.mesh(), devices.EVERYWHERE)

@@ -191,7 +191,7 @@ def check_inputs(
             where = tuple(np.argwhere(np.isnan(values))[0].tolist())
             raise InputError(f"the LLR at index {where} is NaN; write 0 for an erased bit")
     before: Any = b"" if context is None else context
-    if isinstance(before, str | bytes | bytearray):
+    if isinstance(before, str | bytes):
         before = make_context(before)
     xp = jnp if isinstance(before, jax.core.Tracer) else np
     before = xp.asarray(before)

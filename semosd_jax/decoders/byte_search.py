@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +96,7 @@ def _nearest(
         jnp.pad(jnp.abs(fused[:, k:]), [(0, 0), (0, (k - code.n) % 32)]),
     ).capped(known)
 
-    def some_stems(best: Best, group: Array) -> tuple[Best, None]:
+    def some_stems(best: Best, group: Any) -> tuple[Best, None]:
         # Two moves at one byte would give a value outside the family.
         last = jnp.where(group < idle, group // top_t, -1).max(1)
         allowed = last[:, None] < (tails.min(1) // top_t)[None]

@@ -31,12 +31,17 @@ class _Beam(NamedTuple):
     below: float
     width: int
     prefixes: int
+    bases: int
     scored: int
 
 
 _MODEL_BELOW = 7.0  # Log odds under the trigram below which the model is asked.
 _LIST_SCORED = 6
-_BEAMS = (_Beam(5.0, 16, 128, 8), _Beam(3.0, 128, 2048, 48), _Beam(3.0, 1024, 16384, 256))
+_BEAMS = (
+    _Beam(5.0, 16, 128, 0, 8),
+    _Beam(3.0, 128, 1024, 24, 32),
+    _Beam(3.0, 1024, 16384, 256, 256),
+)
 # After each stage, the share of the untried mass that the stage could have missed.
 _MISSED = (0.05, 0.02, 0.02, 0.005, 0.002)
 _KEPT = 4  # Rivals kept for the confidence.
@@ -134,10 +139,8 @@ class MAP(base.Decoder):
         return blocks * 128 // max(self.code.n, 128)
 
     def _scored(self, model: Any, block: _Block, messages: Array) -> Candidates:
-        prior = sources.log_probability(model, self._models[1], block.source, messages)
-        return Candidates(
-            messages, prior - proposals.channel_distance(self.code, block.llr, messages)
-        )
+        trigram = self._models[1]
+        return proposals.scored(self.code, model, trigram, block.source, block.llr, messages)
 
     def _untried(self, block: _Block, model_mass: Array) -> tuple[Array, Array]:
         """The expected score mass of messages with random parity: of text, and of uniform data."""
@@ -192,8 +195,14 @@ class MAP(base.Decoder):
             prefixes=beam.prefixes,
             count=beam.scored,
         )
+        if beam.bases:
+            inputs = trigram, block.source, block.llr, block.steered
+            listed = listed.join(
+                proposals.shaken_lists(self.code, *inputs, bases=beam.bases, count=beam.scored)
+            )
         best = progress.best.join(self._scored(model, block, listed.message)).distinct(_KEPT)
         patterns = progress.patterns + proposals.beam_patterns(self.code, beam.prefixes)
+        patterns += beam.bases * proposals.list_patterns(self.code, 3)
         stage = jnp.full_like(progress.stage, 2 + _BEAMS.index(beam))
         return _Progress(best, *self._untried(block, fell_off), stage, patterns)
 

@@ -57,7 +57,7 @@ class Tiles(NamedTuple):
       stem_group: Each tile's stems.
       tail_group: Each tile's tails.
       cheapest: A pattern that costs no more than any new one in the tile.
-      count: The new patterns in the tile.
+      fresh: How many new patterns the tile has.
     """
 
     stems: Int[np.ndarray, "stem_groups stems low"]
@@ -65,7 +65,7 @@ class Tiles(NamedTuple):
     stem_group: Int[np.ndarray, " tiles"]
     tail_group: Int[np.ndarray, " tiles"]
     cheapest: Int[np.ndarray, "tiles order"]
-    count: Int[np.ndarray, " tiles"]
+    fresh: Int[np.ndarray, " tiles"]
 
 
 @functools.lru_cache(8)

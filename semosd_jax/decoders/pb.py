@@ -19,7 +19,7 @@ from semosd_jax.decoders.patterns import bit_pattern_count
 from semosd_jax.decoders.products import Moves
 
 SUCCESS = 0.999
-PROMISE = 0.002
+PROMISE = 0.0005  # Tuned to add a few per cent of errors at most.
 
 
 class Rules(NamedTuple):

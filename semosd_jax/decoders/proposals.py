@@ -19,6 +19,7 @@ from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 
 _LISTED_BITS = 64  # A list flips only this many of the least reliable basis bits.
+_SHAKE = 0.3  # Of log-normal noise on reliabilities.
 _COMPLETED_BITS = 40  # And so for the completion of a prefix.
 
 
@@ -57,6 +58,24 @@ def channel_distance(
     return distance(llr[:, None], code.append_parity(to_bits(messages)))
 
 
+def scored(
+    code: Code,
+    model: LanguageModel | None,
+    trigram: Trigram,
+    source: sources.Source,
+    llr: Float[Array, "batch n"],
+    messages: Int[Array, "batch count bytes"],
+) -> Candidates:
+    """Messages with log P(message | context) + log P(y | codeword), up to a constant."""
+    prior = sources.log_probability(model, trigram, source, messages)
+    return Candidates(messages, prior - channel_distance(code, llr, messages))
+
+
+def _nothing(code: Code, batch: int, count: int) -> Candidates:
+    score = jnp.full((batch, count), -jnp.inf, jnp.float32)
+    return Candidates(jnp.zeros((batch, count, code.message_bytes), jnp.int32), score)
+
+
 def _complete(
     basis: Basis,
     llr: Float[Array, "batch n"],
@@ -89,6 +108,33 @@ def osd_list(
     allowed = np.where(stems < code.k, stems, -1).max(1)[:, None] < tails.T
     flipped = jnp.asarray(_as_bits(stems, code.k))[None]
     return _complete(find_basis(code, llr), llr, flipped, tails, allowed)
+
+
+def shaken_lists(
+    code: Code,
+    trigram: Trigram,
+    source: sources.Source,
+    llr: Float[Array, "batch n"],
+    steered: Float[Array, "batch n"],
+    *,
+    bases: int,
+    count: int,
+) -> Candidates:
+    """The best `count` messages, by the trigram, of order-3 lists on several other bases.
+
+    Each basis trusts the trigram to another degree and has its reliabilities shaken, so it makes
+    other errors. This finds the rare words that start so badly that no beam keeps them.
+    """
+    noise = np.exp(_SHAKE * np.random.RandomState(0).normal(size=(bases, code.n)))
+    trust = np.linspace(0.3, 1, bases)
+
+    def one_basis(best: Candidates, own: tuple[Array, Array]) -> tuple[Candidates, None]:
+        message = osd_list(code, (llr + own[0] * (steered - llr)) * own[1][None], 3)
+        found = scored(code, None, trigram, source, llr, message)
+        return best.join(found.top(count)).distinct(count), None
+
+    shakes = jnp.asarray(trust, jnp.float32), jnp.asarray(noise, jnp.float32)
+    return jax.lax.scan(one_basis, _nothing(code, len(llr), count), shakes)[0]
 
 
 def list_patterns(code: Code, order: int) -> int:
@@ -165,15 +211,12 @@ def beam_list(
         kept = jax.nn.logsumexp(beam.score, 1) - jax.nn.logsumexp(scores, 1)
         return (state, beam, by_model[:, :width], best), kept
 
-    def nothing(size: int) -> Candidates:
-        score = jnp.full((batch, size), -jnp.inf, jnp.float32)
-        return Candidates(jnp.zeros((batch, size, length), jnp.int32), score)
-
-    root = nothing(width)._replace(score=nothing(width).score.at[:, 0].set(0))
+    root = _nothing(code, batch, width)
+    root = root._replace(score=root.score.at[:, 0].set(0))
     state = jax.tree.map(lambda x: jnp.repeat(x, width, 0), source.state)
     steps = (jnp.arange(length), byte_costs(llr[:, : code.k]).swapaxes(0, 1))
     (_, beam, _, best), kept = jax.lax.scan(
-        extend, (state, root, root.score, nothing(count)), steps
+        extend, (state, root, root.score, _nothing(code, batch, count)), steps
     )
     # What fell off is taken to fare, on the later bytes, as well as what stayed.
     fell_off = jnp.log(jnp.maximum(jnp.expm1(-kept.sum(0)), 1e-4))

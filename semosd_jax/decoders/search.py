@@ -90,9 +90,9 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
             )
             update = functools.partial(_search_tile, checks, stems, tails)
             best = update_where(active, update, best, basis.moves, 16)
-            return best, count + active * tiles.count[index]
+            return best, count + active * tiles.fresh[index]
 
-        best, count = jax.lax.fori_loop(0, len(tiles.count), one_tile, (best, count))
+        best, count = jax.lax.fori_loop(0, len(tiles.fresh), one_tile, (best, count))
     return Found(codeword(basis, llr, best.pattern), count, succeeded(best))
 
 

@@ -114,21 +114,22 @@ class Runner:
         trials, decode = self._trials, self._decode
         texts = trials.texts(ebn0_db, start, self._size)
         context, trial = trials.prefix(texts), start + np.arange(self._size)
-        offset = np.cumsum(texts.count) - texts.count
+        offset = np.cumsum(texts.blocks) - texts.blocks
         outcomes, failures, seconds = [], [], 0.0
-        for step in range(texts.count.max()):
+        for step in range(texts.blocks.max()):
             message = trials.message(texts, step)
             sent = trials.send(ebn0_db, start, step, message)
             inputs = jax.block_until_ready((sent[1], devices.place(context, devices.BATCH)))
             began = time.perf_counter()
             result = jax.block_until_ready(decode(*inputs))
             seconds += time.perf_counter() - began
-            (word, llr), result = devices.to_host((sent, result))
+            word, llr = map(np.asarray, devices.to_host(sent))
+            result = devices.to_host(result)
             if np.isnan(llr).any():
                 raise InputError("the channel returned NaN")
             found = result.diagnostics
             check_model_output(found.patterns)
-            real, wrong = step < texts.count, (result.codeword != word).any(1)
+            real, wrong = step < texts.blocks, (result.codeword != word).any(1)
             doubt = None if found.confidence is None else 1 - found.confidence.astype(float)
             bit_errors = (result.message != message).sum(1)
             outcome = _Outcomes(trial, wrong, bit_errors, found.patterns, found.used_model, doubt)

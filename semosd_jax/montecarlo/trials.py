@@ -17,12 +17,12 @@ from semosd_jax.text.corpus import Corpus
 
 
 class Texts(NamedTuple):
-    """A batch of trials. Each sends `count` blocks of its sentence, from block `first` on."""
+    """A batch of trials. Each sends some `blocks` of its sentence, from number `first` on."""
 
     sentences: Sentences
     sentence: Int[np.ndarray, " batch"]
     first: Int[np.ndarray, " batch"]
-    count: Int[np.ndarray, " batch"]
+    blocks: Int[np.ndarray, " batch"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Trials:
 
     @functools.cached_property
     def _sentences(self) -> Sentences | None:
-        return self.corpus and Sentences.pack(self.corpus.sentences)
+        return Sentences.pack(self.corpus.sentences) if self.corpus else None
 
     def texts(self, ebn0_db: float, start: int, size: int) -> Texts:
         """Trials `start` to `start + size`, from a generator addressed by the trial's index."""

@@ -1,5 +1,7 @@
 """A class trigram, small enough for exact inference over every message of a block."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +64,7 @@ class Trigram(nnx.Module):
         # States are [class before, class, batch]: each step is one product per middle class.
         a, b = jax.nn.one_hot(self._classes(context[:, -2:]).T, CLASSES, axis=1, dtype=jnp.float32)
 
-        def forward(state: Array, seen: Array) -> tuple[Array, tuple[Array, Array]]:
+        def forward(state: Array, seen: Array) -> tuple[Array, Any]:
             predicted = jnp.einsum("abc,abn->bcn", transition, state)
             total = (predicted.sum(0) * seen).sum(0)
             predicted /= total[None, None]

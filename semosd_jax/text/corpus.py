@@ -103,12 +103,14 @@ def _read(path: files.PathLike, split: str, encoding: str | None) -> Iterable[st
         return (_json_sentence(line, f"{name}, line {number}") for number, line in lines)
     tabular = suffix in (".csv", ".tsv")
     for row, (_, line) in enumerate(head):  # A title may stand above the header.
-        for delimiter in "\t;,|" if tabular else "\t":
+        for delimiter in "\t;,|":
             header = [cell.strip(' "').lower() for cell in line.split(delimiter)]
             column = next((header.index(c) for c in _COLUMNS if c in header), None)
-            if column is not None and (len(header) > 1 or row == 0):
+            is_prose = not tabular and delimiter != "\t" and " " in line.strip()
+            if column is not None and not is_prose and (len(header) > 1 or row == 0):
                 rows = itertools.islice(lines, row + 1, None)
-                return _column(rows, name, delimiter, column, len(header), suffix == ".csv")
+                quoted = suffix == ".csv" or delimiter != "\t" or line.startswith('"')
+                return _column(rows, name, delimiter, column, len(header), quoted)
     if tabular or (len(head) > 1 and all(line.strip().count("\t") > 1 for _, line in head)):
         raise InputError(f"{name} is a table with no column named {' or '.join(_COLUMNS)}")
     return (line for _, line in lines)

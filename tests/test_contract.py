@@ -1,0 +1,104 @@
+"""What holds for every decoder."""
+
+import jax
+import numpy as np
+import pytest
+from support import in_one_batch, text_blocks
+
+import semosd_jax as so
+
+CODE = so.get_code("rs16_8")
+DECODERS = {
+    "bm": lambda: so.BM(CODE),
+    "osd": lambda: so.OSD(CODE, 3),
+    "gated pb": lambda: so.BMFirst(so.OSD(CODE, 3, "pb")),
+    "semosd": lambda: so.SemOSD(CODE),
+    "map": lambda: so.MAP(CODE),
+}
+
+
+@pytest.fixture(params=DECODERS)
+def decoder(request):
+    return DECODERS[request.param]()
+
+
+def test_leading_axes_and_empty_batches(decoder):
+    words, llr, context = text_blocks(CODE, 600, 9.0)
+    result = decoder(llr.reshape(2, 300, 128), context.reshape(2, 300, 64))
+    assert (result.codeword.reshape(600, 128) == words).all()
+    assert (result.message == result.codeword[..., :64]).all()
+    assert all(leaf.shape == (2, 300) for leaf in jax.tree.leaves(result.diagnostics))
+    assert decoder(np.zeros((3, 0, 128))).message.shape == (3, 0, 64)
+
+
+def test_extreme_llrs_and_any_bytes(decoder):
+    data = [b"</s><pad", b"\xff\xfe\x00\xc3(\x80\x1b\n", b"A man is"]
+    words = np.repeat(np.concatenate([so.encode_text(CODE, block) for block in data]), 5, 0)
+    llr = (1.0 - 2 * words) * np.tile([100, 100, np.inf, 1e300, 8], 3)[:, None]
+    llr[0::5, 3] *= -1
+    llr[1::5, 100] *= -1
+    llr[2::5, 16:32] = 0
+    llr[4::5, :40] *= np.inf
+    llr[4::5, 50] *= -0.1
+    result = in_one_batch(decoder, llr, np.full((15, 64), -1))
+    assert (result.codeword == words).all() and not result.diagnostics.failed.any()
+
+
+def test_a_block_does_not_depend_on_its_neighbours(decoder):
+    _, llr, context = text_blocks(CODE, 1024, 1.0)
+    forward, backward = decoder(llr, context), decoder(llr[::-1], context[::-1])
+    assert (forward.codeword == backward.codeword[::-1]).all()
+    assert (forward.diagnostics.patterns == backward.diagnostics.patterns[::-1]).all()
+
+
+@pytest.mark.parametrize(
+    ("llr", "context", "message"),
+    [
+        (np.zeros(127), None, "128 LLRs"),
+        (np.full((2, 128), np.nan), None, r"\(0, 0\) is NaN"),
+        (np.zeros(128, np.uint8), None, "signed"),
+        (np.zeros(128), [300], "0 to 255"),
+        (np.zeros(128), [0.5], "byte values"),
+        (np.zeros((2, 128)), np.zeros((3, 8), int), "do not match"),
+    ],
+)
+def test_bad_input(decoder, llr, context, message):
+    with pytest.raises(so.InputError, match=message):
+        decoder(llr, context)
+
+
+SMALL = so.get_code("rs4_2")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: so.BMFirst(so.SemOSD(SMALL, top_t=3, search="pb")), lambda: so.MAP(SMALL, effort=0)],
+    ids=["gated semosd", "map"],
+)
+def test_composes_under_jit_and_vmap(make):
+    decoder = make()
+    _, llr, context = text_blocks(SMALL, 16, -1.0)
+    expected = decoder(llr, context).codeword
+    llr[-1, 0] = np.nan
+    mapped = jax.jit(jax.vmap(lambda d, *x: d(*x), (None, 0, 0)))(decoder, llr, context)
+    assert (mapped.codeword == expected)[:-1].all()
+    assert mapped.diagnostics.failed.tolist() == [False] * 15 + [True]
+
+
+def test_the_same_without_jit():
+    _, llr, _ = text_blocks(SMALL, 4, -1.0)
+    decoder = so.BMFirst(so.OSD(SMALL, 3))
+    expected = decoder(llr)
+    assert expected.diagnostics.patterns.max() > 137  # Some block went past order 2.
+    with jax.disable_jit():
+        assert jax.tree.all(jax.tree.map(np.array_equal, decoder(llr), expected))
+
+
+def test_lowers_for_accelerators_at_full_precision(decoder):
+    shapes = jax.ShapeDtypeStruct((64, 128), np.float32), jax.ShapeDtypeStruct((64, 64), np.int32)
+    leaves, structure = jax.tree.flatten(decoder)
+    decode = jax.jit(lambda leaves, *x: jax.tree.unflatten(structure, leaves)(*x).codeword)
+    exported = jax.export.export(decode, platforms=("tpu", "cuda"))(leaves, *shapes)
+    products = [line for line in exported.mlir_module().splitlines() if "dot_general %" in line]
+    assert exported.platforms == ("tpu", "cuda")
+    assert products and all("HIGHEST" in line for line in products)

@@ -1,0 +1,116 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from scipy.special import logsumexp, softmax
+from support import errors, in_one_batch, text_blocks
+
+import semosd_jax as so
+from semosd_jax.text.corpus import load_corpus
+
+RS = so.get_code("rs16_8")
+
+
+class Bigram:
+    """A user's own model: a plain object."""
+
+    def __init__(self, text):
+        counts = np.full((256, 256), 0.01)
+        np.add.at(counts, (list(text[:-1]), list(text[1:])), 1)
+        self.table = np.log(counts / counts.sum(1, keepdims=True))
+
+    def start(self, batch):
+        return jnp.full(batch, ord(" "))
+
+    def step(self, state, byte):
+        return byte
+
+    def log_probs(self, state):
+        return jnp.asarray(self.table)[state]
+
+
+def test_equals_brute_force_map_with_a_users_model():
+    code, lm = so.get_code("rs3_2"), Bigram(b" ".join(load_corpus().sentences))
+    decoder = so.MAP(code, lm=lm)
+    sent, llr, context = text_blocks(code, 256, -1.0)
+    result = decoder(llr, context)
+    tables = {
+        name: np.asarray(value[...])
+        for name, value in vars(decoder.trigram).items()
+        if name[0] != "_"
+    }
+    everything, (first, second) = (
+        oracles.all_codewords(code.generator),
+        np.divmod(np.arange(2**16), 256),
+    )
+
+    def trigram(a, b, c):
+        classes = tuple(tables["classes"][x] for x in (a, b, c))
+        return tables["log_transition"][classes] + tables["log_emission"][c]
+
+    posteriors = []
+    for row, before, word in zip(llr, context, np.asarray(result.codeword), strict=True):
+        text = np.append([32, 32], before[before >= 0])
+        a, b, c = text[:-2][-24:], text[1:-1][-24:], text[2:][-24:]
+        fit = [lm.table[b, c].sum(), trigram(a, b, c).sum(), -len(c) * np.log(256)]
+        weight = [0.1, 0.01, 0.001] + 0.889 * softmax(fit + np.log([0.96, 0.02, 0.02]))
+        sources = [
+            lm.table[text[-1], first] + lm.table[first, second],
+            trigram(text[-2], text[-1], first) + trigram(text[-1], first, second),
+            np.full(2**16, -16 * np.log(2)),
+        ]
+        posterior = softmax(logsumexp(sources, 0, weight[:, None]) - everything @ row.astype(float))
+        assert (word == everything[posterior.argmax()]).all()
+        posteriors.append(posterior.max())
+    assert errors(result, sent) > 10
+    assert np.abs(result.diagnostics.confidence - np.array(posteriors)).mean() < 0.05
+
+
+def test_trigram_posterior_is_the_sum_over_all_messages():
+    trigram, rng = so.load_causal().trigram, np.random.default_rng(0)
+    values = np.array([list(b"t h\xe9Q"), list(b"ehoaZ"), list(b" e.y\0")])
+    likelihood = np.zeros((3, 256), np.float32)
+    np.put_along_axis(likelihood, values, rng.random(values.shape), 1)
+    messages = np.array(list(itertools.product(*values)))
+    texts = np.hstack([np.tile(list(b"n "), (len(messages), 1)), messages])
+    mass = np.exp(trigram.log_probs(jnp.asarray(texts)).sum(1)) * likelihood[
+        range(3), messages
+    ].prod(1)
+    posterior, log_mass = trigram.posterior(
+        jnp.asarray(texts[:1, :2]), jnp.asarray(likelihood[None])
+    )
+    assert log_mass[0] == pytest.approx(np.log(mass.sum()), abs=1e-4)
+    expected = [np.bincount(column, mass, 256) / mass.sum() for column in messages.T]
+    np.testing.assert_allclose(posterior[0], expected, atol=1e-5)
+    all_bytes = jnp.stack([jnp.full(256, 116), jnp.full(256, 104), jnp.arange(256)], 1)
+    assert np.exp(trigram.log_probs(all_bytes)).sum() == pytest.approx(1, abs=5e-3)
+
+
+def test_steps_give_what_training_saw():
+    model, text = so.load_causal(), jnp.array([list(b"A dog runs in the Park. \xff")])
+    state, whole = model.start(1), model(text)
+    step = jax.jit(lambda state, byte: (model.log_probs(state), model.step(state, byte)))
+    for index in range(text.shape[1]):
+        log_probs, state = step(state, text[:, index])
+        np.testing.assert_allclose(log_probs, whole[:, index], atol=1e-3)
+
+
+def test_far_fewer_errors_and_an_honest_confidence():
+    words, llr, context = text_blocks(RS, 160, -4.0)
+    decoder = so.MAP(RS)
+    result = in_one_batch(decoder, llr, context)
+    wrong, doubt = np.asarray((result.codeword != words).any(1)), 1 - result.diagnostics.confidence
+    assert 3 * wrong.sum() < errors(in_one_batch(so.SemOSD(RS), llr, context), words)
+    assert wrong.sum() > 15 and 0.5 < doubt.sum() / wrong.sum() < 2
+    assert wrong[doubt < 0.01].mean() < 0.01
+    gain = decoder.score(result.message, llr, context) - decoder.score(words[:, :64], llr, context)
+    assert (gain[~wrong] == 0).all() and (gain[wrong] > 0).mean() > 0.5
+
+
+def test_random_bytes_decode_about_as_well_as_by_osd():
+    words, llr, context = text_blocks(RS, 1024, 1.5, "random")
+    by_osd = errors(so.OSD(RS, 3)(llr), words)
+    assert by_osd > 25 and errors(so.MAP(RS)(llr, context), words) <= 1.3 * by_osd

@@ -1,0 +1,148 @@
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from scipy import stats
+from support import errors, random_blocks, read_csv, shared
+
+import semosd_jax as so
+from semosd_jax.decoders import basis, patterns, screen
+
+
+def assert_exhaustive(code, llr, order):
+    words = np.asarray(so.OSD(code, order)(llr).codeword)
+    assert (code.encode(words[:, code.columns[: code.k]]) == words).all()
+    for row, word in zip(llr, words, strict=True):
+        best = oracles.distance(row, oracles.osd_candidates(code.generator, row, order)).min()
+        assert oracles.distance(row, word) == pytest.approx(best, rel=2e-5)
+
+
+def awkward_llrs(code, count):
+    """Plain noise at several levels, heavy tails, ties, erasures and known bits."""
+    rng = np.random.default_rng(1)
+    sent, llr = random_blocks(code, count, 0.0)
+    sign, kind = 1.0 - 2 * sent, np.arange(count) % 8
+    llr += np.select([kind == 1, kind == 2], [1.0, -1.0])[:, None] * sign
+    llr[kind == 3] *= np.exp(2 * rng.normal(size=llr.shape))[kind == 3]
+    llr[kind == 4] = np.round(llr[kind == 4])
+    llr[kind == 5] = np.where(rng.random(llr.shape) < 0.2, 1e25 * sign, llr)[kind == 5]
+    llr[kind == 6] *= 1e-12
+    return llr
+
+
+@pytest.mark.parametrize("name", ["bch15_7", "golay24_12"])
+def test_full_order_is_maximum_likelihood(name):
+    code = so.get_code(name)
+    llr, everything = awkward_llrs(code, 256), oracles.all_codewords(code.generator)
+    found = oracles.distance(llr, np.asarray(so.OSD(code, code.k)(llr).codeword))
+    np.testing.assert_allclose(
+        found, [oracles.distance(row, everything).min() for row in llr], 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "order", "count"),
+    [
+        ("rs16_8", 0, 32),
+        ("rs16_8", 3, 256),
+        ("bch127_64", 4, 17),
+        ("bch63_30", 5, 32),
+        ("bch255_45", 3, 32),
+        ("rs20_17", 2, 32),
+    ],
+)
+def test_exact_is_the_exhaustive_answer(name, order, count):
+    code = so.get_code(name)
+    assert_exhaustive(code, awkward_llrs(code, count), order)
+
+
+def test_codes_of_one_shape_keep_their_own_generators_and_column_order():
+    for seed in range(2):
+        generator = np.random.default_rng(seed).integers(0, 2, (6, 14))
+        generator[:, 1] = generator[:, 0]
+        code = so.Code.from_generator(generator)
+        assert code.columns[1] != 1
+        assert_exhaustive(code, awkward_llrs(code, 16), 2)
+
+
+@pytest.mark.parametrize(("k", "order"), [(3, 3), (12, 7), (40, 4)])
+def test_tiles_hold_every_pattern_once_above_their_bound(k, order):
+    tiles, seen = patterns.make_tiles(k, 3, order), set()
+    for stems, tails, cheapest, count in zip(
+        tiles.stems[tiles.stem_group],
+        tiles.tails[tiles.tail_group],
+        tiles.cheapest,
+        tiles.fresh,
+        strict=True,
+    ):
+        stems, tails = ({tuple(row[row < k]) for row in rows} for rows in (stems, tails))
+        new = {stem + tail for stem, tail in itertools.product(stems, tails) if stem[-1] < tail[0]}
+        assert len(new) == count and not new & seen
+        assert (np.array(list(new)) >= cheapest[cheapest < k]).all()
+        seen |= new
+    assert len(seen) == sum(math.comb(k, weight) for weight in range(3, order + 1))
+
+
+@pytest.mark.parametrize("name", ["bch127_64", "bch63_45"])
+def test_the_screen_is_a_lower_bound_and_a_useful_one(name):
+    code = so.get_code(name)
+    llr = awkward_llrs(code, 32)
+    moves = jax.jit(basis.find_basis, static_argnums=0)(code, llr).moves
+    tiles = patterns.make_tiles(code.k, 4, 4)
+    stems, tails = tiles.stems[0], tiles.tails[-1]
+    flips, cost, mismatch, weight = (np.asarray(x) for x in moves)
+    rows, columns = (flips[:, p[:, 0]] ^ flips[:, p[:, 1]] for p in (stems, tails))
+    words = np.ascontiguousarray(rows[:, :, None] ^ columns[:, None] ^ mismatch[:, None, None])
+    bits = np.unpackbits(words.view(np.uint8), axis=3, bitorder="little")
+    truth = np.einsum("bstj,bj->bst", bits, weight.astype(float))
+    truth = (truth + cost[:, tails].sum(2)[:, None]).min(2) + cost[:, stems].sum(2)
+    bound = jax.jit(screen.lower_bounds, static_argnums=1)
+    for scale in (1e-3, 0.3, 30, 1):
+        limit = jnp.asarray(scale * truth.min(1), jnp.float32)
+        bounds = bound(moves, code.n - code.k, limit, stems, tails)
+        assert (bounds <= truth).all()
+    assert (bounds / truth)[0].min() > 0.8
+
+
+def test_pattern_counts_and_refusal():
+    assert patterns.bit_pattern_count(64, 4) == 679_121
+    assert patterns.byte_pattern_count(8, 2, 16) == 7_297
+    with pytest.raises(so.InputError, match="5,130,659,561 patterns"):
+        so.OSD(so.get_code("bch127_64"), 8)
+
+
+@pytest.mark.parametrize(("ebn0_db", "count"), [(0.0, 1280), (2.0, 8192)])
+def test_pb_costs_few_errors_and_saves_most_patterns(ebn0_db, count):
+    code = so.get_code("bch63_30")
+    words, llr = random_blocks(code, 2 * count, ebn0_db)
+    exact, quick = (so.OSD(code, 4, search)(llr) for search in ("exact", "pb"))
+    assert 300 < errors(exact, words) <= errors(quick, words) * 1.01
+    assert errors(quick, words) <= 1.1 * errors(exact, words)
+    assert quick.diagnostics.patterns.mean() < exact.diagnostics.patterns.mean() / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "order", "ebn0_db"),
+    [
+        ("golay24_12", "ml", 12, 2.0),
+        ("bch63_30", "ml", 4, 2.0),
+        ("ebch128_64", "osd order 1", 1, 2.22),
+        ("ebch128_64", "osd order 2", 2, 2.22),
+        ("CCSDS_64_128.alist", "ml", 4, 1.0),
+        ("CCSDS_64_128.alist", "ml", 4, 2.0),
+    ],
+)
+def test_agrees_with_published_counts(name, source, order, ebn0_db):
+    (row,) = (
+        row
+        for row in read_csv(shared("reference/published.csv"))
+        if (row["code"], row["decoder"], float(row["ebn0_db"])) == (name, source, ebn0_db)
+    )
+    code = so.get_code(shared(f"codes/{name}") if "." in name else name)
+    ours = so.simulate(so.OSD(code, order), ebn0_db, corpus="random", min_errors=150, max_seconds=0)
+    pairs = (ours.block_errors, ours.blocks), (int(row["block_errors"]), int(row["blocks"]))
+    assert stats.fisher_exact([[wrong, total - wrong] for wrong, total in pairs]).pvalue > 0.005

@@ -1,0 +1,76 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from support import errors, text_blocks
+
+import semosd_jax as so
+
+
+def rough_prior(context, noisy):
+    """An arbitrary function of both arguments, with no ties."""
+    seed = (noisy + 7 * context[:, -1:])[..., None] * jnp.arange(1, 257.0)[None, None]
+    return jax.nn.log_softmax(3 * jnp.sin(seed % 97 + jnp.arange(256)[None, None] / 256))
+
+
+@pytest.mark.parametrize(
+    ("name", "prior", "settings", "families"),
+    [
+        ("rs16_8", None, (0.5, 3, 2, 16), "both"),
+        ("bch127_64", None, (0.1, 1, 2, 16), "both"),
+        ("rs7_4", rough_prior, (0.7, 2, 3, 9), "bytes"),
+        ("rs7_4", rough_prior, (0.0, 2, 1, 3), "bits"),
+    ],
+)
+def test_is_algorithm_1(name, prior, settings, families):
+    code, (alpha, order, omega, top_t) = so.get_code(name), settings
+    _, llr, context = text_blocks(code, 64, -1.0)
+    noisy = np.packbits(llr[:, : code.k] < 0, axis=1).astype(np.int32)
+    log_prior = np.asarray(jax.jit(prior or so.load_denoiser().__call__)(context, noisy), float)
+    decoder = so.SemOSD(code, order, alpha, omega, top_t, families, prior=prior)
+    words, only_bytes_won = np.asarray(decoder(llr, context).codeword), 0
+    for row, own_prior, word in zip(llr, log_prior, words, strict=True):
+        bits, by_bytes, score = oracles.algorithm_1(code.generator, row, own_prior, *settings)
+        pool = {"bits": bits, "bytes": by_bytes, "both": np.vstack([bits, by_bytes])}[families]
+        assert (pool == word).all(1).any()
+        assert score(word) == pytest.approx(score(pool).min(), abs=1e-3)
+        only_bytes_won += score(by_bytes).min() < score(bits).min() - 1e-3
+    assert only_bytes_won or order > 1
+
+
+def test_alpha_1_with_the_bit_family_is_osd():
+    code = so.get_code("rs16_8")
+    _, llr, context = text_blocks(code, 256, 0.0)
+    fused = so.SemOSD(code, 2, alpha=1, families="bits", prior=rough_prior)(llr, context)
+    assert (fused.codeword == so.OSD(code, 2)(llr).codeword).all()
+
+
+def test_the_byte_family_is_exact_beside_known_bits():
+    code = so.get_code("rs7_4")
+    words, llr, context = text_blocks(code, 64, 2.0)
+    llr[:, -3:] = np.where(words[:, -3:], -1e20, 1e20)
+    noisy = np.packbits(llr[:, :32] < 0, axis=1).astype(np.int32)
+    found = so.SemOSD(code, 2, 0.7, 3, 9, "bytes", prior=rough_prior)(llr, context).codeword
+    for row, prior, word in zip(llr, np.asarray(rough_prior(context, noisy)), found, strict=True):
+        _, pool, score = oracles.algorithm_1(code.generator, row, prior, 0.7, 0, 3, 9)
+        assert score(np.asarray(word)) == pytest.approx(score(pool).min(), abs=1e-3)
+
+
+def test_the_bundled_prior_beats_osd_by_far():
+    code = so.get_code("rs16_8")
+    words, llr, context = text_blocks(code, 256, 0.0)
+    assert 5 * errors(so.SemOSD(code)(llr, context), words) < errors(so.OSD(code, 3)(llr), words)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (lambda context, noisy: jnp.full((*noisy.shape, 256), jnp.nan), "NaN"),
+        (lambda context, noisy: jnp.zeros((*noisy.shape, 384)), "shape"),
+        ("runs/denoiser", "load_denoiser"),
+    ],
+)
+def test_a_broken_prior_is_named(prior, message):
+    with pytest.raises(so.InputError, match=message):
+        so.SemOSD(so.get_code("rs2_1"), 0, families="bits", prior=prior)(np.ones(16))

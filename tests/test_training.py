@@ -1,0 +1,131 @@
+import functools
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+from support import counts, kill_when, read_csv, run, run_on_two_hosts, shared, start
+
+import semosd_jax as so
+from semosd_jax.priors import byt5, weights
+from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
+from semosd_jax.priors.t5 import T5Config
+from sims import bler
+from training import batches, finetune, step
+
+TINY = DenoiserConfig(T5Config(d_model=16, d_ff=16, d_kv=4, num_heads=2, num_layers=2))
+
+
+def tensors(folder):
+    return weights.tensors_of(so.load_denoiser(folder))
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    """The flags of a short run with dropout, and where it ends."""
+    root = tmp_path_factory.mktemp("training")
+    weights.save_model(Denoiser(TINY, nnx.Rngs(0)), root / "init")
+    flags = [
+        f"--init={root / 'init'}",
+        "--steps=60",
+        "--checkpoint_every=10",
+        "--learning_rate=3e-3",
+    ]
+    run("training.finetune", *flags, f"--out={root / 'done'}")
+    return flags, root / "done"
+
+
+@pytest.mark.parametrize(("devices", "tolerance"), [(1, 0), (4, 2e-3)])
+def test_a_killed_run_resumes_on_one_device(unbroken, tmp_path, devices, tolerance):
+    flags, done = unbroken
+    process = start("training.finetune", *flags, f"--out={tmp_path}", devices=devices)
+    kill_when(process, (tmp_path / "metrics.csv").exists)
+    assert not (tmp_path / "model.safetensors").exists()
+    assert "Resumed after step" in run("training.finetune", *flags, f"--out={tmp_path}")
+    resumed = tensors(tmp_path)
+    for name, expected in tensors(done).items():
+        np.testing.assert_allclose(resumed[name], expected, rtol=0, atol=tolerance)
+    assert [row["step"] for row in read_csv(tmp_path / "metrics.csv")] == list(
+        map(str, range(0, 61, 10))
+    )
+
+
+def test_two_hosts_train_as_one(unbroken, tmp_path):
+    flags, done = unbroken
+    leader, follower = run_on_two_hosts("training.finetune", *flags, f"--out={tmp_path}")
+    assert "Saved" in leader and "Saved" not in follower
+    np.testing.assert_allclose(
+        tensors(tmp_path)["head.kernel"], tensors(done)["head.kernel"], atol=2e-3
+    )
+
+
+def test_other_settings_and_damaged_checkpoints_are_refused(unbroken, tmp_path):
+    flags, done = unbroken
+    shutil.copytree(done, tmp_path, dirs_exist_ok=True)
+    with pytest.raises(so.InputError, match="seed=0, not 1"):
+        finetune.main([*flags, "--seed=1", f"--out={tmp_path}"])
+    shutil.rmtree(tmp_path / "checkpoints/60/state/d")
+    with pytest.raises(so.InputError, match="cannot restore"):
+        finetune.main([*flags, f"--out={tmp_path}"])
+    (tmp_path / "training.json").unlink()
+    with pytest.raises(so.InputError, match="already holds"):
+        finetune.main([*flags, f"--out={tmp_path}"])
+
+
+def test_the_recipe_lowers_the_loss_and_leaves_frozen_blocks_alone(tmp_path):
+    model, out = tmp_path / "model", tmp_path / "out"
+    finetune.main([f"--init={shared('byt5-tiny')}", "--steps=20", f"--out={model}"])
+    first, last = (float(row["validation_loss"]) for row in read_csv(model / "metrics.csv"))
+    assert last < first - 0.05
+    after = tensors(model)
+    for name, before in weights.tensors_of(byt5.load_encoder(shared("byt5-tiny"))).items():
+        trains = name.startswith(("blocks.4", "blocks.5", "final_norm"))
+        assert np.array_equal(after[f"encoder.{name}"], before) != trains
+    saved = (model / "checkpoints/20/state/_METADATA").read_text()
+    assert "blocks-4" in saved and "blocks-3" not in saved
+    flags = ["--decoders=semosd_bits", "--order=0", "--ebn0=2", "--max_blocks=16"]
+    bler.main([*flags, f"--prior={model}", f"--out={out}"])
+    assert counts(out)[0]["model_share"] == "1"
+
+
+def test_a_causal_model_learns_and_loads(tmp_path):
+    finetune.main(["--model=causal", "--steps=6", "--batch_size=8", f"--out={tmp_path}"])
+    first, last = (float(row["validation_loss"]) for row in read_csv(tmp_path / "metrics.csv"))
+    assert last < first - 1
+    the, thq = so.load_causal(tmp_path).trigram.log_probs(np.array([list(b"the"), list(b"thq")]))
+    assert the > thq + 3
+
+
+def test_batches_are_the_papers_task():
+    sentences = [bytes(range(start, start + 61)) for start in range(40, 104)]
+    sample = batches.denoising(
+        sentences, size=64, seed=0, context_bytes=56, flip_rate=0.1, aligned=True
+    )
+    lengths, flips = [], []
+    for index in range(20):
+        (context, noisy), clean = sample(index)
+        rows = [bytes(row[row >= 0].tolist()) for row in np.hstack([context, clean])]
+        assert sorted(row[0] for row in rows) == list(range(40, 104))  # Each once an epoch.
+        assert all(sentences[row[0] - 40].ljust(64).startswith(row) for row in rows)
+        lengths += map(len, rows)
+        flips.append(np.unpackbits((noisy ^ clean).astype(np.uint8)).mean())
+    assert set(lengths) == set(range(16, 65, 8))
+    assert np.mean(flips) == pytest.approx(0.1, abs=0.005)
+
+
+@pytest.mark.parametrize("optimizer", ["adamw", "muon"])
+def test_a_step_lowers_for_accelerators(optimizer):
+    recipe = step.Recipe(10, 4, 1e-4, optimizer, 0.01, freeze=1)
+    graph, trained, frozen = nnx.split(Denoiser(TINY, nnx.Rngs(0)), recipe.trains, ...)
+    transform = step.make_optimizer(recipe)
+    leaves, structure = jax.tree.flatten(
+        (step.TrainState(trained, transform.init(trained)), frozen)
+    )
+    batch = batches.Batch((np.ones((4, 12), int), np.ones((4, 8), int)), np.ones((4, 8), int))
+    update = functools.partial(
+        step.train_step, graph, transform, batch=batch, key=jax.random.key(0)
+    )
+    flat = jax.jit(lambda leaves: jax.tree.leaves(update(*jax.tree.unflatten(structure, leaves))))
+    exported = jax.export.export(flat, platforms=("tpu", "cuda"))(leaves)
+    assert exported.platforms == ("tpu", "cuda") and "dot_general" in exported.mlir_module()

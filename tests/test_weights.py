@@ -1,0 +1,133 @@
+import json
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import safetensors.numpy
+import transformers
+from flax import nnx, serialization
+from support import ROOT, run, shared
+
+import semosd_jax as so
+from semosd_jax.priors import byt5, weights
+from semosd_jax.priors.t5 import BYTE_OFFSET, T5Config, T5Encoder
+
+
+def encode(encoder, ids, mask, **options):
+    hidden = jax.jit(lambda model: model(jnp.asarray(ids), jnp.asarray(mask, bool), **options))(
+        encoder
+    )
+    return np.asarray(hidden) * mask[:, -hidden.shape[1] :, None]
+
+
+def test_matches_the_recorded_output_of_transformers():
+    saved = np.load(shared("byt5-tiny/expected.npz"))
+    inputs = saved["input_ids"], saved["attention_mask"]
+    expected = saved["last_hidden_state"]
+    np.testing.assert_allclose(
+        encode(byt5.load_encoder(shared("byt5-tiny")), *inputs), expected, atol=1e-4
+    )
+    coarse = encode(byt5.load_encoder(shared("byt5-tiny"), "bfloat16"), *inputs)
+    assert 1e-4 < np.abs(coarse - expected).mean() < 0.05
+
+
+def test_matches_pytorch(tmp_path):
+    torch = pytest.importorskip("torch")
+    torch.manual_seed(0)
+    shape = {"d_model": 48, "d_ff": 80, "d_kv": 8, "num_heads": 4, "num_layers": 3}
+    config = transformers.T5Config(vocab_size=384, feed_forward_proj="gated-gelu", **shape)
+    theirs = transformers.T5EncoderModel(config).eval()
+    for name, value in theirs.named_parameters():
+        if "layer_norm" in name or "relative" in name:
+            value.data += torch.randn_like(value) / 2
+    theirs.save_pretrained(tmp_path)
+    mask = np.ones((3, 300), int)
+    mask[1, 40:] = mask[2, :170] = 0
+    ids = (np.random.default_rng(0).integers(0, 256, mask.shape) + BYTE_OFFSET) * mask
+    expected = theirs(torch.tensor(ids), torch.tensor(mask))[0].detach().numpy() * mask[..., None]
+    ours = byt5.load_encoder(tmp_path)
+    np.testing.assert_allclose(encode(ours, ids, mask), expected, atol=1e-4)
+    np.testing.assert_allclose(encode(ours, ids, mask, last=8), expected[:, -8:], atol=1e-4)
+
+
+def test_byt5_small_has_its_published_size_and_ids():
+    state = nnx.state(nnx.eval_shape(lambda: T5Encoder(T5Config(), nnx.Rngs(0))))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) == 217_657_472
+    text = "".join(map(chr, range(33, 2000)))
+    ids = transformers.ByT5Tokenizer()(text, add_special_tokens=False)["input_ids"]
+    assert ids == [byte + BYTE_OFFSET for byte in text.encode()]
+    with pytest.raises(so.InputError, match="overflows float16"):
+        T5Config(dtype="float16")
+
+
+def test_a_bad_checkpoint_names_the_tensor(tmp_path):
+    shutil.copy(shared("byt5-tiny/config.json"), tmp_path)
+    data = shared("byt5-tiny/flax_model.msgpack").read_bytes()
+    lacking, misshapen = serialization.msgpack_restore(data), serialization.msgpack_restore(data)
+    del lacking["encoder"]["block"]["3"]["layer"]["0"]["SelfAttention"]["k"]
+    misshapen["shared"]["embedding"] = np.zeros((384, 7), np.float32)
+    with pytest.raises(so.InputError, match="pickle"):
+        byt5.load_encoder(tmp_path)
+    for content, message in (
+        (serialization.msgpack_serialize(lacking), r"lacks .*block\.3\.layer\.0\.SelfAttention\.k"),
+        (serialization.msgpack_serialize(misshapen), r"shared\.embedding has shape \(384, 7\)"),
+        (data[:5000], "cut short"),
+    ):
+        (tmp_path / "flax_model.msgpack").write_bytes(content)
+        with pytest.raises(so.InputError, match=message):
+            byt5.load_encoder(tmp_path)
+
+
+def test_a_hub_id_is_downloaded_and_cached(hub):
+    served, variables = hub
+    for name in ("config.json", "flax_model.msgpack"):
+        served[f"/google/byt5-small/resolve/main/{name}"] = shared(f"byt5-tiny/{name}").read_bytes()
+    script = (
+        "from semosd_jax.priors import byt5, weights\n"
+        "print(weights.digest(byt5.load_encoder('google/byt5-small')))"
+    )
+    expected = weights.digest(byt5.load_encoder(shared("byt5-tiny"))) + "\n"
+    assert run(script, **variables) == expected
+    served.clear()
+    assert run(script, **variables) == expected
+
+
+@pytest.mark.parametrize("load", [so.load_denoiser, so.load_causal])
+def test_a_saved_model_opens_unchanged(tmp_path, load):
+    weights.save_model(load(), tmp_path)
+    assert weights.digest(load(tmp_path)) == weights.digest(load())
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda config, tensors: config.update(version=2), "version 2"),
+        (lambda config, tensors: config.update(model="causal"), "causal model, not a denoiser"),
+        (lambda config, tensors: config["config"].pop("context_bytes"), "context_bytes"),
+        (lambda config, tensors: config["config"]["encoder"].update(d_ff=7), "has shape"),
+        (lambda config, tensors: config["config"]["encoder"].update(num_layers=2), "no place"),
+        (lambda config, tensors: tensors.pop("head.bias"), "lacks the tensor head.bias"),
+        (lambda config, tensors: tensors["head.bias"].fill(np.nan), "head.bias holds NaN"),
+    ],
+)
+def test_an_inconsistent_model_is_refused(tmp_path, damage, message):
+    bundled = ROOT / "semosd_jax/data/denoiser"
+    config = json.loads((bundled / "config.json").read_text())
+    tensors = safetensors.numpy.load_file(bundled / "model.safetensors")
+    damage(config, tensors)
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    safetensors.numpy.save_file(tensors, tmp_path / "model.safetensors")
+    with pytest.raises(so.InputError, match=message):
+        so.load_denoiser(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["config.json", "model.safetensors"])
+def test_a_truncated_model_is_refused(tmp_path, name):
+    shutil.copytree(ROOT / "semosd_jax/data/denoiser", tmp_path, dirs_exist_ok=True)
+    content = (tmp_path / name).read_bytes()
+    for size in (0, 5, len(content) // 2, len(content) - 3):
+        (tmp_path / name).write_bytes(content[:size])
+        with pytest.raises(so.InputError, match="cut short"):
+            so.load_denoiser(tmp_path)
