@@ -24,6 +24,7 @@ from sims.sweep import Sweep
 _PAPER = "--bm_first --decoders=bm,osd,semosd_bytes,semosd_bits,semosd"
 # `map` runs ungated: BM's miscorrections would outnumber its own errors.
 _MAP = "--decoders=map"
+_HMM = "--code=rs16_8 --channel=ge --ebn0=4:14:2 --receiver=hmm"
 
 # Each figure's sweeps, as flags of sims.bler.
 FIGURES = {
@@ -37,8 +38,10 @@ FIGURES = {
     },
     "rs_ge": {
         "paper": f"--code=rs16_8 --channel=ge --ebn0=4:14:2 {_PAPER}",
-        "map": f"--code=rs16_8 --channel=ge --ebn0=4:14:2 {_MAP}",
-        "hmm": "--code=rs16_8 --channel=ge --ebn0=4:14:2 --receiver=hmm --decoders=osd,semosd,map",
+        # Misled by the average receiver's LLRs, `map` searches long, so it gets fewer points.
+        "map": f"--code=rs16_8 --channel=ge --ebn0=4:8:2 {_MAP}",
+        "hmm": f"{_HMM} --bm_first --decoders=osd,semosd",
+        "hmm_map": f"{_HMM} {_MAP}",
     },
     "latency": {
         "paper": "--code=bch127_64 --ebn0=0:3:0.5 --search=pb --bm_first "
@@ -84,7 +87,7 @@ def _sweeps(args: SimpleNamespace, figures: list[str]) -> Iterator[tuple[tuple[s
         for part, flags in FIGURES[figure].items():
             own = flags.split() + fixed * (figure == "latency")
             yield (figure, part), sweep(f"{figure}_{part}", own)
-            if sbert and figure in _SBERT_POINTS and part != "hmm":
+            if sbert and figure in _SBERT_POINTS and not part.startswith("hmm"):
                 own = [*own, *fixed, f"--ebn0={_SBERT_POINTS[figure]}"]
                 yield (f"sbert_{figure}", part), sweep(f"sbert_{figure}_{part}", own, sbert)
 

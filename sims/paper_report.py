@@ -34,7 +34,7 @@ def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
     for (name, part), sweep in sweeps.items():
         if name == figure:
             setting = sweep.settings["code"], sweep.settings["channel"]
-            for curve in report.curves(sweep, "hmm receiver" if part == "hmm" else ""):
+            for curve in report.curves(sweep, "hmm receiver" if part.startswith("hmm") else ""):
                 if quantity != "bler":
                     curve = curve._replace(paper=reference.curve(quantity, *setting, curve.decoder))
                 found.append(curve)
@@ -80,7 +80,7 @@ def _map_errors(out: Path, sweeps: Sweeps) -> Iterator[str]:
             plots.plot_repeats(out / "repeats", f"MAP: {_BLER_FIGURES[figure]}", judged)
         for db, tally in judged.items():
             missed, seen = sweep.search_misses(("map", db))
-            setting = _BLER_FIGURES[figure] + ", hmm" * (part == "hmm")
+            setting = _BLER_FIGURES[figure] + ", hmm" * (part.startswith("hmm"))
             counts = f"{tally.blocks:,}", tally.block_errors, f"{tally.expected_errors:.1f}"
             rows.append([setting, f"{db:g}", *counts, seen - missed, missed])
     if rows:

@@ -225,7 +225,7 @@ def test_damaged_files_give_a_result_or_one_line(save):
 
 def test_real_files():
     as_json, as_table = (texts(shared(f"snli/official_sample.{x}")) for x in ("jsonl", "txt"))
-    assert as_json[: len(as_table)] == as_table and len(as_table) > 10
+    assert as_json[: len(as_table)] == as_table and len(as_table) == 10
     assert len(texts(shared("snli/test.txt"), sentence_bytes=(60, 64))) == 290
     codes = [so.get_code(shared(f"codes/{name}.alist")) for name in ("DEBUG_6_3", "CCSDS_64_128")]
     assert [(code.n, code.k) for code in codes] == [(6, 3), (128, 64)]

@@ -16,10 +16,9 @@ State = TypeVar("State")
 _ACCELERATOR_CHUNKS = 16
 
 
-def _size(chunk: int, batch: int) -> int:
-    """`chunk` is sized for a CPU's cache; an accelerator needs more to stay busy."""
-    scale = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNKS
-    return min(max(chunk, 1) * scale, batch)
+def for_backend(blocks: int) -> int:
+    """A count of blocks that suits a CPU's cache, raised to keep an accelerator busy."""
+    return max(blocks, 1) * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNKS)
 
 
 def update_where(
@@ -31,7 +30,7 @@ def update_where(
 ) -> State:
     """Replaces the active rows of `state` by `update(those rows, the same rows of inputs)`."""
     batch = len(active)
-    size = _size(chunk, batch)
+    size = min(for_backend(chunk), batch)
     place = jnp.cumsum(active, dtype=jnp.int32)
     slots = batch + -batch % size
     queue = jnp.full(slots, batch, jnp.int32)
@@ -51,7 +50,7 @@ def update_where(
 def in_chunks(function: Callable[..., State], *inputs: Any, chunk: int) -> State:
     """`function(*inputs)` for a function that treats rows alike, a chunk at a time."""
     batch = len(jax.tree.leaves(inputs)[0])
-    size = _size(chunk, batch)
+    size = min(for_backend(chunk), batch)
     if size == batch:
         return function(*inputs)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from semosd_jax.bits import to_bytes
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base, fusion, patterns
-from semosd_jax.decoders.batching import in_chunks
+from semosd_jax.decoders.batching import for_backend, in_chunks
 from semosd_jax.decoders.byte_search import MAX_BYTE_PATTERNS, search_bytes
 from semosd_jax.decoders.search import batch_limit, check_search, search_bits
 from semosd_jax.errors import check_choice, check_integer, check_range
@@ -68,7 +68,8 @@ class SemOSD(base.Decoder):
     def batch_size(self) -> int:
         """Smaller at a high order, or behind a model that takes minutes for a full batch."""
         large = sum(leaf.size for leaf in jax.tree.leaves(self.prior)) > _SMALL_MODEL
-        return min(16 if large else super().batch_size, batch_limit(self.code, self.order))
+        most = for_backend(16) if large else super().batch_size
+        return min(most, batch_limit(self.code, self.order))
 
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
