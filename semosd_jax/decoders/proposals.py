@@ -24,8 +24,12 @@ _COMPLETED_BITS = 40  # And so for the completion of a prefix.
 
 
 def _top_k(scores: Float[Array, "batch all"], count: int) -> tuple[Array, Array]:
-    """XLA on a CPU falls back to a full sort if it sees the result being sliced."""
-    return jax.lax.optimization_barrier(tuple(jax.lax.top_k(scores, count)))
+    """XLA on a CPU falls back to a full sort if it sees the result being sliced.
+
+    One barrier around the pair crashes its compiler on several devices, so each has its own.
+    """
+    values, index = jax.lax.top_k(scores, count)
+    return jax.lax.optimization_barrier(values), jax.lax.optimization_barrier(index)
 
 
 class Candidates(NamedTuple):
