@@ -27,6 +27,12 @@ def pack_words(bits: Shaped[Array, "*batch bits"]) -> UInt32[Array, "*batch word
     return (grouped << shifts).sum(-1, dtype=jnp.uint32)
 
 
+def pack_constant(bits: UInt8[np.ndarray, "*batch bits"]) -> UInt32[np.ndarray, "*batch words"]:
+    """`pack_words` on the host, which spares the compiler a slow constant fold."""
+    padded = np.pad(bits, [(0, 0)] * (bits.ndim - 1) + [(0, -bits.shape[-1] % 32)])
+    return np.ascontiguousarray(np.packbits(padded, axis=-1, bitorder="little")).view("<u4")
+
+
 def unpack_words(words: UInt32[Array, "*batch words"]) -> Shaped[Array, "*batch bits"]:
     """The inverse of `pack_words`, as booleans, padding included."""
     count = words.shape[-1]

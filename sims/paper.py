@@ -30,7 +30,7 @@ _HMM = "--code=rs16_8 --channel=ge --ebn0=4:14:2 --receiver=hmm"
 FIGURES = {
     "rs_awgn": {
         "paper": f"--code=rs16_8 --ebn0=0:3:0.5 {_PAPER}",
-        "map": f"--code=rs16_8 --ebn0=-1:3:0.5 {_MAP}",
+        "map": f"--code=rs16_8 --ebn0=-1,0:3:0.5 {_MAP}",
     },
     "bch_awgn": {
         "paper": f"--code=bch127_64 --ebn0=0:3:0.5 {_PAPER}",
@@ -39,7 +39,7 @@ FIGURES = {
     "rs_ge": {
         "paper": f"--code=rs16_8 --channel=ge --ebn0=4:14:2 {_PAPER}",
         # Misled by the average receiver's LLRs, `map` searches long, so it gets fewer points.
-        "map": f"--code=rs16_8 --channel=ge --ebn0=4:8:2 {_MAP}",
+        "map": f"--code=rs16_8 --channel=ge --ebn0=4,6 {_MAP}",
         "hmm": f"{_HMM} --bm_first --decoders=osd,semosd",
         "hmm_map": f"{_HMM} {_MAP}",
     },

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
-from semosd_jax.bits import multiply_mod2, pack_words, unpack_words
+from semosd_jax.bits import multiply_mod2, pack_constant, pack_words, unpack_words
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import hard_decision
 from semosd_jax.decoders.batching import pick
@@ -40,10 +40,9 @@ def find_basis(code: Code, llr: Float[Array, "batch n"]) -> Basis:
     k, checks = code.k, code.n - code.k
     spare = -checks % 32
     matrix = np.pad(np.vstack([code.parity, np.eye(checks, dtype=np.uint8)]), [(0, 0), (spare, 0)])
-    packed = np.packbits(matrix, axis=1, bitorder="little").view("<u4")
     order = _rising(jnp.abs(llr))
     syndrome = pack_words(multiply_mod2(hard_decision(llr), matrix))
-    columns = jnp.concatenate([jnp.asarray(packed)[order], syndrome[:, None]], 1)
+    columns = jnp.concatenate([jnp.asarray(pack_constant(matrix))[order], syndrome[:, None]], 1)
     columns, is_check = _eliminate(columns.transpose(2, 1, 0), spare)
     columns = columns.transpose(2, 1, 0)
 
@@ -97,7 +96,8 @@ def _invert(permutation: Int[Array, "batch n"]) -> Int[Array, "batch n"]:
 def _rising(reliability: Float[Array, "batch n"]) -> Int[Array, "batch n"]:
     """Indices by rising reliability. Of equals, the earlier bit counts as more reliable."""
     n = reliability.shape[1]
-    keys = jax.lax.bitcast_convert_type(reliability, jnp.int32)  # Same order, and total with NaN.
+    # As integers the order is the same, and stays total if a model has given NaN.
+    keys = jnp.clip(jax.lax.bitcast_convert_type(reliability, jnp.int32), 0, 0x7F800000)
     if n > 512:
         return jnp.argsort(-keys, stable=True)[:, ::-1].astype(jnp.int32)
     # n^2 vector comparisons beat XLA's scalar sort. It fuses sums of at most 32 terms.

@@ -69,6 +69,17 @@ def select(take: Bool[Array, " batch"], new: State, old: State) -> State:
     )
 
 
+def top_k(scores: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k`, kept in the one form that XLA on a CPU does not turn into a full sort.
+
+    That form is a matrix whose results are not sliced. One barrier around both results crashes
+    the compiler on several devices, so each has its own.
+    """
+    results = jax.lax.top_k(scores.reshape(-1, scores.shape[-1]), count)
+    values, index = (jax.lax.optimization_barrier(x) for x in results)
+    return values.reshape(*scores.shape[:-1], count), index.reshape(*scores.shape[:-1], count)
+
+
 def pick(rows: Array, index: Array) -> Array:
     """For each block, the entries `index` of its second axis."""
     return jax.vmap(lambda own, at: own[at])(rows, index)

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
-from semosd_jax.bits import BYTE_BITS, multiply_mod2, pack_words, to_bits
+from semosd_jax.bits import BYTE_BITS, pack_constant, pack_words, to_bits
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import distance, hard_decision
 from semosd_jax.decoders.batching import select, update_where
+from semosd_jax.decoders.patterns import STEMS, grouped
 from semosd_jax.decoders.products import Best, Moves, improve
 
 MAX_BYTE_PATTERNS = 10_000_000
-
-_STEMS = 256
 
 
 def search_bytes(
@@ -35,10 +34,8 @@ def search_bytes(
     count, top_t = ranked.shape[1], ranked.shape[2] - 1
     omega = min(omega, count)
     stems, tails = (_patterns(count, top_t, weight) for weight in (omega - omega // 2, omega // 2))
-    size = min(len(stems), _STEMS)
-    stems = np.pad(stems, [(0, -len(stems) % size), (0, 0)], "edge").reshape(
-        -1, size, stems.shape[1]
-    )
+    size = min(len(stems), STEMS)
+    stems = grouped(stems, size)
 
     def one_pass(word: Array, inputs: tuple[Array, Array]) -> Array:
         fused, ranked = inputs
@@ -48,7 +45,7 @@ def search_bytes(
 
     def repeat(state: tuple[Array, Array]) -> tuple[Array, Array]:
         word, active = state
-        chunk = 2**19 // (size * len(tails))
+        chunk = 2**20 >> (size * len(tails)).bit_length()
         better = update_where(active, one_pass, word, (fused, ranked), chunk)
         # A far nearer candidate means that huge LLRs blurred this pass: go again, capped by it.
         return better, 1e3 * distance(fused, better) < distance(fused, word)
@@ -85,8 +82,7 @@ def _nearest(
     first = code.append_parity(to_bits(ranked[:, :, 0]))
     deltas = ranked[:, :, 1:] ^ ranked[:, :, :1]
     # The parity that each value of each byte contributes, packed.
-    unit = jnp.asarray(code.parity).reshape(count, 8, -1)
-    table = pack_words(multiply_mod2(jnp.asarray(BYTE_BITS)[None], unit))
+    table = jnp.asarray(pack_constant(BYTE_BITS @ code.parity.reshape(count, 8, -1) % 2))
     flips = table[np.arange(count)[None, :, None], deltas].reshape(batch, idle, -1)
     costs = distance(fused[:, :k].reshape(batch, count, 1, 8), to_bits(ranked[..., None]))
     moves = Moves(

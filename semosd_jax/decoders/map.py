@@ -42,9 +42,10 @@ _BEAMS = (
     _Beam(3.0, 128, 1024, 24, 32),
     _Beam(3.0, 1024, 16384, 256, 256),
 )
-# After each stage, the share of the untried mass that the stage could have missed.
+# After each stage, the share of the untried mass that the stage tends to miss. With these
+# the summed doubt matches the errors on SNLI's validation split at efforts 0 to 2.
 _MISSED = (0.05, 0.02, 0.02, 0.005, 0.002)
-_KEPT = 4  # Rivals kept for the confidence.
+_KEPT = 4  # The best message, and rivals for the confidence.
 _LARGEST_LLR = 1e4  # Beyond any source's surprise, yet small enough for float32 sums.
 
 
@@ -218,10 +219,9 @@ def _score_flat(decoder: MAP, message: Array, llr: Array, context: Array) -> Flo
     def score(message: Array, llr: Array, context: Array) -> Array:
         model, trigram = decoder._models
         llr = jnp.clip(decoder.code.message_first(llr), -_LARGEST_LLR, _LARGEST_LLR)
-        block = _Block(llr, llr, llr[:, 0], sources.read_context(model, trigram, context))
-        return decoder._scored(model, block, to_bytes(message)[:, None].astype(jnp.int32)).score[
-            :, 0
-        ]
+        source = sources.read_context(model, trigram, context)
+        data = to_bytes(message)[:, None].astype(jnp.int32)
+        return proposals.scored(decoder.code, model, trigram, source, llr, data).score[:, 0]
 
     with jax.default_matmul_precision("highest"):
         return in_chunks(score, message, llr, context, chunk=256)

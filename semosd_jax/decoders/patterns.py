@@ -82,7 +82,7 @@ def make_tiles(k: int, first: int, order: int) -> Tiles:
         tails = subsets(range(low, k), [high], order // 2, k)
         # Stems are sorted by their top bit, so those that fit below a tail come first.
         fitting = np.searchsorted(stems[:, low - 1], tails[:, 0])
-        stem_parts, tail_parts = _groups(stems, STEMS), _groups(tails, TAILS)
+        stem_parts, tail_parts = grouped(stems, STEMS), grouped(tails, TAILS)
         stem_floor = stem_parts.min(1)[:, :low]
         found = []
         for tail_index, start in enumerate(range(0, len(tails), TAILS)):
@@ -99,5 +99,6 @@ def make_tiles(k: int, first: int, order: int) -> Tiles:
     return Tiles(np.array(stem_groups), np.array(tail_groups), *columns)
 
 
-def _groups(rows: np.ndarray, size: int) -> np.ndarray:
+def grouped(rows: np.ndarray, size: int) -> np.ndarray:
+    """Patterns in groups of `size`, the last one repeated to fill up."""
     return np.pad(rows, [(0, -len(rows) % size), (0, 0)], "edge").reshape(-1, size, rows.shape[1])

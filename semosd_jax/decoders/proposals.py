@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from semosd_jax.bits import byte_costs, multiply_mod2, to_bits, to_bytes, unpack_words
+from semosd_jax.bits import byte_costs, multiply_mod2, pack_words, to_bits, to_bytes, unpack_words
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import source as sources
 from semosd_jax.decoders.base import CERTAIN, distance
 from semosd_jax.decoders.basis import Basis, find_basis, message_map
-from semosd_jax.decoders.batching import pick
+from semosd_jax.decoders.batching import pick, top_k
 from semosd_jax.decoders.patterns import bit_pattern_count, subsets
 from semosd_jax.decoders.products import costs_with_tails
 from semosd_jax.priors.protocols import LanguageModel
@@ -21,15 +21,6 @@ from semosd_jax.priors.trigram import Trigram
 _LISTED_BITS = 64  # A list flips only this many of the least reliable basis bits.
 _SHAKE = 0.3  # Of log-normal noise on reliabilities.
 _COMPLETED_BITS = 40  # And so for the completion of a prefix.
-
-
-def _top_k(scores: Float[Array, "batch all"], count: int) -> tuple[Array, Array]:
-    """XLA on a CPU falls back to a full sort if it sees the result being sliced.
-
-    One barrier around the pair crashes its compiler on several devices, so each has its own.
-    """
-    values, index = jax.lax.top_k(scores, count)
-    return jax.lax.optimization_barrier(values), jax.lax.optimization_barrier(index)
 
 
 class Candidates(NamedTuple):
@@ -44,7 +35,7 @@ class Candidates(NamedTuple):
 
     def top(self, count: int) -> "Candidates":
         """The best, in order."""
-        score, index = _top_k(self.score, min(count, self.score.shape[1]))
+        score, index = top_k(self.score, min(count, self.score.shape[1]))
         return Candidates(pick(self.message, index), score)
 
     def distinct(self, count: int) -> "Candidates":
@@ -84,13 +75,13 @@ def _complete(
     basis: Basis,
     llr: Float[Array, "batch n"],
     flipped: Bool[Array, "#batch rows k"],
+    changed: UInt32[Array, "batch rows words"],
     tails: Int[np.ndarray, "tails high"],
     allowed: Bool[np.ndarray, "rows tails"] | None = None,
 ) -> Int[Array, "batch rows bytes"]:
-    """For each row of flipped basis bits, the message that its best tail gives."""
+    """For each row of flipped basis bits and changed check bits, the message of its best tail."""
     moves, k = basis.moves, basis.moves.idle
-    checks = multiply_mod2(flipped, unpack_words(moves.flips[:, :k])).astype(bool)
-    rows = checks ^ unpack_words(moves.mismatch)[:, None]
+    rows = unpack_words(changed ^ moves.mismatch[:, None])
     mask = None if allowed is None else jnp.asarray(allowed)
     costs = costs_with_tails(moves, rows, jnp.asarray(tails)[None], mask)
     tail = jnp.asarray(_as_bits(tails, k))[jax.lax.argmin(costs, 2, jnp.int32)]
@@ -111,7 +102,9 @@ def osd_list(
     tails = subsets(bits, range(2), 1, code.k)
     allowed = np.where(stems < code.k, stems, -1).max(1)[:, None] < tails.T
     flipped = jnp.asarray(_as_bits(stems, code.k))[None]
-    return _complete(find_basis(code, llr), llr, flipped, tails, allowed)
+    basis = find_basis(code, llr)
+    changed, _ = basis.moves.combine(jnp.asarray(stems)[None])
+    return _complete(basis, llr, flipped, changed, tails, allowed)
 
 
 def shaken_lists(
@@ -164,7 +157,8 @@ def _complete_prefixes(
     place = basis.position[:, None, : code.k] == jnp.arange(code.k)[None, :, None]
     flipped = multiply_mod2(to_bits(prefixes), place).astype(bool)  # Prefixes end in zeros.
     tails = subsets(range(min(code.k, _COMPLETED_BITS)), range(3), 2, code.k)
-    return _complete(basis, llr, flipped, tails)
+    changed = pack_words(multiply_mod2(flipped, unpack_words(basis.moves.flips[:, : code.k])))
+    return _complete(basis, llr, flipped, changed, tails)
 
 
 def beam_list(
@@ -196,7 +190,7 @@ def beam_list(
         index, cost = step
         log_probs = sources.next_log_probs(model, state).reshape(batch, width, 256)
         scores = (beam.score[:, :, None] + log_probs - cost[:, None]).reshape(batch, -1)
-        score, chosen = _top_k(scores, prefixes)
+        score, chosen = top_k(scores, prefixes)
         parent, byte = chosen // 256, chosen % 256
         by_model = pick(by_model, parent) + pick(log_probs.reshape(batch, -1), chosen)
         by_model = jnp.where(score > -jnp.inf, by_model, -jnp.inf)

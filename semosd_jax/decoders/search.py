@@ -60,10 +60,9 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
         basis = basis._replace(moves=basis.moves.capped(first))
         best = Best(first, jnp.full((len(llr), max(order, 2)), code.k, jnp.int32))
         if dense:
-            lists = (
-                patterns.subsets(range(code.k), range(w + 1), 1, code.k) for w in (1, dense - 1)
-            )
-            best = improve(best, basis.moves, *(jnp.asarray(table)[None] for table in lists))
+            stems = patterns.subsets(range(code.k), range(2), 1, code.k)[None]
+            tails = patterns.subsets(range(code.k), range(dense), 1, code.k)[None]
+            best = improve(best, basis.moves, jnp.asarray(stems), jnp.asarray(tails))
         return basis, rules, best
 
     basis, rules, best = in_chunks(light_patterns, llr, chunk=2**20 // max(code.n, 128) ** 2)
@@ -84,10 +83,8 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
             active = least < best.distance
             if rules is not None:
                 active &= ~succeeded(best) & rules.promising(best.distance, least)
-            stems, tails = (
-                tiles.stems[tiles.stem_group[index]],
-                tiles.tails[tiles.tail_group[index]],
-            )
+            stems = tiles.stems[tiles.stem_group[index]]
+            tails = tiles.tails[tiles.tail_group[index]]
             update = functools.partial(_search_tile, checks, stems, tails)
             best = update_where(active, update, best, basis.moves, 16)
             return best, count + active * tiles.fresh[index]

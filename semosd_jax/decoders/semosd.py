@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from semosd_jax.bits import to_bytes
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base, fusion, patterns
-from semosd_jax.decoders.batching import for_backend, in_chunks
+from semosd_jax.decoders.batching import for_backend, in_chunks, top_k
 from semosd_jax.decoders.byte_search import MAX_BYTE_PATTERNS, search_bytes
 from semosd_jax.decoders.search import batch_limit, check_search, search_bits
 from semosd_jax.errors import check_choice, check_integer, check_range
@@ -95,6 +95,4 @@ class SemOSD(base.Decoder):
         noisy = to_bytes(base.hard_decision(llr[:, : self.code.k])).astype(jnp.int32)
         log_prior = protocols.checked_log_probs(self.prior(context, noisy), (*noisy.shape, 256))
         scores = fusion.fuse_bytes(llr, log_prior, self.alpha)
-        return fusion.fuse_bits(llr, log_prior, self.alpha), jax.lax.top_k(scores, self.top_t + 1)[
-            1
-        ]
+        return fusion.fuse_bits(llr, log_prior, self.alpha), top_k(scores, self.top_t + 1)[1]
