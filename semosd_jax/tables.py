@@ -3,8 +3,9 @@
 import array
 import csv
 import io
-import math
 import re
+import subprocess
+import sys
 import tokenize
 from collections.abc import Iterable
 from pathlib import Path
@@ -68,30 +69,14 @@ def _from_npy(data: bytes, path: files.PathLike) -> np.ndarray:
 
 
 def _from_mat(data: bytes, path: files.PathLike) -> np.ndarray:
-    import scipy.io
-    import scipy.sparse
-
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{path} is a MATLAB 7.3 (HDF5) file: save it with -v7")
-    try:
-        listed = scipy.io.whosmat(io.BytesIO(data))
-        shapes = {
-            name: shape
-            for name, shape, kind in listed
-            if kind not in ("char", "cell", "struct", "object", "function") and math.prod(shape) > 1
-        }
-        if len(shapes) != 1:
-            raise ValueError(f"it must hold one matrix, and has {', '.join(shapes) or 'none'}")
-        ((name, shape),) = shapes.items()
-        if 8 * math.prod(shape) > files.MAX_FILE_BYTES:
-            raise files.too_large(name, files.MAX_FILE_BYTES)
-        values = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
-        if scipy.sparse.issparse(values):
-            values.check_format(full_check=True)
-            return values.toarray()
-        return np.asarray(values)
-    except Exception as error:  # SciPy raises many kinds for a damaged file.
-        raise InputError(f"cannot read {path}: {summary(error)}") from None
+    converter = Path(__file__).with_name("mat_to_npy.py")
+    command = [sys.executable, "-P", str(converter), str(files.MAX_FILE_BYTES)]
+    done = subprocess.run(command, input=data, capture_output=True, check=False)
+    if done.returncode:
+        last = done.stderr.decode(errors="replace").strip().splitlines()[-1:]
+        cause = last[0].partition(": ")[2] if last and done.returncode == 1 else ""
+        raise InputError(f"cannot read {path}: {cause[:200] or 'it is cut short or damaged'}")
+    return _from_npy(done.stdout, path)
 
 
 def _cells(line: str, binary: bool) -> list[str]:

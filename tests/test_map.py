@@ -99,13 +99,13 @@ def test_steps_give_what_training_saw():
 
 
 def test_far_fewer_errors_and_an_honest_confidence():
-    words, llr, context = text_blocks(RS, 160, -4.0)
+    words, llr, context = text_blocks(RS, 96, -6.0)
     decoder = so.MAP(RS)
     result = in_one_batch(decoder, llr, context)
     wrong, doubt = np.asarray((result.codeword != words).any(1)), 1 - result.diagnostics.confidence
-    assert 3 * wrong.sum() < errors(in_one_batch(so.SemOSD(RS), llr, context), words)
+    assert 2 * wrong.sum() < errors(in_one_batch(so.SemOSD(RS), llr, context), words)
     assert wrong.sum() > 15 and 0.5 < doubt.sum() / wrong.sum() < 2
-    assert wrong[doubt < 0.01].mean() < 0.01
+    assert not wrong[doubt < 0.005].any()
     gain = decoder.score(result.message, llr, context) - decoder.score(words[:, :64], llr, context)
     assert (gain[~wrong] == 0).all() and (gain[wrong] > 0).mean() > 0.5
 

@@ -209,10 +209,10 @@ def test_damaged_files_give_a_result_or_one_line(save):
         ("h.txt", delimited(HAMMING, " ").encode(), lambda p: so.get_code(p, matrix="generator")),
         ("l.csv", delimited(LLR, ",").encode(), lambda p: read_llr(p, 4)),
         ("l.npy", written(lambda stream: np.save(stream, LLR)), lambda p: read_llr(p, 4)),
-        ("l.mat", written(lambda s: scipy.io.savemat(s, {"x": LLR})), lambda p: read_llr(p, 4)),
     ]
+    mat = "l.mat", written(lambda s: scipy.io.savemat(s, {"x": LLR})), lambda p: read_llr(p, 4)
     rng, refused = np.random.default_rng(0), 0
-    for name, content, read in samples * 150:
+    for name, content, read in samples * 150 + [mat] * 10:
         at, gap = rng.integers(len(content)), rng.choice([0, 1, 1, 5, len(content)])
         noise = rng.choice([rng.bytes(2), b"9", b"-", b'"', b"\n", b",", b"\xff"], rng.integers(2))
         try:
@@ -221,6 +221,13 @@ def test_damaged_files_give_a_result_or_one_line(save):
             assert len(str(error).splitlines()) == 1
             refused += 1
     assert 600 < refused < 1700
+
+
+def test_a_mat_file_that_crashes_scipy_gives_one_line(save):
+    content = bytearray(written(lambda stream: scipy.io.savemat(stream, {"x": LLR})))
+    content[176] = 0  # The values' type.
+    with pytest.raises(so.InputError, match="cannot read"):
+        read_llr(save("l.mat", bytes(content)), 4)
 
 
 def test_real_files():

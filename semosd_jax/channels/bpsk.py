@@ -5,6 +5,7 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt8
 
 from semosd_jax.codes.linear import Code, check_bits
@@ -53,6 +54,6 @@ def transmit(
 ) -> Float[Array, "*batch n"]:
     """The receiver's LLRs for codewords sent at one Eb/N0. A positive LLR favours 0."""
     if not isinstance(ebn0_db, jax.core.Tracer):
-        check_range("ebn0_db", jnp.asarray(ebn0_db).tolist(), -50, 100)
+        check_range("ebn0_db", np.asarray(ebn0_db).tolist(), -50, 100)
     bits = check_bits(codewords, code.n, f"a codeword of {code.name}")
     return channel(key, bits, noise_variance(ebn0_db, code.rate))
