@@ -21,6 +21,14 @@ def isolated(tmp_path_factory):
 
 
 @pytest.fixture
+def quick_compile():
+    """For tests of logic, not of the search's numerics, that spend their time compiling."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def hub(tmp_path):
     """A loopback stand-in for the hub: its files by URL path, and the variables that select it."""
     served = {}

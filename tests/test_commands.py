@@ -9,6 +9,8 @@ import semosd_jax as so
 from sims import bler, decode, options, paper, reference, send
 from training import finetune
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 TEXT = "A man is playing a guitar, café  "
 
 

@@ -75,7 +75,7 @@ SMALL = so.get_code("rs4_2")
     [lambda: so.BMFirst(so.SemOSD(SMALL, top_t=3, search="pb")), lambda: so.MAP(SMALL, effort=0)],
     ids=["gated semosd", "map"],
 )
-def test_composes_under_jit_and_vmap(make):
+def test_composes_under_jit_and_vmap(make, quick_compile):
     decoder = make()
     _, llr, context = text_blocks(SMALL, 16, -1.0)
     expected = decoder(llr, context).codeword
@@ -85,7 +85,7 @@ def test_composes_under_jit_and_vmap(make):
     assert mapped.diagnostics.failed.tolist() == [False] * 15 + [True]
 
 
-def test_the_same_without_jit():
+def test_the_same_without_jit(quick_compile):
     _, llr, _ = text_blocks(SMALL, 4, -1.0)
     decoder = so.BMFirst(so.OSD(SMALL, 3))
     expected = decoder(llr)

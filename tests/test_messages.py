@@ -4,6 +4,8 @@ import pytest
 import semosd_jax as so
 from sims import send
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 CODE = so.get_code("rs16_8")
 TEXTS = [
     "",

@@ -3,9 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from support import errors, text_blocks
+from jax.tree_util import Partial
+from support import errors, in_one_batch, text_blocks
 
 import semosd_jax as so
+
+
+ask = jax.jit(lambda prior, context, noisy: prior(context, noisy))
 
 
 def rough_prior(context, noisy):
@@ -27,7 +31,9 @@ def test_is_algorithm_1(name, prior, settings, families):
     code, (alpha, order, omega, top_t) = so.get_code(name), settings
     _, llr, context = text_blocks(code, 64, -1.0)
     noisy = np.packbits(llr[:, : code.k] < 0, axis=1).astype(np.int32)
-    log_prior = np.asarray(jax.jit(prior or so.load_denoiser().__call__)(context, noisy), float)
+    log_prior = np.asarray(
+        ask(Partial(prior) if prior else so.load_denoiser(), context, noisy), float
+    )
     decoder = so.SemOSD(code, order, alpha, omega, top_t, families, prior=prior)
     words, only_bytes_won = np.asarray(decoder(llr, context).codeword), 0
     for row, own_prior, word in zip(llr, log_prior, words, strict=True):
@@ -60,7 +66,8 @@ def test_the_byte_family_is_exact_beside_known_bits():
 def test_the_bundled_prior_beats_osd_by_far():
     code = so.get_code("rs16_8")
     words, llr, context = text_blocks(code, 256, 0.0)
-    assert 5 * errors(so.SemOSD(code)(llr, context), words) < errors(so.OSD(code, 3)(llr), words)
+    fused, plain = (in_one_batch(d, llr, context) for d in (so.SemOSD(code), so.OSD(code, 3)))
+    assert 5 * errors(fused, words) < errors(plain, words)
 
 
 @pytest.mark.parametrize(

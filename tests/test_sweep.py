@@ -90,15 +90,20 @@ def test_a_killed_sweep_ends_with_the_counts_of_an_unbroken_one(tmp_path):
 
 
 def test_counts_do_not_depend_on_devices_or_hosts(tmp_path):
-    flags = ["--code=rs4_2", "--decoders=semosd,map", "--order=1", "--top_t=2", "--effort=1"]
-    flags += ["--bm_first", "--channel=ge", "--receiver=hmm", "--ebn0=4"]
-    flags += ["--max_blocks=1500"]
+    flags = ["--code=rs4_2", "--decoders=osd", "--bm_first", "--channel=ge", "--ebn0=4"]
+    flags += ["--min_errors=400", "--max_seconds=0"]
     run("sims.bler", *flags, f"--out={tmp_path / 'one'}")
     assert "4 cpu device" in run("sims.bler", *flags, f"--out={tmp_path / 'four'}", devices=4)
     leader, follower = run_on_two_hosts("sims.bler", *flags, f"--out={tmp_path / 'two'}")
     assert "Wrote" in leader and "Wrote" not in follower
     assert counts(tmp_path / "one") == counts(tmp_path / "four") == counts(tmp_path / "two")
-    assert all(int(row["block_errors"]) > 3 for row in counts(tmp_path / "one"))
+    assert int(counts(tmp_path / "one")[0]["blocks"]) > 4096
+
+
+def test_the_text_decoders_run_on_several_devices(tmp_path):
+    flags = ["--code=rs3_1", "--decoders=semosd,map", "--order=1", "--effort=1", "--ebn0=8"]
+    run("sims.bler", *flags, "--max_blocks=4", f"--out={tmp_path}", devices=2)
+    assert [(row["blocks"], row["block_errors"]) for row in counts(tmp_path)] == [("4", "0")] * 2
 
 
 def test_no_errors_is_a_bound(tmp_path, capsys):

@@ -14,6 +14,8 @@ from semosd_jax.priors.t5 import T5Config
 from sims import bler
 from training import batches, finetune, step
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 TINY = DenoiserConfig(T5Config(d_model=16, d_ff=16, d_kv=4, num_heads=2, num_layers=2))
 
 

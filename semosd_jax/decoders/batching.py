@@ -41,7 +41,10 @@ def update_where(
     def one_chunk(index: Array, state: State) -> State:
         rows = jax.lax.dynamic_slice_in_dim(queue, index * size, size)
         read = jnp.where(rows < batch, rows, rows[0])  # Spare slots repeat a row and are dropped.
-        new = update(*jax.tree.map(lambda x: x[read], (state, inputs)))
+        own = jax.tree.map(lambda x: x[read], (state, inputs))
+        if batch == 1:  # XLA would find the update the same in every pass, and hoist it out.
+            _, own = jax.lax.optimization_barrier((index, own))
+        new = update(*own)
         return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), state, new)
 
     return jax.lax.fori_loop(0, -(-place[-1] // size), one_chunk, state)
