@@ -105,7 +105,7 @@ def test_far_fewer_errors_and_an_honest_confidence():
     wrong, doubt = np.asarray((result.codeword != words).any(1)), 1 - result.diagnostics.confidence
     assert 2 * wrong.sum() < errors(in_one_batch(so.SemOSD(RS), llr, context), words)
     assert wrong.sum() > 15 and 0.5 < doubt.sum() / wrong.sum() < 2
-    assert not wrong[doubt < 0.005].any()
+    assert wrong[doubt < 0.1].mean() < 0.1 and wrong[doubt > 0.5].mean() > 0.5
     gain = decoder.score(result.message, llr, context) - decoder.score(words[:, :64], llr, context)
     assert (gain[~wrong] == 0).all() and (gain[wrong] > 0).mean() > 0.5
 

@@ -91,7 +91,7 @@ def test_a_killed_sweep_ends_with_the_counts_of_an_unbroken_one(tmp_path):
 
 def test_counts_do_not_depend_on_devices_or_hosts(tmp_path):
     flags = ["--code=rs4_2", "--decoders=osd", "--bm_first", "--channel=ge", "--ebn0=4"]
-    flags += ["--min_errors=400", "--max_seconds=0"]
+    flags += ["--min_errors=600", "--max_seconds=0"]
     run("sims.bler", *flags, f"--out={tmp_path / 'one'}")
     assert "4 cpu device" in run("sims.bler", *flags, f"--out={tmp_path / 'four'}", devices=4)
     leader, follower = run_on_two_hosts("sims.bler", *flags, f"--out={tmp_path / 'two'}")
