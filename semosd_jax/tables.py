@@ -119,7 +119,8 @@ def _numbers(cells: list[str], where: str) -> Iterable[float]:
 def _from_text(
     lines: Iterable[tuple[int, str]], path: files.PathLike, binary: bool, width: int | None
 ) -> np.ndarray:
-    values, rows, headings = array.array("d"), 0, []
+    values, rows = array.array("d"), 0
+    headings: list[tuple[list[str], str]] = []
     for number, line in lines:
         where = f"{path}, row {rows + 1} (line {number})"
         if len(line) > MAX_LINE_CHARACTERS:

@@ -8,7 +8,6 @@ from support import errors, in_one_batch, text_blocks
 
 import semosd_jax as so
 
-
 ask = jax.jit(lambda prior, context, noisy: prior(context, noisy))
 
 
