@@ -65,6 +65,10 @@ def _draw(axes: Axes, curve: Curve, values: Mapping[float, float]) -> dict[str, 
     return style
 
 
+def _bound_style(note: str) -> dict[str, Any]:
+    return {"marker": r"$\Downarrow$" if note else r"$\downarrow$", "markersize": 8, "ls": ""}
+
+
 def _explain_paper(axes: Axes, curves: Sequence[Curve], label: str) -> None:
     if any(curve.paper for curve in curves):
         axes.plot([], [], ":o", color="grey", mfc="none", lw=0.8, markersize=4.5, label=label)
@@ -75,7 +79,7 @@ def plot_bler(
 ) -> None:
     """Error rates with 95% intervals. `bound` is the (n, k) of the normal approximation."""
     axes = _axes(title, "$E_b/N_0$ (dB)", "Block error rate")
-    lowest, any_bound = 0.1, False
+    lowest, bounds = 0.1, set()
     for curve in curves:
         counted = {db: tally for db, tally in curve.tallies.items() if tally.block_errors}
         color = _draw(axes, curve, {db: tally.bler for db, tally in counted.items()})["color"]
@@ -84,8 +88,8 @@ def plot_bler(
             if tally.block_errors:
                 axes.vlines(db, low, high, color=color, lw=1)
             else:
-                axes.plot(db, high, marker=r"$\downarrow$", color=color, markersize=8, ls="")
-                any_bound = True
+                axes.plot(db, high, color=color, **_bound_style(curve.note))
+                bounds.add(curve.note)
             lowest = min(lowest, tally.bler if tally.block_errors else high, *curve.paper.values())
     points = [db for curve in curves for db in (*curve.tallies, *curve.paper)]
     if bound is not None:
@@ -93,9 +97,9 @@ def plot_bler(
         values = np.maximum(normal_approximation(*bound, grid), 1e-30)
         axes.plot(grid, values, "-.", color="grey", lw=1.4, label="Normal approx., uniform source")
     _explain_paper(axes, curves, "Paper (SNLI, ByT5-small)")
-    if any_bound:
-        label = "No errors: 95% upper bound"
-        axes.plot([], [], marker=r"$\downarrow$", color="grey", markersize=8, ls="", label=label)
+    for note in sorted(bounds):
+        label = f"No errors, {note}" if note else "No errors: 95% upper bound"
+        axes.plot([], [], color="grey", label=label, **_bound_style(note))
     axes.set_ylim(lowest / 3, 1.5)
     _save(axes, stem)
 
