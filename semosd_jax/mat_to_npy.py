@@ -28,7 +28,10 @@ def only_matrix(data: bytes, limit: int) -> np.ndarray:
     if 8 * math.prod(shape) > limit:
         raise ValueError(f"{name} takes more than the limit of {limit // 2**20} MiB")
     values = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
-    return values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
+    if scipy.sparse.issparse(values):
+        values.check_format(full_check=True)  # toarray trusts the indices.
+        return values.toarray()
+    return np.asarray(values)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 import scipy.io
+import scipy.sparse
 from support import free_port, run, shared
 
 import semosd_jax as so
@@ -228,6 +229,15 @@ def test_a_mat_file_that_crashes_scipy_gives_one_line(save):
     content[176] = 0  # The values' type.
     with pytest.raises(so.InputError, match="cannot read"):
         read_llr(save("l.mat", bytes(content)), 4)
+
+
+def test_a_sparse_matrix_with_an_index_out_of_range_is_refused(save):
+    sparse = scipy.sparse.csc_array(HAMMING.astype(float))
+    content = bytearray(written(lambda stream: scipy.io.savemat(stream, {"h": sparse})))
+    assert (tables.read_table(save("h.mat", bytes(content))) == HAMMING).all()
+    content[content.index(sparse.indices.astype("<i4").tobytes()) + 4] = len(HAMMING)
+    with pytest.raises(so.InputError, match="cannot read"):
+        tables.read_table(save("h.mat", bytes(content)))
 
 
 def test_real_files():
