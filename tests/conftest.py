@@ -20,12 +20,17 @@ def isolated(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def quick_compile():
-    """For tests of logic, not of the search's numerics, that spend their time compiling."""
+    """For modules that test logic, not the search's numerics, and spend their time compiling.
+
+    Unoptimised code rounds differently, and `jit` does not tell the two kinds apart in its cache.
+    """
+    jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ def all_codewords(generator):
 
 
 def distance(llr, words):
-    return ((words != (llr < 0)) * np.abs(llr.astype(float))).sum(-1)
+    return np.einsum("...n,...n", words != (llr < 0), np.abs(llr.astype(float)))
 
 
 def osd_candidates(generator, llr, order):
@@ -61,9 +61,12 @@ def algorithm_1(generator, llr, log_prior, alpha, order, omega, top_t):
             for values in itertools.product(*(ranked[i, 1 : top_t + 1] for i in places)):
                 messages.append(ranked[:, 0].copy())
                 messages[-1][list(places)] = values
-    byte_family = BITS[np.array(messages)].reshape(-1, 8 * k) @ generator.astype(float) % 2
+    byte_family = BITS[np.array(messages)].reshape(-1, 8 * k) @ generator.astype(np.float32)
+    byte_family = byte_family.astype(np.uint8) & 1
 
     def score(words):
-        return -np.where(words, fused[:, 1], fused[:, 0]).sum(-1)
+        return -np.einsum("...n,n", words, fused[:, 1]) - np.einsum(
+            "...n,n", 1 - words, fused[:, 0]
+        )
 
     return bit_family, byte_family, score

@@ -1,6 +1,8 @@
 """Shared inputs, and ways to run the commands."""
 
+import contextlib
 import csv
+import functools
 import os
 import socket
 import subprocess
@@ -17,8 +19,18 @@ from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 
 ROOT = Path(__file__).parents[1]
-# For short runs in other processes. Tests in this one use the compiler as users do.
-QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
+
+
+@functools.cache
+def quick_xla_flags():
+    """For short runs in other processes. XLA aborts on a flag it lacks, so each is tried first."""
+    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    flags = []
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(abs).lower(1).compile({name: value})
+            flags.append(f"--{name}={value}".lower())
+    return " ".join(flags)
 
 
 def shared(name):
@@ -57,7 +69,7 @@ def start(module, *flags, cwd=ROOT, devices=1, **variables):
     """`python -m module` in its own process, or `python -c` if `module` is source."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT), **variables}
     environment["XLA_FLAGS"] = (
-        f"{QUICK_TO_COMPILE} --xla_force_host_platform_device_count={devices}"
+        f"{quick_xla_flags()} --xla_force_host_platform_device_count={devices}"
     )
     command = [sys.executable, "-c" if " " in module else "-m", module, *map(str, flags)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

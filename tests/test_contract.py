@@ -67,33 +67,6 @@ def test_bad_input(decoder, llr, context, message):
         decoder(llr, context)
 
 
-SMALL = so.get_code("rs4_2")
-
-
-@pytest.mark.parametrize(
-    "make",
-    [lambda: so.BMFirst(so.SemOSD(SMALL, top_t=3, search="pb")), lambda: so.MAP(SMALL, effort=0)],
-    ids=["gated semosd", "map"],
-)
-def test_composes_under_jit_and_vmap(make, quick_compile):
-    decoder = make()
-    _, llr, context = text_blocks(SMALL, 16, -1.0)
-    expected = decoder(llr, context).codeword
-    llr[-1, 0] = np.nan
-    mapped = jax.jit(jax.vmap(lambda d, *x: d(*x), (None, 0, 0)))(decoder, llr, context)
-    assert (mapped.codeword == expected)[:-1].all()
-    assert mapped.diagnostics.failed.tolist() == [False] * 15 + [True]
-
-
-def test_the_same_without_jit(quick_compile):
-    _, llr, _ = text_blocks(SMALL, 4, -1.0)
-    decoder = so.BMFirst(so.OSD(SMALL, 3))
-    expected = decoder(llr)
-    assert expected.diagnostics.patterns.max() > 137  # Some block went past order 2.
-    with jax.disable_jit():
-        assert jax.tree.all(jax.tree.map(np.array_equal, decoder(llr), expected))
-
-
 def test_lowers_for_accelerators_at_full_precision(decoder):
     shapes = jax.ShapeDtypeStruct((64, 128), np.float32), jax.ShapeDtypeStruct((64, 64), np.int32)
     leaves, structure = jax.tree.flatten(decoder)

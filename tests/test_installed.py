@@ -8,7 +8,7 @@ import sys
 import nbclient
 import nbformat
 import pytest
-from support import QUICK_TO_COMPILE, ROOT, run, shared
+from support import ROOT, quick_xla_flags, run, shared
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +61,7 @@ def test_notebook(installed, tmp_path, monkeypatch):
         "\nTRAINING, SWEEP = '--steps=20', '--ebn0=0 --min_errors=3 --max_blocks=256'"
     )
     monkeypatch.setenv("PYTHONPATH", installed)
-    monkeypatch.setenv("XLA_FLAGS", QUICK_TO_COMPILE)
+    monkeypatch.setenv("XLA_FLAGS", quick_xla_flags())
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     printed = "".join(output.text for output in notebook.cells[-1].outputs)
     assert re.search(r"bundled +0 dB .*3 errors.*\ntuned +0 dB .*3 errors", printed)

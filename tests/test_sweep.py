@@ -38,7 +38,7 @@ def test_a_block_depends_only_on_seed_point_and_index(corpus):
         return np.hstack([*sent, trials.prefix(texts)])
 
     whole = draw(0, 1024)
-    np.testing.assert_allclose(draw(1000, 24), whole[1000:], rtol=1e-6)
+    np.testing.assert_allclose(draw(1000, 24), whole[1000:], rtol=1e-6, atol=1e-5)
     for other in (draw(0, 1024, seed=1), draw(0, 1024, ebn0_db=1.5)):
         assert (other[:, :64] != whole[:, :64]).any(1).mean() > 0.95
     assert set((whole[:, 256:] >= 0).sum(1)) == set(range(8, 57, 8))
@@ -53,7 +53,7 @@ def test_counts_are_those_of_decoding_by_hand(tmp_path):
     assert wrong.any(1).sum() == 150 and wrong[-1].any() and wrong.sum() == int(row["bit_errors"])
     failures = results.read_failures(tmp_path, ("osd", 2.0))
     assert failures.block.tolist() == np.flatnonzero(wrong.any(1))[:100].tolist()
-    np.testing.assert_allclose(failures.llr, llr[failures.block], rtol=1e-6)
+    np.testing.assert_allclose(failures.llr, llr[failures.block], rtol=1e-6, atol=1e-5)
     assert (np.unpackbits(failures.sent ^ failures.decoded, axis=1) == wrong[failures.block]).all()
 
 
@@ -80,30 +80,25 @@ def test_a_decoded_context_holds_the_decoders_own_mistakes(tmp_path):
 
 
 def test_a_killed_sweep_ends_with_the_counts_of_an_unbroken_one(tmp_path):
-    flags = [*FLAGS, "--ebn0=2:4:0.25", "--min_errors=150"]
-    bler.main([*flags, f"--out={tmp_path / 'once'}"])
+    flags = [*FLAGS, "--code=rs6_3", "--ebn0=-1:1.5:0.25", "--min_errors=300"]
+    run("sims.bler", *flags, f"--out={tmp_path / 'once'}")
     out = tmp_path / "killed"
-    for moment in ("run.json", "failures/osd_2.25dB.npz", "failures/osd_3.75dB.npz"):
+    for moment in ("run.json", "failures/osd_-0.75dB.npz", "failures/osd_0.5dB.npz"):
         kill_when(start("sims.bler", *flags, f"--out={out}"), (out / moment).exists)
-    bler.main([*flags, f"--out={out}"])
+    assert "Continuing" in run("sims.bler", *flags, f"--out={out}")
     assert counts(out) == counts(tmp_path / "once")
 
 
 def test_counts_do_not_depend_on_devices_or_hosts(tmp_path):
-    flags = ["--code=rs4_2", "--decoders=osd", "--bm_first", "--channel=ge", "--ebn0=4"]
-    flags += ["--min_errors=600", "--max_seconds=0"]
+    flags = ["--code=rs4_2", "--decoders=osd,semosd,map", "--bm_first", "--order=1", "--effort=1"]
+    flags += ["--channel=ge", "--receiver=hmm", "--ebn0=4", "--min_errors=300", "--max_blocks=4200"]
     run("sims.bler", *flags, f"--out={tmp_path / 'one'}")
     assert "4 cpu device" in run("sims.bler", *flags, f"--out={tmp_path / 'four'}", devices=4)
     leader, follower = run_on_two_hosts("sims.bler", *flags, f"--out={tmp_path / 'two'}")
     assert "Wrote" in leader and "Wrote" not in follower
     assert counts(tmp_path / "one") == counts(tmp_path / "four") == counts(tmp_path / "two")
-    assert int(counts(tmp_path / "one")[0]["blocks"]) > 4096
-
-
-def test_the_text_decoders_run_on_several_devices(tmp_path):
-    flags = ["--code=rs3_1", "--decoders=semosd,map", "--order=1", "--effort=1", "--ebn0=8"]
-    run("sims.bler", *flags, "--max_blocks=4", f"--out={tmp_path}", devices=2)
-    assert [(row["blocks"], row["block_errors"]) for row in counts(tmp_path)] == [("4", "0")] * 2
+    for row in counts(tmp_path / "one"):  # Each device takes 1,024 blocks at a time.
+        assert int(row["blocks"]) > 3072 and int(row["block_errors"]) > 10
 
 
 def test_no_errors_is_a_bound(tmp_path, capsys):

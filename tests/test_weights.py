@@ -14,6 +14,8 @@ import semosd_jax as so
 from semosd_jax.priors import byt5, weights
 from semosd_jax.priors.t5 import BYTE_OFFSET, T5Config, T5Encoder
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 def encode(encoder, ids, mask, **options):
     hidden = jax.jit(lambda model: model(jnp.asarray(ids), jnp.asarray(mask, bool), **options))(
