@@ -68,8 +68,8 @@ def test_other_settings_and_damaged_checkpoints_are_refused(unbroken, tmp_path):
     with pytest.raises(so.InputError, match="seed=0, not 1"):
         finetune.main([*flags, "--seed=1", f"--out={tmp_path}"])
     shutil.rmtree(tmp_path / "checkpoints/60/state/d")
-    with pytest.raises(so.InputError, match="cannot restore"):
-        finetune.main([*flags, f"--out={tmp_path}"])
+    said = run("training.finetune", *flags, f"--out={tmp_path}", status=1)
+    assert said.splitlines()[-1].startswith("error: cannot restore") and "Traceback" not in said
     (tmp_path / "training.json").unlink()
     with pytest.raises(so.InputError, match="already holds"):
         finetune.main([*flags, f"--out={tmp_path}"])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -114,11 +115,22 @@ def _restore(manager: Any, like: steps.TrainState) -> tuple[steps.TrainState, li
     wanted = ocp.args.Composite(
         state=ocp.args.StandardRestore(named), history=ocp.args.JsonRestore()
     )
+    report = sys.unraisablehook
+
+    def ignore_late_reads(event: Any) -> None:
+        """When one read fails orbax closes its event loop, and the others then trip over that."""
+        if str(event.exc_value) != "Event loop is closed":
+            report(event)
+
+    sys.unraisablehook = ignore_late_reads
     try:
         saved = manager.restore(manager.latest_step(), args=wanted)
         history = [Metrics(*row) for row in saved["history"]]
     except Exception as error:  # orbax and tensorstore raise many kinds for a damaged folder.
-        raise InputError(f"cannot restore {manager.directory}: {summary(error)}") from None
+        raise InputError(
+            f"cannot restore {manager.directory} ({summary(error)}): choose another --out"
+        ) from None
+    sys.unraisablehook = report
     return jax.tree.unflatten(jax.tree.structure(like), [saved["state"][n] for n in named]), history
 
 
