@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from semosd_jax.channels.bpsk import EBN0_RANGE_DB
 from semosd_jax.errors import InputError
 from sims.cli import Flag
 
@@ -90,14 +91,15 @@ def parse_sentence_bytes(text: str) -> tuple[int, int] | None:
 def parse_ebn0(text: str) -> list[float]:
     """Distinct points in rising order, from a comma list of values and START:STOP:STEP ranges."""
     points: set[float] = set()
+    low, high = EBN0_RANGE_DB
     for part in text.split(","):
         try:
             numbers = [float(number) for number in part.split(":")]
             start, stop, step = numbers if len(numbers) > 1 else (numbers[0], numbers[0], 1.0)
         except ValueError:
             raise InputError(f"--ebn0={text} is not of the form 0,1,2 or 0:3:0.5") from None
-        if not (-50 <= start <= stop <= 100 and 1e-4 <= step < math.inf):
-            raise InputError(f"--ebn0={text} must rise, by 0.0001 or more, within -50 to 100 dB")
+        if not (low <= start <= stop <= high and 1e-4 <= step < math.inf):
+            raise InputError(f"--ebn0={text} must rise, by 0.0001 or more, from {low} to {high} dB")
         count = math.floor((stop - start) / step + 1e-9) + 1
         if len(points) + count > MAX_POINTS:
             raise InputError(f"--ebn0={text} has more than the limit of {MAX_POINTS} points")

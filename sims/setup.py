@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 from semosd_jax import AWGN, BM, MAP, OSD, BMFirst, Channel, Code, GilbertElliott, SemOSD, get_code
 from semosd_jax.decoders.base import Decoder
+from semosd_jax.decoders.map import MAX_EFFORT
 from semosd_jax.decoders.search import check_search
 from semosd_jax.errors import InputError, check_choice, check_integer, check_range
 from semosd_jax.montecarlo.trials import Trials
@@ -70,7 +71,7 @@ def _resolve(args: SimpleNamespace, code: Code, channel: Channel) -> None:
     check_range("--alpha", args.alpha, 0, 1)
     check_integer("--omega", args.omega, 0)
     check_integer("--top_t", args.top_t, 1, 255)
-    check_integer("--effort", args.effort, 0, 3)
+    check_integer("--effort", args.effort, 0, MAX_EFFORT)
 
 
 def make_decoders(

@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt8
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.errors import check_range
 
+EBN0_RANGE_DB = (-50, 100)
+
 
 class Channel(Protocol):
     """A channel with its receiver. It must be hashable, as a function or frozen dataclass is."""
@@ -54,6 +56,6 @@ def transmit(
 ) -> Float[Array, "*batch n"]:
     """The receiver's LLRs for codewords sent at one Eb/N0. A positive LLR favours 0."""
     if not isinstance(ebn0_db, jax.core.Tracer):
-        check_range("ebn0_db", np.asarray(ebn0_db).tolist(), -50, 100)
+        check_range("ebn0_db", np.asarray(ebn0_db).tolist(), *EBN0_RANGE_DB)
     bits = check_bits(codewords, code.n, f"a codeword of {code.name}")
     return channel(key, bits, noise_variance(ebn0_db, code.rate))

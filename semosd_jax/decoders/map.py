@@ -42,6 +42,7 @@ _BEAMS = (
     _Beam(3.0, 128, 1024, 24, 32),
     _Beam(3.0, 1024, 16384, 256, 256),
 )
+MAX_EFFORT = len(_BEAMS)
 # After each stage, the share of the untried mass that the stage tends to miss. With these
 # the summed doubt matches the errors on SNLI's validation split at efforts 0 to 2.
 _MISSED = (0.05, 0.02, 0.02, 0.005, 0.002)
@@ -90,7 +91,7 @@ class MAP(base.Decoder):
 
     def __post_init__(self) -> None:
         self.code.check_whole_bytes()
-        check_integer("effort", self.effort, 0, len(_BEAMS))
+        check_integer("effort", self.effort, 0, MAX_EFFORT)
         lm = weights.load_causal() if self.lm is None else self.lm
         object.__setattr__(self, "lm", protocols.as_pytree(lm, ("start", "step", "log_probs")))
         if self.trigram is None:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, UInt8
 
 from semosd_jax import devices, files
-from semosd_jax.channels.bpsk import AWGN, Channel
+from semosd_jax.channels.bpsk import AWGN, EBN0_RANGE_DB, Channel
 from semosd_jax.decoders.base import Decoder, check_model_output, decode_flat
 from semosd_jax.errors import InputError, check_range
 from semosd_jax.montecarlo.tally import DOUBT_EDGES, MAX_BLOCKS, Limits, Tally
@@ -194,7 +194,7 @@ def simulate(
     The arguments are that command's flags. The result has `blocks`, `block_errors`, `bit_errors`,
     `bler`, `interval`, `seconds` and `stop_reason`.
     """
-    check_range("ebn0_db", ebn0_db, -50, 100)
+    check_range("ebn0_db", ebn0_db, *EBN0_RANGE_DB)
     limits = Limits(min_errors, max_blocks, max_seconds)
     text = None if corpus == "random" else load_corpus(corpus, sentence_bytes=sentence_bytes)
     runner = Runner(decoder, Trials(decoder.code, channel, text, context, seed), max_blocks)
