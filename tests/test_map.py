@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from scipy import stats
 from scipy.special import logsumexp, softmax
 from support import errors, in_one_batch, text_blocks
 
@@ -98,6 +99,13 @@ def test_steps_give_what_training_saw():
         np.testing.assert_allclose(log_probs, whole[:, index], atol=1e-3)
 
 
+def assert_not_overconfident(wrong, doubt):
+    """Whatever confidence a link accepts, its errors are within chance of their summed doubt."""
+    for limit in (0.001, 0.01, 0.1, 0.5):
+        accepted = doubt < limit
+        assert wrong[accepted].sum() <= stats.poisson.ppf(0.999, doubt[accepted].sum())
+
+
 def test_far_fewer_errors_and_an_honest_confidence():
     words, llr, context = text_blocks(RS, 96, -6.0)
     decoder = so.MAP(RS)
@@ -105,9 +113,18 @@ def test_far_fewer_errors_and_an_honest_confidence():
     wrong, doubt = np.asarray((result.codeword != words).any(1)), 1 - result.diagnostics.confidence
     assert 2 * wrong.sum() < errors(in_one_batch(so.SemOSD(RS), llr, context), words)
     assert wrong.sum() > 15 and 0.5 < doubt.sum() / wrong.sum() < 2
-    assert wrong[doubt < 0.1].mean() < 0.1 and wrong[doubt > 0.5].mean() > 0.5
+    assert wrong[doubt > 0.5].mean() > 0.5
+    assert_not_overconfident(wrong, doubt)
     gain = decoder.score(result.message, llr, context) - decoder.score(words[:, :64], llr, context)
     assert (gain[~wrong] == 0).all() and (gain[wrong] > 0).mean() > 0.5
+
+
+def test_confidence_allows_for_what_a_short_search_misses():
+    words, llr, context = text_blocks(RS, 2048, -4.0)
+    result = jax.device_get(so.MAP(RS, effort=0)(llr, context))
+    wrong, doubt = (result.codeword != words).any(1), 1 - result.diagnostics.confidence
+    assert_not_overconfident(wrong, doubt)
+    assert wrong[doubt < 0.5].sum() > doubt[doubt < 0.5].sum() / 2
 
 
 def test_random_bytes_decode_about_as_well_as_by_osd():

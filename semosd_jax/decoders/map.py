@@ -38,14 +38,14 @@ class _Beam(NamedTuple):
 _MODEL_BELOW = 7.0  # Log odds under the trigram below which the model is asked.
 _LIST_SCORED = 6
 _BEAMS = (
-    _Beam(5.0, 16, 128, 0, 8),
+    _Beam(7.0, 16, 128, 0, 8),
     _Beam(3.0, 128, 1024, 24, 32),
     _Beam(3.0, 1024, 16384, 256, 256),
 )
 MAX_EFFORT = len(_BEAMS)
-# After each stage, the share of the untried mass that the stage tends to miss. With these
-# the summed doubt matches the errors on SNLI's validation split at efforts 0 to 2.
-_MISSED = (0.05, 0.02, 0.02, 0.005, 0.002)
+# After each stage, the share of the untried mass that the stage tends to miss. Set on SNLI's
+# validation split, mainly from blocks with even odds or better: hopeless ones fit any value.
+_MISSED = (0.15, 0.4, 0.1, 0.01, 0.005)
 _KEPT = 4  # The best message, and rivals for the confidence.
 _LARGEST_LLR = 1e4  # Beyond any source's surprise, yet small enough for float32 sums.
 
