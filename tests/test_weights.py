@@ -102,6 +102,18 @@ def test_a_saved_model_opens_unchanged(tmp_path, load):
     assert weights.digest(load(tmp_path)) == weights.digest(load())
 
 
+@pytest.mark.parametrize("load", [so.load_denoiser, so.load_causal])
+def test_the_first_load_may_be_inside_a_trace(load):
+    expected = weights.digest(load())
+    weights._bundled.cache_clear()
+    with jax.checking_leaks():
+        jax.eval_shape(lambda: jax.tree.leaves(load()))
+    model = load()
+    assert weights.digest(model) == expected
+    model.head.bias[...] += 1
+    assert weights.digest(load()) == expected
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [

@@ -33,7 +33,8 @@ def _name(path: tuple[Any, ...]) -> str:
 
 def tensors_of(model: nnx.Module) -> dict[str, np.ndarray]:
     """A model's arrays by dotted name."""
-    return {_name(path): np.asarray(v[...]) for path, v in nnx.to_flat_state(nnx.state(model))}
+    state = nnx.to_flat_state(nnx.state(model))
+    return {_name(path): np.asarray(variable.get_value()) for path, variable in state}
 
 
 def digest(model: Any) -> str:
@@ -78,7 +79,8 @@ def fill(
         tensor = (tensor.T if transposed else tensor).astype(wanted.dtype, copy=False)
         if not np.isfinite(tensor).all():
             raise InputError(f"{source}: tensor {name} holds NaN or infinity")
-        filled.append((path, variable.replace(jnp.asarray(tensor))))
+        with jax.ensure_compile_time_eval():  # A model may be loaded, and cached, inside a trace.
+            filled.append((path, variable.replace(jnp.asarray(tensor))))
     return nnx.merge(graph, nnx.from_flat_state(filled))
 
 
@@ -139,12 +141,11 @@ def load_causal(folder: files.PathLike | None = None) -> CausalModel:
     if folder is None:
         return nnx.clone(_bundled(load_causal, "causal"))
     model = _load(folder, "causal", lambda v: CausalModel(_config(CausalConfig, v), nnx.Rngs(0)))
-    if not np.isin(model.trigram.classes[...], np.arange(CLASSES)).all():
+    if not np.isin(model.trigram.classes.get_value(), np.arange(CLASSES)).all():
         raise InputError(f"{folder}: tensor trigram.classes is not within 0 to {CLASSES - 1}")
     return model
 
 
 @functools.cache
 def _bundled(load: Callable[[Path], Any], name: str) -> Any:
-    with jax.ensure_compile_time_eval():  # The first call may come from inside a trace.
-        return load(_BUNDLED / name)
+    return load(_BUNDLED / name)
