@@ -44,7 +44,7 @@ def test_equals_brute_force_map_with_a_users_model():
         if name[0] != "_"
     }
     everything, (first, second) = (
-        oracles.all_codewords(code.generator),
+        oracles.all_codewords(code.generator).astype(float),
         np.divmod(np.arange(2**16), 256),
     )
 
