@@ -59,6 +59,11 @@ class BMFirst(base.Decoder):
         return self.decoder.reads_context
 
     @property
+    def gives_confidence(self) -> bool:  # type: ignore[override]
+        """As the inner decoder does."""
+        return self.decoder.gives_confidence
+
+    @property
     def batch_size(self) -> int:
         """The inner decoder's."""
         return self.decoder.batch_size
@@ -68,7 +73,7 @@ class BMFirst(base.Decoder):
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
         word, found = BM(self.code).decode_batch(llr, context)
-        if self.decoder.gives_confidence:
+        if self.gives_confidence:
             # The odds of this codeword against 2^k random ones.
             odds = base.log_evidence(llr) - base.distance(llr, word) - self.code.k * math.log(2)
             found = found._replace(confidence=jax.nn.sigmoid(odds))
