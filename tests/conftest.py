@@ -1,3 +1,4 @@
+import gc
 import http.server
 import os
 import threading
@@ -6,6 +7,7 @@ import jax
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(50_000)  # Tracing makes millions of objects, and collecting them slows it.
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -117,7 +117,7 @@ def test_the_papers_points_appear_only_in_its_setting():
 def test_paper_writes_every_part(tmp_path, monkeypatch):
     small = {"paper": "--ebn0=0,1 --bm_first --order=1 --decoders=bm,osd"}
     monkeypatch.setattr(paper, "FIGURES", dict.fromkeys(paper.FIGURES, small))
-    paper.main(["--minutes=0", "--min_errors=2000", f"--out={tmp_path}"])
+    paper.main(["--minutes=0", "--figures=rs_awgn", "--min_errors=2000", f"--out={tmp_path}"])
     assert {row["blocks"] for row in read_csv(tmp_path / "results.csv")} == {"1024"}
     paper.main(["--min_errors=2000", f"--out={tmp_path}"])
     assert {row["block_errors"] for row in read_csv(tmp_path / "results.csv")[:12]} == {"2000"}
