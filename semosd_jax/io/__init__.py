@@ -1,0 +1,1 @@
+"""Files, tables, matrix and capture formats, and the hub."""

@@ -1,0 +1,125 @@
+"""Arrays from NumPy, SciPy, MATLAB, Octave and Matrix Market files. Nothing in them is run."""
+
+import io
+import json
+import re
+import subprocess
+import sys
+import tokenize
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from semosd_jax.errors import InputError, summary
+from semosd_jax.io import files, octave
+
+_CONVERTER_SECONDS = 60
+_UNREAD = {
+    rb"MATLAB 7\.3": "a MATLAB 7.3 (HDF5) file: save it with -v7",
+    rb"\x89HDF\r\n": "an HDF5 file: save it as .npy, or with -v7",
+    rb"Octave-1-": "in Octave's binary format: save it with -text or -v7",
+    rb"\xd0\xcf\x11\xe0\xa1\xb1": "a spreadsheet: save it as .csv",
+    rb"\x80[\x04\x05]\x95....\0{4}|\x80[\x02\x03]c(numpy|torch)": (
+        "a pickle, which is not text and is never opened: save it as .npy"
+    ),
+    rb"RIFF....WAVE": "audio: demodulate it to soft values first",
+}
+
+
+def kind_of(head: bytes, path: files.PathLike) -> str | None:
+    """Which of these formats a file is in, by its first bytes. None for all other files."""
+    for mark, what in _UNREAD.items():
+        if re.match(mark, head, re.DOTALL):
+            raise InputError(f"{path} is {what}")
+    if head.startswith(b"\x93NUMPY"):
+        return ".npy"
+    if head.startswith(b"MATLAB ") and b"MAT-file" in head[:32]:
+        return ".mat"
+    if head.startswith(b"PK\x03\x04"):
+        return ".npz"
+    text = head[:4096].decode(files.marked_encoding(head) or "latin-1", "replace")
+    if re.search(r"^\ufeff?[ \t]*%%?MatrixMarket", text.replace("\r", "\n"), re.I | re.M):
+        return "Matrix Market"
+    if re.search(r"[#%] (Created by Octave|name: \S+\s+[#%] type: )", text):
+        return "Octave text"
+    suffix = Path(path).suffix.lower()
+    if suffix == ".mat" and "\0" in text:
+        return ".mat"  # Version 4 has no mark.
+    if suffix in (".npy", ".npz", ".xlsx", ".xls", ".pkl"):
+        raise InputError(f"{path} is not a .npy, a MATLAB -v7 .mat or a text file: save it as one")
+    return None
+
+
+def read_array(
+    data: bytes, path: files.PathLike, kind: str, fits: Callable[[np.ndarray], bool], named: str
+) -> tuple[np.ndarray, str]:
+    """The file's array of real numbers, and a few words on where it came from.
+
+    Args:
+      data: The whole file.
+      path: For messages.
+      kind: From `kind_of`.
+      fits: Among several arrays, tells those that could be meant.
+      named: Among several that fit, matches the name of the one that is meant.
+    """
+    arrays = _arrays(data, path, kind)
+    names = list(arrays)
+    if len(names) > 1:
+        names = [name for name in names if fits(arrays[name])] or names
+        names = [name for name in names if re.match(named, name, re.I)] or names
+    if len(names) != 1:
+        listed = ", ".join(repr(name)[1:-1] for name in names)[:200] or "none"
+        raise InputError(f"cannot read {path}: it must hold one matrix, and has {listed}")
+    values = arrays[names[0]]
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{path} holds {values.dtype} of shape {values.shape}, not a real matrix")
+    return values, f"{kind}, variable {names[0][:64]!r}" if names[0] else kind
+
+
+def _arrays(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
+    if kind == ".npy":
+        return {"": from_npy(data, path)}
+    if kind in (".mat", ".npz"):
+        return _converted(data, path, kind[1:])
+    lines = files.decode_lines(data, path, errors="replace")
+    if kind == "Octave text":
+        return octave.variables(lines, path)
+    text = "".join(" ".join(line.split()) + "\n" for _, line in lines)
+    banner = re.search(r"%MatrixMarket", text, re.I)
+    body = text[banner.end() :] if banner else ""
+    return _converted(f"%%MatrixMarket{body}".encode(), path, "mtx")
+
+
+def from_npy(data: bytes, path: files.PathLike) -> np.ndarray:
+    """Views the bytes in place, so a header cannot make us allocate or unpickle."""
+    stream, layout = io.BytesIO(data), np.lib.format
+    try:
+        old = layout.read_magic(stream) == (1, 0)
+        header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
+        shape, fortran, dtype = header(stream)
+        if dtype.hasobject:
+            raise ValueError("it holds pickled objects, which are never opened")
+        flat = np.frombuffer(data, dtype, offset=stream.tell())
+        return flat.reshape(shape, order="F" if fortran else "C")
+    except (ValueError, TypeError, SyntaxError, OverflowError, tokenize.TokenError) as error:
+        raise InputError(f"{path} is not a whole .npy of numbers: {summary(error)}") from None
+
+
+def _converted(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
+    converter = Path(__file__).with_name("to_npy.py")
+    command = [sys.executable, "-P", str(converter), kind, str(files.MAX_FILE_BYTES)]
+    try:
+        done = subprocess.run(
+            command, input=data, capture_output=True, check=False, timeout=_CONVERTER_SECONDS
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(f"cannot read {path} within the limit of {_CONVERTER_SECONDS} s") from None
+    if done.returncode:
+        cause = re.search(r"^cause: (.{1,200})", done.stderr.decode(errors="replace"), re.M)
+        raise InputError(
+            f"cannot read {path}: {cause[1].strip() if cause else 'it is cut short or damaged'}"
+        )
+    output = io.BytesIO(done.stdout)
+    lengths = json.loads(output.readline())
+    return {name: from_npy(output.read(length), path) for name, length in lengths.items()}

@@ -1,0 +1,143 @@
+"""Sentences from SGML, XML and HTML."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from html.parser import HTMLParser
+
+from semosd_jax.errors import InputError, summary
+from semosd_jax.io.corpora import fields
+
+MAX_BYTES = 64 * 2**20
+SUFFIXES = (".sgm", ".sgml", ".xml", ".html", ".htm", ".xhtml", ".tmx")
+
+_MAX_TAG_CHARACTERS = 2**20
+_SENTENCE_TAGS = ("seg", "s", "sentence")
+_INLINE = {
+    "a", "abbr", "b", "big", "cite", "code", "del", "em", "font", "hi", "i", "img", "ins", "kbd",
+    "mark", "q", "small", "span", "strong", "sub", "sup", "time", "tt", "u", "w", "wbr",
+}  # fmt: skip
+_NOT_TEXT = {"script", "style", "noscript"}
+_TAG = r"<[a-z][\w:.-]*"
+
+
+def declared_encoding(data: bytes) -> str | None:
+    """What an XML declaration or a `<meta>` at the file's start says, if it is a code page."""
+    head = data[:1024].decode("latin-1")
+    pattern = r"""<(?:\?xml|meta)\b[^>]*(?:encoding|charset)\s*=\s*["']?([\w-]+)"""
+    match = re.search(pattern, head, re.I) if head.lstrip().startswith("<") else None
+    return match[1] if match and not match[1].lower().startswith("utf") else None
+
+
+def looks_marked_up(head: Sequence[str]) -> bool:
+    """By the first lines. A chat log's `<nick>` is never closed and has no attributes."""
+    start, text = head[0].lstrip()[:200], "\n".join(line[:2000] for line in head)
+    if re.match(rf"<\?xml|<!doctype|<html|{_TAG}\s+[\w:-]+=[^<>]*>\s*$", start, re.I):
+        return True
+    tags = re.findall(r"^\s*<([a-z][\w:.-]{0,40})[\s>]", text, re.I | re.M)
+    closed = set(re.findall(r"</([\w:.-]+)>", text))
+    return bool(re.match(rf"{_TAG}|<!--", start, re.I)) and 2 * sum(
+        t in closed for t in tags
+    ) > len(tags)
+
+
+class _Parser(HTMLParser):
+    """Collects each run of text under the tag that holds it, and attributes under their names."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.runs: list[tuple[str, str]] = []
+        self.attributes: dict[str, list[str]] = defaultdict(list)
+        self.is_html = False
+        self._open: list[str] = []
+        self._parts: list[str] = []
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        tag = tag.split()[0]  # The parser does not end a name at a no-break space.
+        for key, value in attrs:
+            self.attributes[key].append(" ".join((value or "").split()))
+        self.is_html = self.is_html or tag == "html"
+        if tag == "br":
+            self._parts.append(" ")
+        elif tag not in _INLINE and not self._in_sentence(tag):
+            self.end_run(closed=False)
+            self._open = [*self._open[-63:], tag]
+
+    def handle_endtag(self, tag: str) -> None:
+        if tag in self._open:
+            self.end_run(closed=tag == self._open[-1])
+            while self._open.pop() != tag:
+                pass
+        elif tag == "w":
+            self._parts.append(" ")
+
+    def handle_data(self, data: str) -> None:
+        self._parts.append(data)
+
+    def unknown_decl(self, data: str) -> None:
+        if data.startswith("CDATA["):
+            self._parts.append(data.removeprefix("CDATA["))
+
+    def _in_sentence(self, tag: str) -> bool:
+        inside = bool(self._open) and self._open[-1] in _SENTENCE_TAGS
+        return inside and tag not in (*_SENTENCE_TAGS, "text") and not self.is_html
+
+    def end_run(self, closed: bool) -> None:
+        """Text is wrapped inside an element. Between tags, or in a whole document, it is lines."""
+        tag, text = (self._open or [""])[-1], "".join(self._parts)
+        self._parts = []
+        wrapped = self.is_html or (closed and tag != "doc")
+        for piece in [text] if wrapped else text.split("\n"):
+            if piece.strip() and tag not in _NOT_TEXT:
+                self.runs.append((tag, re.sub(r"[ \t\n]+", " ", piece).strip()))
+
+
+def read_markup(
+    lines: Iterable[tuple[int, str]], name: str, suffix: str, column: fields.Column
+) -> tuple[list[str], str]:
+    """The sentences, without tags and with entities resolved, and which were taken."""
+    parser = _parse("\n".join(line for _, line in lines), name, "htm" in suffix)
+    by_tag = defaultdict(list)
+    for tag, text in parser.runs:
+        by_tag[tag].append(text)
+    if column is not None:
+        found = {**parser.attributes, **by_tag}
+        if (tag := str(column).lower()) not in found:
+            raise fields.missing(name, "tag or attribute", column, list(found))
+        return found[tag], f"<{tag}>"
+    if parser.is_html:
+        return [text for tag, text in parser.runs if tag != "title"], "the page"
+    tags = [tag for tag in _SENTENCE_TAGS if tag in by_tag][:1]
+    if not tags:
+        prose = [tag for tag, texts in by_tag.items() if fields.prose_share(texts) >= 0.5]
+        most = max((len(by_tag[tag]) for tag in prose), default=0)
+        named = [t for t in fields.NAMES + fields.WEAK_NAMES if 2 * len(by_tag.get(t, ())) > most]
+        tags = named[:1] or prose
+    if tags:
+        taken = ", ".join(f"<{tag[:20]}>" if tag else "the top level" for tag in tags[:5])
+        chosen = set(tags)
+        return [text for tag, text in parser.runs if tag in chosen], taken
+    if (key := fields.most_prose(parser.attributes)) is not None:
+        return parser.attributes[key], f"the attribute {key[:40]!r}"
+    return [], ""
+
+
+def _parse(text: str, name: str, is_html: bool) -> _Parser:
+    parser = _Parser()
+    parser.is_html = is_html
+    try:
+        for start in range(0, len(text), 2**19):
+            parser.feed(text[start : start + 2**19])
+            if len(parser.rawdata) > _MAX_TAG_CHARACTERS:
+                break
+        else:  # Not close(), which takes quadratic time over a tag that never ends.
+            parser.feed("<br>")
+    except (AssertionError, ValueError) as error:
+        raise InputError(f"{name} has damaged markup: {summary(error)}") from None
+    if parser.rawdata:
+        raise InputError(
+            f"{name} has a tag, comment or script that does not end within the limit of "
+            f"{_MAX_TAG_CHARACTERS:,} characters: {parser.rawdata[:20]!r}"
+        )
+    parser.end_run(closed=False)
+    return parser

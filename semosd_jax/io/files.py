@@ -1,0 +1,188 @@
+"""Bytes and text from disk as people save them, and writes that a kill cannot tear."""
+
+import codecs
+import contextlib
+import csv
+import gzip
+import io
+import json
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from semosd_jax.errors import InputError, InputWarning, summary
+
+MAX_FILE_BYTES = 512 * 2**20  # The official SNLI training file has 465 MiB.
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's little-endian mark starts with UTF-16's, so it goes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def existing_file(path: PathLike) -> Path:
+    """`path`, or an error that says why it is no file."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise InputError(f"{path} is a folder: name a file in it")
+    if not file.exists():
+        raise InputError(f"no such file: {path}")
+    return file
+
+
+def too_large(name: PathLike, limit: int) -> InputError:
+    """The refusal of a file past its limit."""
+    return InputError(f"{name} holds more than the limit of {limit // 2**20} MiB: split it")
+
+
+def note(message: str) -> None:
+    """Tells the user, in one line, what was assumed about a file."""
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def read_stream(stream: IO[bytes] | gzip.GzipFile, name: PathLike, limit: int) -> bytes:
+    """All of a stream, refused as soon as it passes `limit` bytes."""
+    parts, size = [], 0
+    while part := stream.read(2**24):
+        size += len(part)
+        if size > limit:
+            raise too_large(name, limit)
+        parts.append(part)
+    return b"".join(parts)
+
+
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
+    """A file's content, unpacked if it is gzip. `limit` counts unpacked bytes."""
+    file = existing_file(path)
+    if file.stat().st_size > limit:
+        raise too_large(path, limit)
+    try:
+        with file.open("rb") as stream:
+            if stream.peek(2)[:2] == b"\x1f\x8b":
+                return read_stream(gzip.GzipFile(fileobj=stream), path, limit)
+            return read_stream(stream, path, limit)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {summary(error)}") from None
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that the first bytes show, if any."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 of Latin text has a zero in every other byte.
+    even, odd = data[0:4096:2], data[1:4096:2]
+    if odd.count(0) > len(odd) / 2 and even.count(0) < len(even) / 8:
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 and odd.count(0) < len(odd) / 8:
+        return "utf-16-be"
+    return None
+
+
+def decode_lines(
+    data: bytes, name: PathLike, encoding: str | None = None, errors: str = "strict"
+) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, with their numbers.
+
+    What the file marks comes first, then `encoding`, then UTF-8. A code page is never guessed.
+    Readers of numbers pass `errors="replace"`, since every code page has the same digits.
+    """
+    encoding = marked_encoding(data) or encoding or "utf-8"
+    try:
+        text = data.decode(encoding, errors)
+    except UnicodeDecodeError as error:
+        line = len(data[: error.start + 1].splitlines())
+        raise InputError(
+            f"{name}, line {line}: byte 0x{data[error.start]:02X} is not {encoding}; save the "
+            "file as UTF-8 or name its encoding, such as --encoding=cp1252"
+        ) from None
+    except (LookupError, UnicodeError):
+        raise InputError(f"unknown encoding {encoding!r}: try cp1252 or latin-1") from None
+    if "\0" in text:
+        raise InputError(f"{name} holds zero bytes, so it is not text in {encoding}")
+    # Not str.splitlines, which also splits at form feeds and Unicode separators.
+    for number, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r{0,2}\n|\r|\Z)", text), 1):
+        line_text = match[1].lstrip("\ufeff").rstrip("\x1a")
+        if line_text.strip():
+            yield number, line_text
+
+
+def read_versioned(
+    path: PathLike, kind: str, version: int, oldest: int | None = None
+) -> dict[str, Any]:
+    """A JSON document that `write_versioned` wrote, of `version` or of any from `oldest` on."""
+    data = read_bytes(path, 64 * 2**20)
+    try:
+        document = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is cut short or damaged: {summary(error)}") from None
+    if not isinstance(document, dict) or document.get("format") != f"semosd-jax/{kind}":
+        raise InputError(f"{path} is not a semosd-jax {kind} file")
+    if document.get("version") not in range(oldest or version, version + 1):
+        raise InputError(
+            f"{path} has format version {document.get('version')!r} and this release reads "
+            f"version {version}: upgrade semosd-jax"
+        )
+    return document
+
+
+def write_versioned(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Writes `content` as JSON under a format name and version."""
+    document = {"format": f"semosd-jax/{kind}", "version": version, **content}
+    write_bytes(path, (json.dumps(document, indent=1) + "\n").encode())
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Writes atomically. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+            return "'" + value
+        return f"{value:.6g}" if isinstance(value, float) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *(map(cell, row) for row in rows)])
+    write_bytes(path, text.getvalue().encode(errors="backslashreplace"))
+
+
+def write_bytes(path: PathLike, data: bytes) -> None:
+    """Replaces a file in one step."""
+    with replacing(path) as partial:
+        partial.write_bytes(data)
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yields a scratch path that takes the place of `path` once it is whole on disk."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".partial-{target.name}")
+    try:
+        yield partial
+        with partial.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def check_same_settings(folder: PathLike, stored: Any, wanted: dict[str, Any]) -> None:
+    """Refuses to continue a folder that other settings made."""
+    if not isinstance(stored, dict):
+        raise InputError(f"{folder} holds a run whose settings are damaged: choose another --out")
+    for name, value in json.loads(json.dumps(wanted)).items():
+        if stored.get(name) != value:
+            raise InputError(
+                f"{folder} holds a run with {name}={stored.get(name)}, not {value}: "
+                "repeat its settings or choose another --out"
+            )
