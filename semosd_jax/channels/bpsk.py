@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt8
 
+from semosd_jax.channels import gaussian
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.errors import check_range
 
@@ -27,7 +28,7 @@ def add_noise(
     key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, "..."]
 ) -> Float[Array, "*batch n"]:
     """BPSK, with 0 sent as +1, plus Gaussian noise (paper, eq. 1)."""
-    noise = jax.random.normal(key, bits.shape, jnp.float32)
+    noise = gaussian.normal(key, bits.shape)
     return 1 - 2 * bits.astype(jnp.float32) + jnp.sqrt(variance) * noise
 
 

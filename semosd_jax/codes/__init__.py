@@ -1,1 +1,1 @@
-"""Binary linear codes: Reed-Solomon, BCH, Golay and matrix files."""
+"""Binary linear codes: Reed-Solomon, BCH, Golay, Reed-Muller, polar and matrix files."""

@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import UInt8, UInt16
 
 from semosd_jax.codes.field import POLYNOMIALS, Field
-from semosd_jax.codes.linear import Algebra, Code, check_size
+from semosd_jax.codes.linear import Algebra, Code
 from semosd_jax.errors import InputError, check_integer
+from semosd_jax.io.sizes import check_size
 
 
 def reed_solomon(n: int, k: int, first_root: int = 0) -> Code:

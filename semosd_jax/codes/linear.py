@@ -1,8 +1,9 @@
-"""A binary linear code in systematic form, from a generator or a parity-check matrix."""
+"""A binary linear code with its encoder, from a generator or a parity-check matrix."""
 
 import dataclasses
 import functools
 import hashlib
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt8
 
 from semosd_jax.bits import multiply_mod2
+from semosd_jax.codes import crc, gf2, puncturing
 from semosd_jax.codes.field import Field
-from semosd_jax.errors import InputError
-
-MAX_LENGTH = 4096
+from semosd_jax.errors import InputError, InputWarning, check_integer
+from semosd_jax.io.sizes import check_size
 
 
 class Algebra(NamedTuple):
@@ -36,34 +37,67 @@ class Algebra(NamedTuple):
 class Code:
     """A binary linear code. Two are equal when they encode and decode alike.
 
+    Decoders work on [I | P], whose first k bits are the information bits. They are the message
+    itself unless the encoder is not systematic.
+
     Attributes:
       name: For display.
-      parity: P of the generator [I | P].
-      columns: The place in a codeword of each column of [I | P]. Only a matrix whose first k
-        columns are dependent has any other order than message first.
+      parity: P of [I | P].
+      columns: The place in a codeword of each column of [I | P].
       algebra: Present for RS and BCH codes.
+      mixing: The invertible matrix that takes a message to its information bits, or None if
+        they are the same.
+      origin: For display: how the file was read, or how the code was built.
     """
 
     name: str
     parity: UInt8[np.ndarray, "k checks"]
     columns: Int[np.ndarray, " n"]
     algebra: Algebra | None = None
+    mixing: UInt8[np.ndarray, "k k"] | None = None
+    origin: str | None = None
 
     def __post_init__(self) -> None:
         self.parity.flags.writeable = self.columns.flags.writeable = False
+        if self.mixing is not None:
+            self.mixing.flags.writeable = False
 
     @classmethod
-    def from_generator(cls, generator: ArrayLike, name: str = "custom") -> "Code":
-        """The row space of a 0/1 matrix. Messages are read from its first independent columns."""
-        reduced, pivots, others = _row_reduce(_checked(generator, name))
-        return cls._of(name, reduced[:, others], pivots, others)
+    def from_generator(
+        cls, generator: ArrayLike, name: str = "custom", *, systematic: bool = False
+    ) -> "Code":
+        """The code whose encoder sends u G.
+
+        Args:
+          generator: G, of zeros and ones. With dependent rows it is no encoder, and is read as
+            if `systematic` were set.
+          name: For display.
+          systematic: Keeps only G's row space, with the message in its first independent columns.
+        """
+        matrix = _checked(generator, name)
+        reduced, pivots, others = gf2.row_reduce(matrix)
+        row_space = cls._of(name, reduced[:, others], pivots, others)
+        if systematic or np.array_equal(reduced, matrix):
+            return row_space
+        if len(reduced) < len(matrix):
+            warnings.warn(
+                f"{name} has {len(matrix)} rows of rank {len(reduced)}, so it is no encoder: "
+                f"the message is taken to be in its first {len(reduced)} independent columns",
+                InputWarning,
+                stacklevel=2,
+            )
+            return row_space
+        if (units := gf2.unit_columns(matrix)) is None:
+            return dataclasses.replace(row_space, mixing=np.ascontiguousarray(matrix[:, pivots]))
+        others = np.setdiff1d(np.arange(matrix.shape[1]), units)
+        return cls._of(name, matrix[:, others], units, others)
 
     @classmethod
     def from_parity_check(cls, parity_check: ArrayLike, name: str = "custom") -> "Code":
         """The null space of a 0/1 matrix, whose rows may be redundant."""
         matrix = _checked(parity_check, name)
         # Checks take their pivots from the right, which leaves the message as far left as can be.
-        reduced, pivots, others = _row_reduce(matrix[:, ::-1])
+        reduced, pivots, others = gf2.row_reduce(matrix[:, ::-1])
         last = matrix.shape[1] - 1
         parity = reduced[::-1, others[::-1]].T
         return cls._of(name, parity, last - others[::-1], last - pivots[::-1])
@@ -95,7 +129,18 @@ class Code:
     @property
     def generator(self) -> UInt8[np.ndarray, "k n"]:
         """The matrix that `encode` multiplies by."""
-        return np.hstack([np.eye(self.k, dtype=np.uint8), self.parity])[:, np.argsort(self.columns)]
+        rows = np.hstack([np.eye(self.k, dtype=np.uint8), self.parity])[:, np.argsort(self.columns)]
+        return rows if self.mixing is None else gf2.multiply(self.mixing, rows)
+
+    @property
+    def is_systematic(self) -> bool:
+        """Whether a codeword holds the message as it is, at `columns[:k]`."""
+        return self.mixing is None
+
+    @functools.cached_property
+    def unmixing(self) -> UInt8[np.ndarray, "k k"] | None:
+        """The inverse of `mixing`."""
+        return None if self.mixing is None else gf2.inverse(self.mixing)
 
     @property
     def message_bytes(self) -> int:
@@ -108,16 +153,80 @@ class Code:
         if self.k % 8:
             raise InputError(
                 f"text needs whole bytes, and {self.name} has k = {self.k} bits: use a code "
-                "whose k is a multiple of 8, or bm and osd on random bits"
+                "whose k is a multiple of 8, shorten it with for_text(), or send random bits"
             )
+
+    def for_text(self) -> "Code":
+        """This code, shortened if need be until k is whole bytes."""
+        if self.k < 8:
+            raise InputError(
+                f"text needs whole bytes, and {self.name} has k = {self.k} bits: use a code "
+                "with k of 8 or more, or send random bits"
+            )
+        return self.shortened(self.k % 8)
+
+    def shortened(self, bits: int) -> "Code":
+        """The (n - bits, k - bits) code whose first information bits are 0 and are not sent."""
+        check_integer("shorten", bits, 0, self.k - 1)
+        if not bits:
+            return self
+        generator, dropped = self.generator, self.columns[:bits]
+        allowed = gf2.multiply(gf2.null_space(generator[:, dropped].T), generator)
+        # Leading zeros change no syndrome, so whole symbols leave the algebra as it is.
+        algebra = self.algebra if self.algebra and bits % self.algebra.symbol_bits == 0 else None
+        return self._derived(np.delete(allowed, dropped, 1), f"shortened by {bits}", algebra)
+
+    def punctured(self, bits: puncturing.Puncture) -> "Code":
+        """The code that leaves some bits unsent.
+
+        Args:
+          bits: A count, which drops the last parity bits, or positions that count from 0, as a
+            sequence or as in `"0:15,127"`. A range includes both ends.
+        """
+        dropped = puncturing.positions(bits, self.n, self.columns[self.k :])
+        if not len(dropped):
+            return self
+        sent = np.delete(self.generator, dropped, 1)
+        if gf2.rank(sent) < self.k:
+            raise InputError(
+                f"without those {len(dropped)} bits, two messages of {self.name} have the same "
+                "codeword: puncture fewer or others"
+            )
+        return self._derived(sent, f"punctured by {len(dropped)}", None)
+
+    def with_crc(self, polynomial: str | int) -> "Code":
+        """The code whose message is followed by its CRC, and then encoded by this one.
+
+        Args:
+          polynomial: A name such as `crc16`, its width alone, `"0x11021"` or `"16:0x1021"`.
+        """
+        divisor = crc.polynomial(polynomial)
+        if (width := divisor.bit_length() - 1) >= self.k:
+            raise InputError(f"a CRC of {width} bits leaves no message in {self.name}'s {self.k}")
+        generator = gf2.multiply(crc.generator(divisor, self.k - width), self.generator)
+        return self._derived(generator, f"CRC {divisor:#x}", self.algebra)
+
+    def _derived(
+        self, generator: UInt8[np.ndarray, "rows n"], change: str, algebra: Algebra | None
+    ) -> "Code":
+        code = Code.from_generator(generator, f"{self.name} ({change})")
+        return dataclasses.replace(code, algebra=algebra, origin=self.origin)
 
     def encode(self, message: ArrayLike) -> UInt8[Array, "*batch n"]:
         """Codewords for messages of k bits."""
         bits = check_bits(message, self.k, f"a message of {self.name}")
-        return self.in_code_order(self.append_parity(bits))
+        return self.in_code_order(self.append_parity(self.information_of(bits)))
+
+    def information_of(self, message: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch k"]:
+        """The bits that the message's codeword has at `columns[:k]`."""
+        return message if self.mixing is None else multiply_mod2(message, self.mixing)
+
+    def message_of(self, information: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch k"]:
+        """The inverse of `information_of`."""
+        return information if self.unmixing is None else multiply_mod2(information, self.unmixing)
 
     def append_parity(self, message: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch n"]:
-        """Codewords with the message first, the order in which decoders work."""
+        """Codewords from their information bits, which come first: the order decoders work in."""
         return jnp.concatenate([message, multiply_mod2(message, self.parity)], -1)
 
     def message_first(self, word: Array) -> Array:
@@ -134,9 +243,11 @@ class Code:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Identifies the code by content."""
+        """Identifies the code and its encoder by content."""
         algebra = self.algebra and (self.algebra.field.degree, *self.algebra[1:])
         content = f"{self.k} {self.columns.tolist()} {algebra}".encode() + self.parity.tobytes()
+        if self.mixing is not None:
+            content += b" mixing " + self.mixing.tobytes()
         return hashlib.sha256(content).hexdigest()[:16]
 
     def __eq__(self, other: object) -> bool:
@@ -160,14 +271,6 @@ def check_bits(value: ArrayLike, count: int, what: str) -> UInt8[Array, "*batch 
     return jnp.asarray(bits, jnp.uint8)
 
 
-def check_size(name: str, columns: int, rows: int = 0) -> None:
-    """Refuses a code past the limits before anything is allocated for it."""
-    if columns > MAX_LENGTH or rows > 2 * MAX_LENGTH:
-        raise InputError(
-            f"{name} is too large: the limits are {MAX_LENGTH} bits and {2 * MAX_LENGTH} rows"
-        )
-
-
 def _checked(matrix: ArrayLike, name: str) -> UInt8[np.ndarray, "rows n"]:
     array = np.asarray(matrix)
     if array.ndim != 2 or not array.size:
@@ -179,21 +282,3 @@ def _checked(matrix: ArrayLike, name: str) -> UInt8[np.ndarray, "rows n"]:
             f"{name}, row {row + 1}, column {column + 1}: {array[row, column]} is not 0 or 1"
         )
     return array.astype(np.uint8)
-
-
-def _row_reduce(matrix: UInt8[np.ndarray, "rows n"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The non-zero rows of the reduced echelon form, its pivot columns and its other columns."""
-    n = matrix.shape[1]
-    rows = np.packbits(matrix, axis=1)
-    pivots: list[int] = []
-    for column in range(n):
-        rank = len(pivots)
-        ones = rows[:, column // 8] & (0x80 >> column % 8) != 0
-        if ones[rank:].any():
-            source = rank + int(ones[rank:].argmax())
-            ones[source] = False
-            rows[ones] ^= rows[source]
-            rows[[rank, source]] = rows[[source, rank]]
-            pivots.append(column)
-    reduced = np.unpackbits(rows[: len(pivots)], axis=1, count=n)
-    return reduced, np.array(pivots, int), np.setdiff1d(np.arange(n), pivots)

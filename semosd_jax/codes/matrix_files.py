@@ -1,84 +1,96 @@
-"""Codes from alist files and from matrices in `.npy`, `.mat` or text."""
+"""The code that a matrix file stands for."""
 
-import itertools
-import re
-from collections.abc import Iterator
+import dataclasses
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Int, UInt8
 
-from semosd_jax import files, tables
-from semosd_jax.codes.linear import Code, check_size
+from semosd_jax.codes import gf2, matrix_kinds
+from semosd_jax.codes.linear import Code
 from semosd_jax.errors import InputError, check_choice
+from semosd_jax.io import files, matrices
 
-_MAX_ALIST_BYTES = 64 * 2**20
+KINDS = {
+    "generator": "a generator",
+    "parity_check": "a parity-check matrix",
+    "parity_part": "a parity part",
+}
+
+_VARIABLES = {"generator": r"g(?![a-z])|gen", "parity_check": r"h(?![a-z])|pcm|parity|check"}
 
 
-def read_code(path: files.PathLike, matrix: str | None) -> Code:
-    """The code of a file. An alist holds a parity check unless `matrix` says otherwise."""
+def read_code(path: files.PathLike, matrix: str | None, systematic: bool = False) -> Code:
+    """The code of a file. An alist or a `.qc` holds a parity check unless `matrix` says not."""
     name = Path(path).name
     if matrix is not None:
-        check_choice("--matrix", matrix, ("generator", "parity_check"))
-    if _is_alist(path):
-        values = _read_alist(path)
-    elif matrix is None:
-        raise InputError(f"say what {path} holds: --matrix=generator or --matrix=parity_check")
-    else:
-        values = tables.read_table(path, binary=True)
-    if matrix == "generator":
-        return Code.from_generator(values, name)
-    return Code.from_parity_check(values, name)
+        check_choice("--matrix", matrix, tuple(KINDS))
+    values, form, sent, information = matrices.read_matrix(path, _VARIABLES.get(matrix or "", "p"))
+    if matrix is None and not form.startswith(("alist", "quasi-cyclic")):
+        raise InputError(
+            f"say what {path} holds: --matrix=generator, --matrix=parity_check or "
+            "--matrix=parity_part"
+        )
+    kind = matrix or "parity_check"
+    if kind != "parity_part" and _is_transposed(values, name, guess=matrix is None):
+        values, form = values.T, f"{form}, transposed"
+    if information is not None and not set(information) <= set(range(values.shape[1])):
+        raise InputError(f"{path} lists an information bit outside 0 to {values.shape[1] - 1}")
+    if matrix is None and information is not None and gf2.is_identity(values[:, information]):
+        kind = "generator"
+    code = _code(values, kind, name, systematic)
+    if information is None:
+        if doubt := matrix_kinds.doubt(values, kind, name, code):
+            files.note(f"{name} was read as {KINDS[kind]}, of a ({code.n}, {code.k}) code, {doubt}")
+    elif kind == "parity_check" and not systematic:
+        code = _with_message_at(code, information)
+    origin = f"{form}, read as {KINDS[kind]}"
+    if sent is not None and not sent.all():
+        code = dataclasses.replace(code.punctured(np.flatnonzero(~sent)), name=name)
+        origin += f", with {np.count_nonzero(~sent)} bits not sent"
+    if not code.is_systematic:
+        origin += ", not systematic"
+    return dataclasses.replace(code, origin=origin)
 
 
-def _is_alist(path: files.PathLike) -> bool:
-    """By its name, or by two first lines of two numbers each that are not all bits."""
-    if ".alist" in Path(path).name.lower():
-        return True
-    try:
-        rows = list(itertools.islice(_rows(path), 5))
-    except InputError:
+def _code(
+    values: UInt8[np.ndarray, "rows columns"], kind: str, name: str, systematic: bool
+) -> Code:
+    if kind == "parity_check":
+        return Code.from_parity_check(values, name)
+    if kind == "parity_part":
+        values = np.hstack([np.eye(values.shape[1], dtype=np.uint8), values.T])
+    return Code.from_generator(values, name, systematic=systematic)
+
+
+def _is_transposed(values: UInt8[np.ndarray, "rows columns"], name: str, guess: bool) -> bool:
+    """A tall matrix is transposed, unless its rows are redundant enough to leave a code."""
+    rows, columns = values.shape
+    if rows <= columns:
         return False
-    return len(rows) > 4 and len(rows[0][1]) == len(rows[1][1]) == 2 and max(rows[0][1]) > 1
+    rank = gf2.rank(values)
+    # LDPC matrices have a few redundant checks: 15% in the code of 10GBASE-T.
+    nearly_full = rank > 0.8 * columns
+    if rank == columns or (guess and nearly_full):
+        hint = "" if rank == columns else "; --matrix=parity_check reads it as it stands"
+        files.note(
+            f"{name} has {rows} rows of {columns} bits, so it was transposed (an alist with its "
+            f"checks first is like this){hint}"
+        )
+        return True
+    if nearly_full or guess:
+        files.note(
+            f"{name} has {rows} rows of {columns} bits and rank {rank}, and was read as it "
+            f"stands: if the code has {rows} bits, transpose the matrix"
+        )
+    return False
 
 
-def _rows(path: files.PathLike) -> Iterator[tuple[int, list[int]]]:
-    """Each line's number and its whole numbers."""
-    started = False
-    data = files.read_bytes(path, _MAX_ALIST_BYTES)
-    for number, line in files.decode_lines(data, path, errors="replace"):
-        cells = re.findall(r'[^\s,;"]+', line.partition("#")[0])
-        wrong = [cell for cell in cells if not re.fullmatch(r"[0-9]{1,9}", cell)]
-        if wrong and (started or wrong[0] != cells[0]):  # Words before any numbers are a title.
-            raise InputError(f"{path}, line {number}: {wrong[0][:20]!r} is not a whole number")
-        if cells and not wrong:
-            started = True
-            yield number, [int(cell) for cell in cells]
-
-
-def _read_alist(path: files.PathLike) -> UInt8[np.ndarray, "checks n"]:
-    """MacKay's format lists every one twice, by column and by row. The two must agree."""
-    numbers = ((line, value) for line, row in _rows(path) for value in row)
-    entries = (entry for entry in numbers if entry[1])  # Zeros are padding.
-
-    def take(source: Iterator[tuple[int, int]], count: int) -> list[tuple[int, int]]:
-        if len(taken := list(itertools.islice(source, count))) < count:
-            raise InputError(f"{path} is cut short: it ends before its sizes and degrees say")
-        return taken
-
-    n, checks, _, _ = (value for _, value in take(numbers, 4))
-    check_size(str(path), n, checks)
-    by_column, by_row = np.zeros((n, checks), np.uint8), np.zeros((checks, n), np.uint8)
-    for target, (_, degree) in zip([*by_column, *by_row], take(numbers, n + checks), strict=True):
-        for line, index in take(entries, min(degree, len(target) + 1)):
-            if index > len(target) or target[index - 1]:
-                raise InputError(
-                    f"{path}, line {line}: index {index} is repeated or above {len(target)}"
-                )
-            target[index - 1] = 1
-    if extra := next(entries, None):
-        raise InputError(f"{path}, line {extra[0]}: more entries than its degrees say")
-    if len(wrong := np.argwhere(by_row != by_column.T)):
-        row, column = wrong[0] + 1
-        raise InputError(f"{path}: its two lists disagree about row {row}, column {column}")
-    return by_row
+def _with_message_at(code: Code, positions: Int[np.ndarray, " k"]) -> Code:
+    generator = code.generator
+    if len(positions) != code.k or gf2.rank(generator[:, positions]) < code.k:
+        raise InputError(
+            f"{code.name} lists {len(positions)} information bits, which do not determine a word "
+            f"of its ({code.n}, {code.k}) code: if it holds a generator, give --matrix=generator"
+        )
+    return Code.from_generator(gf2.systematic_on(generator, positions), code.name)
