@@ -1,7 +1,7 @@
 """The calling shape that all decoders share, and the checks at its boundary."""
 
 import abc
-import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt8
 
+from semosd_jax import compiler, cores, devices
 from semosd_jax.codes.linear import Code
+from semosd_jax.decoders.pytree import register
+from semosd_jax.decoders.pytree import static as static
 from semosd_jax.errors import InputError
 from semosd_jax.text.blocks import CONTEXT_BYTES, NO_BYTE, make_context
 
 CERTAIN = 1e30  # Stands for an infinite LLR; a whole block of these still sums in float32.
 BROKEN_MODEL = -1  # In `Diagnostics.patterns`: the model gave NaN for this block.
+BROKEN_MODEL_MESSAGE = "the model returned NaN: it must give log probabilities of 256 bytes"
 
 
 class Diagnostics(NamedTuple):
@@ -29,10 +33,10 @@ class Diagnostics(NamedTuple):
       confidence: The probability that the output is right, or None if the decoder gives none.
     """
 
-    failed: Bool[Array, "*batch"]
-    patterns: Int[Array, "*batch"]
-    used_model: Bool[Array, "*batch"]
-    confidence: Float[Array, "*batch"] | None
+    failed: Bool[Array, "*batch"] = False  # type: ignore[assignment]
+    patterns: Int[Array, "*batch"] = 0  # type: ignore[assignment]
+    used_model: Bool[Array, "*batch"] = False  # type: ignore[assignment]
+    confidence: Float[Array, "*batch"] | None = None
 
 
 class Decoded(NamedTuple):
@@ -56,11 +60,6 @@ def diagnose(
     return Diagnostics._make([*(jnp.full(batch, x, kind) for x, kind in typed), confidence])
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """A decoder's field that is compiled in. Other fields hold arrays, passed at each call."""
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
 def hard_decision(llr: Float[Array, "*batch n"]) -> UInt8[Array, "*batch n"]:
     """1 where the LLR is negative."""
     return (llr < 0).astype(jnp.uint8)
@@ -77,39 +76,40 @@ def log_evidence(llr: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
 
 
 class Decoder(abc.ABC):
-    """A frozen dataclass and a pytree, so it can be an argument of a jitted function."""
+    """The base class of all decoders. A subclass sets `code` and defines `decode_batch`.
+
+    It is a pytree, so it can be an argument of a jitted function. Attributes that hold only arrays
+    are passed at each call. All others are compiled in, so do not change them after the first.
+
+    Attributes:
+      code: The code.
+      reads_context: Whether the text before a block can change its output.
+      gives_confidence: Whether its diagnostics have a confidence.
+      revision: Rises with every change of its decisions or confidence, so that a sweep never adds
+        new counts to old ones.
+    """
 
     code: Code
-    reads_context: ClassVar[bool] = False
+    reads_context: ClassVar[bool] = True
     gives_confidence: ClassVar[bool] = False
+    revision: ClassVar[int] = 1
 
     def __init_subclass__(cls) -> None:
-        def names(decoder: Any, is_static: bool) -> list[str]:
-            fields = dataclasses.fields(decoder)
-            return [f.name for f in fields if f.metadata.get("static", False) == is_static]
-
-        def flatten(decoder: Decoder) -> tuple[list[Any], tuple[Any, ...]]:
-            arrays, fixed = ([getattr(decoder, n) for n in names(cls, s)] for s in (False, True))
-            return arrays, tuple(fixed)
-
-        def unflatten(fixed: tuple[Any, ...], arrays: list[Any]) -> Decoder:
-            decoder = object.__new__(cls)  # Not __init__: JAX also rebuilds with placeholders.
-            vars(decoder).update(zip(names(cls, True), fixed, strict=True))
-            vars(decoder).update(zip(names(cls, False), arrays, strict=True))
-            return decoder
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        register(cls)
 
     @abc.abstractmethod
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[UInt8[Array, "batch n"], Diagnostics]:
-        """Codewords for checked inputs, both in message-first order."""
+        """Codewords and their `Diagnostics`, or codewords alone, for checked inputs.
+
+        LLRs and codewords are in the order of `code.columns`, which puts the message first.
+        """
 
     @property
     def batch_size(self) -> int:
         """How many blocks to decode at once. It bounds memory and the wait for one batch."""
-        return 1024 if self.code.n <= 256 else 64
+        return devices.for_backend(1024 if self.code.n <= 256 else 64)
 
     def __call__(self, llr: ArrayLike, context: ArrayLike | str | bytes | None = None) -> Decoded:
         """Decodes blocks along any leading axes. Works under `jit` and `vmap`.
@@ -122,33 +122,81 @@ class Decoder(abc.ABC):
         values, before = check_inputs(self.code, llr, context)
         batch = values.shape[:-1]
         count = math.prod(batch)
+        on_host = isinstance(values, np.ndarray) and isinstance(before, np.ndarray)
+        if on_host and not batch:
+            return _checked(self._decode_one(values, before))
         values, before = values.reshape(count, self.code.n), before.reshape(count, CONTEXT_BYTES)
         if count == 0:
             one = [jax.ShapeDtypeStruct((1, x.shape[1]), x.dtype) for x in (values, before)]
             shapes = jax.eval_shape(decode_flat, self, *one)
             flat = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), shapes)
-        elif isinstance(values, np.ndarray) and isinstance(before, np.ndarray):
+        elif on_host:
             flat = self._decode_in_batches(values, before)
         else:
             flat = decode_flat(self, values, before)
         shaped = jax.tree.map(lambda x: x.reshape((*batch, *x.shape[1:])), flat)
         return jax.device_put(shaped) if isinstance(shaped.message, np.ndarray) else shaped
 
+    def decode_message(self, llr: Float[np.ndarray, "blocks n"]) -> Decoded:
+        """The blocks of one message, in order, each behind the output for those before it."""
+        if not (self.reads_context and len(llr)):
+            return self(llr)
+        parts, context = [], b""
+        for row in llr:
+            parts.append(jax.device_get(self(row, context)))
+            context = (context + np.packbits(parts[-1].message).tobytes())[-CONTEXT_BYTES:]
+        return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *parts))
+
+    def _decode_one(self, llr: np.ndarray, context: np.ndarray) -> Decoded:
+        return compiler.for_one_block(_decode_one)(self, llr, context)
+
     def _decode_in_batches(self, llr: np.ndarray, context: np.ndarray) -> Decoded:
         """Pads to a power of four, so that few shapes are ever compiled."""
         count = len(llr)
         size = min(self.batch_size, 4 ** math.ceil(math.log2(count) / 2))
-        parts = []
-        for start in range(0, count, size):
+
+        def batch(start: int) -> tuple[np.ndarray, np.ndarray]:
             rows = np.minimum(np.arange(start, start + size), count - 1)
             real = np.arange(start, start + size)[:, None] < count
-            parts.append(decode_flat(self, np.where(real, llr[rows], CERTAIN), context[rows]))
-        traced = isinstance(parts[0].message, jax.core.Tracer)  # Constants under an outer jit.
-        join = jnp.concatenate if traced else np.concatenate
-        flat = jax.tree.map(lambda *x: join(x)[:count], *parts)
-        if not traced:
-            check_model_output(flat.diagnostics.patterns)
-        return flat
+            return np.where(real, llr[rows], CERTAIN), context[rows]
+
+        decode, workers = decode_flat, 1
+        if count > size and is_eager():
+            decode = _decode_on_one_core().lower(self, *batch(0)).compile()
+            workers = cores.workers(decode)
+
+        def decoded(start: int) -> Decoded:
+            return jax.block_until_ready(decode(self, *batch(start)))
+
+        parts = list(cores.in_order(decoded, range(0, count, size), workers))
+        join = jnp.concatenate if isinstance(parts[0].message, jax.core.Tracer) else np.concatenate
+        return _checked(jax.tree.map(lambda *x: join(x)[:count], *parts))
+
+
+def _checked(result: Decoded) -> Decoded:
+    if not isinstance(result.message, jax.core.Tracer):
+        check_model_output(np.asarray(result.diagnostics.patterns))
+    return result
+
+
+@jax.jit
+def _zero() -> int:
+    return 0
+
+
+def is_eager() -> bool:
+    """Whether compiled programs run when called. Under an outer jit even constants are traced."""
+    return not (isinstance(_zero(), jax.core.Tracer) or jax.config.values["jax_disable_jit"])
+
+
+def _decode_one(decoder: Decoder, llr: Array, context: Array) -> Decoded:
+    """Changes the shapes inside the program: outside, that takes longer than a block of OSD."""
+    return jax.tree.map(lambda x: x[0], decode_flat(decoder, llr[None], context[None]))
+
+
+@functools.cache
+def _decode_on_one_core() -> Any:
+    return jax.jit(decode_flat, compiler_options=compiler.on_one_core())
 
 
 @jax.jit
@@ -156,29 +204,50 @@ def decode_flat(
     decoder: Decoder, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
 ) -> Decoded:
     """The compiled core of every call: one compilation for each decoder setting and shape."""
-    code = decoder.code
     # A GPU or TPU would otherwise round the scores' terms to 10 or 7 bits and change decisions.
     with jax.default_matmul_precision("highest"):
-        word, diagnostics = decoder.decode_batch(
-            code.message_first(jnp.clip(llr, -CERTAIN, CERTAIN)), context
-        )
+        found = decoder.decode_batch(as_searched(decoder.code, llr), context)
+    return as_decoded(decoder.code, llr, found)
+
+
+def as_searched(code: Code, llr: Float[Array, "batch n"]) -> Float[Array, "batch n"]:
+    """LLRs as `decode_batch` takes them."""
+    return code.message_first(jnp.clip(llr, -CERTAIN, CERTAIN))
+
+
+def as_decoded(code: Code, llr: Float[Array, "batch n"], found: Any) -> Decoded:
+    """What `decode_batch` returned, as a caller gets it."""
+    word, diagnostics = checked_output(found, llr.shape)
     # A trace cannot raise, so a block with NaN in it is marked as failed.
     diagnostics = diagnostics._replace(
         failed=diagnostics.failed | jnp.isnan(llr).any(-1) | (diagnostics.patterns == BROKEN_MODEL)
     )
-    return Decoded(word[:, : code.k], code.in_code_order(word), diagnostics)
+    return Decoded(code.message_of(word[:, : code.k]), code.in_code_order(word), diagnostics)
+
+
+def checked_output(found: Any, shape: tuple[int, ...]) -> tuple[Array, Diagnostics]:
+    """What a decoder returned, as codewords of bits and whole diagnostics."""
+    word, told = found if type(found) is tuple and len(found) == 2 else (found, diagnose(shape[0]))
+    if getattr(word, "shape", None) != shape or not isinstance(told, Diagnostics):
+        got = f"shape {word.shape}" if hasattr(word, "shape") else f"a {type(word).__name__}"
+        raise InputError(
+            f"a decoder returns codewords of shape {shape}, alone or with Diagnostics, not {got}"
+        )
+    if jnp.issubdtype(word.dtype, jnp.floating):
+        raise InputError(f"a decoder returns bits as bool or integers, not {word.dtype}")
+    if told.confidence is not None and jnp.shape(told.confidence) != shape[:1]:
+        raise InputError(f"a decoder's confidence has shape {shape[:1]}, one value a block")
+    return jnp.asarray(word, jnp.uint8), diagnose(shape[0], **told._asdict())
 
 
 def check_model_output(patterns: np.ndarray) -> None:
     """Raises if a decoder reported that its model gave NaN."""
     if (patterns == BROKEN_MODEL).any():
-        raise InputError("the model returned NaN: it must give log probabilities of 256 bytes")
+        raise InputError(BROKEN_MODEL_MESSAGE)
 
 
-def check_inputs(
-    code: Code, llr: ArrayLike, context: ArrayLike | str | bytes | None
-) -> tuple[Any, Any]:
-    """float32 LLRs and a full-width context for each block. Traced values skip value checks."""
+def check_llr(code: Code, llr: ArrayLike) -> Any:
+    """float32 LLRs. Traced values skip value checks."""
     values: Any = llr if isinstance(llr, jax.core.Tracer) else np.asarray(llr)
     if values.shape[-1:] != (code.n,):
         raise InputError(f"{code.name} takes {code.n} LLRs a block, got shape {values.shape}")
@@ -190,6 +259,14 @@ def check_inputs(
         if np.isnan(values).any():
             where = tuple(np.argwhere(np.isnan(values))[0].tolist())
             raise InputError(f"the LLR at index {where} is NaN; write 0 for an erased bit")
+    return values.astype(np.float32)
+
+
+def check_inputs(
+    code: Code, llr: ArrayLike, context: ArrayLike | str | bytes | None
+) -> tuple[Any, Any]:
+    """Checked LLRs, and a full-width context for each block."""
+    values = check_llr(code, llr)
     before: Any = b"" if context is None else context
     if isinstance(before, str | bytes):
         before = make_context(before)
@@ -209,4 +286,4 @@ def check_inputs(
         raise InputError(
             f"contexts of shape {before.shape[:-1]} do not match blocks of {values.shape[:-1]}"
         ) from None
-    return values.astype(np.float32), before
+    return values, before

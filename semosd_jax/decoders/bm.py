@@ -13,7 +13,7 @@ from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.field import Field
 from semosd_jax.codes.linear import Algebra, Code
 from semosd_jax.decoders import base
-from semosd_jax.decoders.batching import in_chunks, update_where
+from semosd_jax.decoders.search.batching import in_chunks, update_where
 from semosd_jax.errors import InputError
 
 
@@ -26,9 +26,16 @@ class BM(base.Decoder):
 
     code: Code = base.static()
 
+    reads_context = False
+
     def __post_init__(self) -> None:
         if self.code.algebra is None:
             raise InputError(f"Berlekamp-Massey needs an RS or BCH code, not {self.code.name}")
+
+    @property
+    def batch_size(self) -> int:
+        """Larger, since a block takes next to no time."""
+        return 4 * super().batch_size
 
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
@@ -64,6 +71,11 @@ class BMFirst(base.Decoder):
         return self.decoder.gives_confidence
 
     @property
+    def revision(self) -> int:  # type: ignore[override]
+        """The inner decoder's."""
+        return self.decoder.revision
+
+    @property
     def batch_size(self) -> int:
         """The inner decoder's."""
         return self.decoder.batch_size
@@ -77,8 +89,17 @@ class BMFirst(base.Decoder):
             # The odds of this codeword against 2^k random ones.
             odds = base.log_evidence(llr) - base.distance(llr, word) - self.code.k * math.log(2)
             found = found._replace(confidence=jax.nn.sigmoid(odds))
-        search = lambda _, inputs: self.decoder.decode_batch(*inputs)  # noqa: E731
+
+        def search(_: object, inputs: tuple[Array, Array]) -> tuple[Array, base.Diagnostics]:
+            word, told = base.checked_output(self.decoder.decode_batch(*inputs), inputs[0].shape)
+            return word, told if self.gives_confidence else told._replace(confidence=None)
+
         return update_where(found.failed, search, (word, found), (llr, context), 32)
+
+
+def unwrapped(decoder: base.Decoder) -> base.Decoder:
+    """The decoder behind any BM gate."""
+    return decoder.decoder if isinstance(decoder, BMFirst) else decoder
 
 
 def _correct(code: Code, hard: UInt8[Array, "batch n"]) -> tuple[UInt8[Array, "batch n"], Array]:

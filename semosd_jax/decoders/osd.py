@@ -5,12 +5,14 @@ import dataclasses
 from jaxtyping import Array, Float, Int, UInt8
 
 from semosd_jax.codes.linear import Code
-from semosd_jax.decoders import base
-from semosd_jax.decoders.search import batch_limit, check_search, search_bits
+from semosd_jax.decoders import base, lists
+from semosd_jax.decoders.search import patterns
+from semosd_jax.decoders.search.bit_flips import batch_limit, check_search, search_bits
+from semosd_jax.decoders.search.nearest import MAX_LISTED_PATTERNS, nearest
 
 
 @dataclasses.dataclass(frozen=True)
-class OSD(base.Decoder):
+class OSD(lists.ListDecoder):
     """The likeliest codeword within `order` flips of the most reliable basis.
 
     Attributes:
@@ -23,13 +25,15 @@ class OSD(base.Decoder):
     order: int = base.static(2)
     search: str = base.static("exact")
 
+    reads_context = False
+
     def __post_init__(self) -> None:
         check_search(self.code, self.order, self.search)
 
     @property
     def batch_size(self) -> int:
         """Smaller at a high order."""
-        return min(super().batch_size, batch_limit(self.code, self.order))
+        return min(4 * super().batch_size, batch_limit(self.code, self.order))
 
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
@@ -37,3 +41,14 @@ class OSD(base.Decoder):
         """See `Decoder`."""
         found = search_bits(self.code, llr, self.order, self.search)
         return found.word, base.diagnose(len(llr), patterns=found.patterns)
+
+    def pool(
+        self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int
+    ) -> lists.Pool:
+        """The nearest of every pattern up to the order, whatever `search` is."""
+        what = f"a list at order {self.order} on {self.code.name}"
+        tried = patterns.bit_pattern_count(self.code.k, self.order)
+        patterns.check_pattern_count(tried, MAX_LISTED_PATTERNS, what, "lower the order")
+        found = nearest(self.code, llr, self.order, count)
+        score = -base.distance(llr[:, None], found.word)
+        return lists.Pool(found.word, score, found.rest, found.rest_llr)

@@ -1,5 +1,6 @@
 """Reads a T5 or ByT5 checkpoint in the layout of the Hugging Face hub."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 from flax import nnx, serialization, traverse_util
 
-from semosd_jax import files, hub
 from semosd_jax.errors import InputError, summary
+from semosd_jax.io import files, hub
 from semosd_jax.priors import weights
 from semosd_jax.priors.t5 import BYTE_OFFSET, T5Config, T5Encoder
 
-_WEIGHT_FILES = ("model.safetensors", "flax_model.msgpack")
+_SHARD_INDEX = "model.safetensors.index.json"
+_WEIGHT_FILES = ("model.safetensors", "flax_model.msgpack", _SHARD_INDEX)
+_OFFLINE = "offline, use --init=FOLDER (config.json and flax_model.msgpack) or --init=scratch"
 _MAX_WEIGHT_BYTES = 16 * 2**30
 
 # Our name for an array -> the checkpoint's, less its last part.
@@ -36,10 +39,12 @@ _BLOCK_NAMES = {
 
 def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
     """The encoder of a local folder or of a hub repository such as `google/byt5-small`."""
-    config_file, weight_file = _find(source)
-    config = _read_config(config_file, dtype)
+    config = _read_config(_find(source, ("config.json",)), source, dtype)
+    weight_file = _find(source, _WEIGHT_FILES)
     is_flax = weight_file.suffix == ".msgpack"
-    tensors = _read_msgpack(weight_file) if is_flax else weights.read_safetensors(weight_file)
+    tensors: dict[str, np.ndarray] = {}
+    for part in _shards(source, weight_file) if weight_file.name == _SHARD_INDEX else [weight_file]:
+        tensors |= _read_msgpack(part) if is_flax else weights.read_safetensors(part)
 
     def locate(name: str) -> tuple[str, bool]:
         parts = name.split(".")
@@ -57,37 +62,47 @@ def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
     return weights.fill(lambda: T5Encoder(config, nnx.Rngs(0)), tensors, weight_file, locate)
 
 
-def _find(source: files.PathLike) -> tuple[Path, Path]:
+def _find(source: files.PathLike, names: tuple[str, ...]) -> Path:
     folder = Path(source).expanduser()
     if folder.is_dir():
-        found = [folder / name for name in _WEIGHT_FILES if (folder / name).is_file()]
-        if not found:
-            raise InputError(
-                f"{source} has no {' or '.join(_WEIGHT_FILES)} "
-                "(pytorch_model.bin is a pickle, which is never opened)"
-            )
-        return files.existing_file(folder / "config.json"), found[0]
+        if found := [folder / name for name in names if (folder / name).is_file()]:
+            return found[0]
+        why = " (pytorch_model.bin is a pickle, which is never opened)" * (names == _WEIGHT_FILES)
+        raise InputError(f"{source} has no {' or '.join(names)}{why}")
     if folder.exists() or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", str(source)):
         raise InputError(f"{source} is neither a folder nor a hub id such as google/byt5-small")
-    hint = "offline, use --init=FOLDER (config.json and flax_model.msgpack) or --init=scratch"
-    return (
-        hub.download(str(source), ("config.json",), "model", hint),
-        hub.download(str(source), _WEIGHT_FILES, "model", hint),
-    )
+    return hub.download(str(source), names, "model", _OFFLINE)
 
 
-def _read_config(path: Path, dtype: str) -> T5Config:
+def _shards(source: files.PathLike, index: Path) -> list[Path]:
+    """The files that hold the encoder's tensors. The decoder's are not fetched."""
+    try:
+        places = json.loads(files.read_bytes(index))["weight_map"].items()
+        names = sorted({file for name, file in places if name.startswith(("encoder.", "shared."))})
+        if not all(re.fullmatch(r"[\w.-]+\.safetensors", name) for name in names):
+            raise ValueError("a shard is not a .safetensors file beside it")
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"{index} is not an index of shards: {summary(error)}") from None
+    if Path(source).expanduser().is_dir():
+        return [index.with_name(name) for name in names]
+    return [hub.download(str(source), (name,), "model", _OFFLINE) for name in names]
+
+
+def _read_config(path: Path, source: files.PathLike, dtype: str) -> T5Config:
     import transformers  # Slow to import, and only a pretrained start needs it.
 
     try:
         config: Any = transformers.T5Config.from_json_file(path)
     except Exception as error:  # Its validators raise classes of their own.
         raise InputError(f"{path} is not a T5 configuration: {summary(error)}") from None
-    if config.feed_forward_proj != "gated-gelu":
-        raise InputError(f"{path}: feed_forward_proj is {config.feed_forward_proj}, not gated-gelu")
     ids = transformers.ByT5Tokenizer()("A é", add_special_tokens=False)["input_ids"]
     if config.vocab_size > 1024 or ids != [byte + BYTE_OFFSET for byte in "A é".encode()]:
-        raise InputError(f"{path} is not a byte-level model with ids of byte + {BYTE_OFFSET}")
+        raise InputError(
+            f"{source} has {config.vocab_size:,} tokens, so it is not a byte-level model with ids "
+            f"of byte + {BYTE_OFFSET}, as google/byt5-small is"
+        )
+    if (kind := config.feed_forward_proj) != "gated-gelu":
+        raise InputError(f"{source}: feed_forward_proj is {kind}, not gated-gelu")
     return T5Config(
         d_model=config.d_model,
         d_ff=config.d_ff,

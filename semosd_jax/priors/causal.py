@@ -1,7 +1,7 @@
 """A causal byte model with cheap steps: one GRU layer over hashed n-gram and word embeddings."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from semosd_jax.errors import check_integer, check_range
+from semosd_jax.priors import gru
 from semosd_jax.priors.t5 import dropout
-from semosd_jax.priors.trigram import Trigram
+from semosd_jax.priors.trigram import StoredTrigram
 from semosd_jax.text.blocks import SPACE
 
 
@@ -53,7 +54,7 @@ class History(NamedTuple):
         folded = jnp.where((value >= ord("A")) & (value <= ord("Z")), value + 32, value)
         return History(
             self.recent << 8 | value,
-            jnp.where(ended, 0, _scramble(self.word + folded + 1)),
+            jnp.where(ended, 0, scramble(self.word + folded + 1)),
             jnp.where(ended, self.word, self.previous_word),
         )
 
@@ -65,7 +66,7 @@ class CausalState(NamedTuple):
     history: History
 
 
-def _scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
+def scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
     """Multiply-xorshift hash. Stored tables depend on it, so it is part of the file format."""
     x = x * jnp.uint32(0x9E3779B1)
     x = (x ^ x >> 15) * jnp.uint32(0x85EBCA77)
@@ -75,6 +76,8 @@ def _scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
 class CausalModel(nnx.Module):
     """P(next byte | bytes so far), with the trigram of the same text to steer the search."""
 
+    half_products = False  # Training may multiply in bfloat16. It is no part of a saved model.
+
     def __init__(self, config: CausalConfig, rngs: nnx.Rngs) -> None:
         self.config = config
         self.embedding = nnx.Param(0.5 * jax.random.normal(rngs.params(), (256, config.embedding)))
@@ -82,7 +85,7 @@ class CausalModel(nnx.Module):
         self.inputs = nnx.Linear(config.embedding, 3 * config.width, rngs=rngs)
         self.recurrent = nnx.Linear(config.width, 3 * config.width, use_bias=False, rngs=rngs)
         self.head = nnx.Linear(config.width, 256, rngs=rngs)
-        self.trigram = Trigram()
+        self.trigram = StoredTrigram()
 
     def start(self, batch: int) -> CausalState:
         """The state before any byte."""
@@ -104,11 +107,13 @@ class CausalModel(nnx.Module):
         """The distribution of every byte given those before it. A key turns dropout on."""
         start = self.start(len(text))
         _, histories = jax.lax.scan(lambda h, b: (h.push(b),) * 2, start.history, text.T[:-1])
-        _, hidden = jax.lax.scan(
-            lambda h, drive: (self._cell(h, drive),) * 2, start.hidden, self._drive(histories, key)
-        )
+        drive = self._drive(histories, key)
+        if self.half_products:
+            hidden = gru.half_recurrence(drive, self.recurrent.kernel[...])
+        else:
+            _, hidden = jax.lax.scan(lambda h, fed: (self._cell(h, fed),) * 2, start.hidden, drive)
         hidden = jnp.concatenate([start.hidden[None], hidden])
-        logits = self.head(dropout(hidden, self.config.dropout_rate, key, 0))
+        logits = self._linear(self.head, dropout(hidden, self.config.dropout_rate, key, 0))
         return jax.nn.log_softmax(logits).swapaxes(0, 1)
 
     def _drive(self, history: History, key: PRNGKeyArray | None) -> Float[Array, "*batch gates"]:
@@ -116,14 +121,17 @@ class CausalModel(nnx.Module):
         x = self.embedding[...][recent & 0xFF]
         features = (recent & 0xFFFF, recent & 0xFFFFFF, recent, word, previous_word)
         for site, feature in enumerate(features, 1):
-            row = _scramble(_scramble(feature) + site) % self.config.table_rows
+            row = scramble(scramble(feature) + site) % self.config.table_rows
             gain = dropout(jnp.ones(row.shape, jnp.float32), self.config.feature_dropout, key, site)
             x += self.table[...][row] * gain[..., None]
-        return self.inputs(x)
+        return self._linear(self.inputs, x)
+
+    def _linear(self, layer: Any, x: Array) -> Array:
+        if not self.half_products:
+            return layer(x)
+        return gru.half_linear(x, layer.kernel[...]) + layer.bias[...][None, None]
 
     def _cell(
         self, hidden: Float[Array, "batch width"], drive: Float[Array, "batch gates"]
     ) -> Float[Array, "batch width"]:
-        fed, kept = jnp.split(drive, 3, -1), jnp.split(self.recurrent(hidden), 3, -1)
-        reset, update = jax.nn.sigmoid(fed[0] + kept[0]), jax.nn.sigmoid(fed[1] + kept[1])
-        return update * hidden + (1 - update) * jnp.tanh(fed[2] + reset * kept[2])
+        return gru.gates(hidden, drive, self.recurrent(hidden))

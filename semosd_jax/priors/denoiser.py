@@ -27,7 +27,7 @@ _SMALL = T5Config(
 
 @dataclasses.dataclass(frozen=True)
 class DenoiserConfig:
-    """The defaults are the bundled model.
+    """The defaults are the bundled `paper`.
 
     Attributes:
       encoder: The encoder's shape.
@@ -66,13 +66,17 @@ class Denoiser(nnx.Module):
         data = jnp.concatenate(
             [context[:, -self.config.context_bytes :], noisy], 1, dtype=jnp.int32
         )
-        mask = data >= 0
-        extra = None
+        mask, is_noisy = data >= 0, np.arange(data.shape[1])[None] >= data.shape[1] - count
+        rows = extra = None
+        if key is None and data.size > 512:  # Then there are more tokens than kinds of token.
+            rows = jnp.maximum(data, 0) + 256 * is_noisy
+            is_noisy, data = np.arange(512) >= 256, jnp.arange(512, dtype=jnp.int32) % 256
         if self.config.bit_features:
-            is_noisy = np.arange(data.shape[1])[None, :, None] >= data.shape[1] - count
             bits = jnp.asarray(BYTE_BITS)[jnp.maximum(data, 0)]
-            flags = jnp.concatenate([bits, jnp.broadcast_to(is_noisy, (*data.shape, 1))], -1)
-            extra = self.features(2 * flags.astype(jnp.float32) - 1)
-        ids = jnp.where(mask, data + BYTE_OFFSET, 0)
-        hidden = self.encoder(ids, mask, extra=extra, last=count, key=key)
+            noisy_flag = jnp.broadcast_to(is_noisy, data.shape)[..., None]
+            extra = self.features(
+                2 * jnp.concatenate([bits, noisy_flag], -1).astype(jnp.float32) - 1
+            )
+        ids = jnp.where(data >= 0, data + BYTE_OFFSET, 0)
+        hidden = self.encoder(ids, mask, extra=extra, rows=rows, last=count, key=key)
         return jax.nn.log_softmax(self.head(hidden))

@@ -32,13 +32,14 @@ class LanguageModel(Protocol):
 
 
 @jax.tree_util.register_static
-class _Opaque:
+class Opaque:
     """Carries a plain function or object into a compiled program, with its arrays as constants."""
 
     def __init__(self, model: Any) -> None:
         self.model = model
 
     def __call__(self, *arguments: Any) -> Any:
+        """Calls it."""
         return self.model(*arguments)
 
     def __getattr__(self, name: str) -> Any:
@@ -47,7 +48,7 @@ class _Opaque:
         return getattr(self.model, name)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Opaque) and other.model is self.model
+        return isinstance(other, Opaque) and other.model is self.model
 
     def __hash__(self) -> int:
         return id(self.model)
@@ -61,7 +62,7 @@ def as_pytree(model: Any, methods: tuple[str, ...]) -> Any:
             "open a folder with load_denoiser or load_causal"
         )
     arrays = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(model))
-    return model if arrays else _Opaque(model)
+    return model if arrays else Opaque(model)
 
 
 def checked_log_probs(log_probs: Array, shape: tuple[int, ...]) -> Array:

@@ -88,8 +88,12 @@ class T5Block(nnx.Module):
         x: Float[Array, "batch length width"],
         bias: Float[Array, "batch heads wanted length"],
         key: PRNGKeyArray | None,
+        rows: Int[Array, "batch length"] | None = None,
     ) -> Float[Array, "batch wanted width"]:
-        """The new states of the last positions, as many as `bias` has rows."""
+        """The new states of the last positions, as many as `bias` has rows.
+
+        With `rows`, `x` is a table of states `[tokens, width]`, which are projected once each.
+        """
         config, rate = self.config, self.config.dropout_rate
         batch, heads, wanted, _ = bias.shape
 
@@ -97,12 +101,21 @@ class T5Block(nnx.Module):
             return y.reshape(batch, y.shape[1], heads, config.d_kv)
 
         normed = self.attention_norm(x)
-        query = split(self.query(normed[:, -wanted:])) * config.query_scale
+        if rows is None:
+            query, keys, values = (
+                self.query(normed[:, -wanted:]),
+                self.key(normed),
+                self.value(normed),
+            )
+        else:
+            query, x = self.query(normed)[rows[:, -wanted:]], x[rows]
+            keys, values = self.key(normed)[rows], self.value(normed)[rows]
+        query = split(query) * config.query_scale
         logits = jnp.einsum(
-            "bqhd,bkhd->bhqk", query, split(self.key(normed)), preferred_element_type=jnp.float32
+            "bqhd,bkhd->bhqk", query, split(keys), preferred_element_type=jnp.float32
         )
         weights = dropout(jax.nn.softmax(logits + bias), rate, key, 0).astype(config.dtype)
-        mixed = jnp.einsum("bhqk,bkhd->bqhd", weights, split(self.value(normed)))
+        mixed = jnp.einsum("bhqk,bkhd->bqhd", weights, split(values))
         attended = self.output(mixed.reshape(batch, wanted, heads * config.d_kv))
         x = x[:, -wanted:] + dropout(attended, rate, key, 1)
         normed = self.feed_norm(x)
@@ -123,10 +136,11 @@ class T5Encoder(nnx.Module):
 
     def __call__(
         self,
-        ids: Int[Array, "batch length"],
+        ids: Int[Array, "*tokens"],
         mask: Bool[Array, "batch length"],
         *,
-        extra: Float[Array, "batch length width"] | None = None,
+        extra: Float[Array, "*tokens width"] | None = None,
+        rows: Int[Array, "batch length"] | None = None,
         last: int | None = None,
         key: PRNGKeyArray | None = None,
     ) -> Float[Array, "batch wanted width"]:
@@ -136,19 +150,21 @@ class T5Encoder(nnx.Module):
           ids: Token ids.
           mask: False at padding, on either side.
           extra: Added to the embeddings.
+          rows: If given, `ids` and `extra` list the kinds of token, and this picks from them.
           last: Return only this many positions from the end, which spares the top block the rest.
           key: Turns dropout on.
         """
         config = self.config
-        position = np.arange(ids.shape[1])
+        position = np.arange(mask.shape[1])
         buckets = relative_buckets(position[None, :] - position[:, None], config)
         bias = self.position_bias[...][buckets].transpose(2, 0, 1)
         bias = jnp.where(mask[:, None, None, :], bias[None], -1e30)
         x = self.embedding[...][ids]
         x = dropout(x if extra is None else x + extra, config.dropout_rate, key, config.num_layers)
         for index, block in enumerate(self.blocks):
-            rows = bias[:, :, -last:] if last and index == config.num_layers - 1 else bias
-            x = block(x, rows, None if key is None else jax.random.fold_in(key, index))
+            own = bias[:, :, -last:] if last and index == config.num_layers - 1 else bias
+            x = block(x, own, None if key is None else jax.random.fold_in(key, index), rows)
+            rows = None
         return dropout(self.final_norm(x), config.dropout_rate, key, config.num_layers + 1)
 
 

@@ -13,36 +13,15 @@ from semosd_jax.text.blocks import SPACE
 CLASSES = 32
 
 
-class Trigram(nnx.Module):
+class Trigram:
     """P(byte | two before) = P(class | two classes before) P(byte | class).
 
-    The 31 commonest bytes have a class each and the others share the last. A new one is uniform.
+    The 31 commonest bytes have a class each and the others share the last.
     """
 
-    def __init__(self) -> None:
-        self.classes = nnx.Variable(jnp.arange(256, dtype=jnp.int32) % CLASSES)
-        self.log_emission = nnx.Variable(jnp.full(256, np.log(CLASSES / 256), jnp.float32))
-        self.log_transition = nnx.Variable(jnp.full((CLASSES,) * 3, -np.log(CLASSES), jnp.float32))
-
-    def fit(self, text: UInt8[np.ndarray, " bytes"]) -> None:
-        """Counts `text`, smoothed toward shorter histories so that nothing is impossible."""
-        frequency = np.bincount(text, minlength=256).astype(float)
-        classes = np.full(256, CLASSES - 1, np.int32)
-        classes[np.argsort(-frequency, kind="stable")[: CLASSES - 1]] = np.arange(CLASSES - 1)
-        frequency += 1 + 0.05 * frequency[classes == CLASSES - 1].mean()
-        emission = frequency / np.bincount(classes, frequency)[classes]
-        c = classes[text]
-        counts = np.bincount((c[:-2] * CLASSES + c[1:-1]) * CLASSES + c[2:], minlength=CLASSES**3)
-        triples = counts.reshape((CLASSES,) * 3)
-        transition = np.full(CLASSES, 1 / CLASSES)
-        for table in (triples.sum((0, 1)), triples.sum(0), triples):
-            total = table.sum(-1, keepdims=True)
-            # The share that grows with the total guards against text unlike the corpus.
-            backoff = 10 + 0.02 * total
-            transition = (table + backoff * transition) / (total + backoff)
-        self.classes.set_value(jnp.asarray(classes))
-        self.log_emission.set_value(jnp.log(jnp.asarray(emission, jnp.float32)))
-        self.log_transition.set_value(jnp.log(jnp.asarray(transition, jnp.float32)))
+    classes: Any
+    log_emission: Any
+    log_transition: Any
 
     def _classes(self, data: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
         return self.classes[...][jnp.where(data < 0, SPACE, data)]
@@ -61,22 +40,65 @@ class Trigram(nnx.Module):
         member = jax.nn.one_hot(self.classes[...], CLASSES, dtype=jnp.float32)
         weighted = likelihood * jnp.exp(self.log_emission[...])[None, None]
         evidence = (weighted @ member).transpose(1, 2, 0)
-        # States are [class before, class, batch]: each step is one product per middle class.
+        # States are [class, class before, batch]: each step is one product for each class.
         a, b = jax.nn.one_hot(self._classes(context[:, -2:]).T, CLASSES, axis=1, dtype=jnp.float32)
 
+        # Transposed here, behind a barrier, or XLA would do it at every step.
+        ahead, back = (
+            jax.lax.optimization_barrier(transition.transpose(o)) for o in ((1, 2, 0), (1, 0, 2))
+        )
+
         def forward(state: Array, seen: Array) -> tuple[Array, Any]:
-            predicted = jnp.einsum("abc,abn->bcn", transition, state)
+            predicted = ahead @ state
             total = (predicted.sum(0) * seen).sum(0)
-            predicted /= total[None, None]
-            return predicted * seen[None], (predicted, total)
+            return predicted.swapaxes(0, 1) * (seen / total[None])[:, None], (predicted, total)
 
         def backward(later: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            predicted, total, seen = step
-            earlier = jnp.einsum("abc,bcn->abn", transition, later * (seen / total[None])[None])
-            return earlier, (predicted * later).sum(0)
+            (predicted, total, seen), later = step, later.swapaxes(0, 1)
+            earlier = back @ (later * (seen / total[None])[None])
+            return earlier, (predicted * later).sum(0) / total[None]
 
-        first = a[:, None] * b[None]
+        first = b[:, None] * a[None]
         _, (predicted, totals) = jax.lax.scan(forward, first, evidence)
         steps = (predicted, totals, evidence)
         _, extrinsic = jax.lax.scan(backward, jnp.ones_like(first), steps, reverse=True)
         return weighted * (extrinsic.transpose(2, 0, 1) @ member.T), jnp.log(totals).sum(0)
+
+
+def group_bytes(
+    frequency: Float[np.ndarray, " 256"], least: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each byte's class, and its probability within it. Every count is raised by `least`."""
+    classes = np.full(256, CLASSES - 1, np.int32)
+    classes[np.argsort(-frequency, kind="stable")[: CLASSES - 1]] = np.arange(CLASSES - 1)
+    frequency = frequency + least + 0.05 * frequency[classes == CLASSES - 1].mean()
+    return classes, frequency / np.bincount(classes, frequency)[classes]
+
+
+def count_triples(c: Int[np.ndarray, " bytes"], weights: np.ndarray | None = None) -> np.ndarray:
+    """How often each run of three classes occurs."""
+    index = (c[:-2] * CLASSES + c[1:-1]) * CLASSES + c[2:]
+    return np.bincount(index, weights, CLASSES**3).reshape((CLASSES,) * 3)
+
+
+class StoredTrigram(nnx.Module, Trigram):
+    """The trigram inside a model. A new one is uniform."""
+
+    def __init__(self) -> None:
+        self.classes = nnx.Variable(jnp.arange(256, dtype=jnp.int32) % CLASSES)
+        self.log_emission = nnx.Variable(jnp.full(256, np.log(CLASSES / 256), jnp.float32))
+        self.log_transition = nnx.Variable(jnp.full((CLASSES,) * 3, -np.log(CLASSES), jnp.float32))
+
+    def fit(self, text: UInt8[np.ndarray, " bytes"]) -> None:
+        """Counts `text`, smoothed toward shorter histories so that nothing is impossible."""
+        classes, emission = group_bytes(np.bincount(text, minlength=256).astype(float), 1)
+        triples = count_triples(classes[text])
+        transition = np.full(CLASSES, 1 / CLASSES)
+        for table in (triples.sum((0, 1)), triples.sum(0), triples):
+            total = table.sum(-1, keepdims=True)
+            # The share that grows with the total guards against text unlike the corpus.
+            backoff = 10 + 0.02 * total
+            transition = (table + backoff * transition) / (total + backoff)
+        self.classes.set_value(jnp.asarray(classes))
+        self.log_emission.set_value(jnp.log(jnp.asarray(emission, jnp.float32)))
+        self.log_transition.set_value(jnp.log(jnp.asarray(transition, jnp.float32)))

@@ -13,8 +13,8 @@ import numpy as np
 import safetensors.numpy
 from flax import nnx
 
-from semosd_jax import files
 from semosd_jax.errors import InputError, summary
+from semosd_jax.io import files
 from semosd_jax.priors.causal import CausalConfig, CausalModel
 from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
 from semosd_jax.priors.t5 import T5Config
@@ -23,6 +23,8 @@ from semosd_jax.priors.trigram import CLASSES
 MODEL_VERSION = 1
 
 _BUNDLED = Path(__file__).parents[1] / "data"
+CAUSAL_NAMES = {"snli": "causal", "general": "general"}  # Each one's folder in there.
+DENOISER_NAMES = {"quick": "quick", "paper": "denoiser"}
 
 Module = TypeVar("Module", bound=nnx.Module)
 
@@ -125,9 +127,12 @@ def _config(kind: Any, values: dict[str, Any]) -> Any:
 
 
 def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
-    """The denoiser in `folder`, or the bundled one."""
-    if folder is None:
-        return nnx.clone(_bundled(load_denoiser, "denoiser"))
+    """The denoiser in `folder`, or a bundled one by name: `quick` (default), `paper`.
+
+    A model folder that has one of those names comes first.
+    """
+    if folder is None or (folder in DENOISER_NAMES and not is_model_folder(folder)):
+        return nnx.clone(_bundled(load_denoiser, DENOISER_NAMES[str(folder or "quick")]))
 
     def build(values: dict[str, Any]) -> Denoiser:
         encoder = _config(T5Config, values["encoder"])
@@ -137,9 +142,12 @@ def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
 
 
 def load_causal(folder: files.PathLike | None = None) -> CausalModel:
-    """The causal byte model in `folder`, or the bundled one."""
-    if folder is None:
-        return nnx.clone(_bundled(load_causal, "causal"))
+    """The causal byte model in `folder`, or a bundled one by name: `snli` (default), `general`.
+
+    A folder with one of those names is given as `./general`, or as a `Path`.
+    """
+    if folder is None or folder in CAUSAL_NAMES:
+        return nnx.clone(_bundled(load_causal, CAUSAL_NAMES[str(folder or "snli")]))
     model = _load(folder, "causal", lambda v: CausalModel(_config(CausalConfig, v), nnx.Rngs(0)))
     if not np.isin(model.trigram.classes.get_value(), np.arange(CLASSES)).all():
         raise InputError(f"{folder}: tensor trigram.classes is not within 0 to {CLASSES - 1}")

@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from semosd_jax.codes.linear import Code
-from semosd_jax.decoders import patterns, pb, screen
-from semosd_jax.decoders.basis import Basis, codeword, find_basis
-from semosd_jax.decoders.batching import in_chunks, pick, update_where
-from semosd_jax.decoders.products import Best, Moves, improve
+from semosd_jax.decoders.search import patterns, pb, screen
+from semosd_jax.decoders.search.basis import Basis, codeword, find_basis, with_sorted_checks
+from semosd_jax.decoders.search.batching import argmin, in_chunks, pick, update_where
+from semosd_jax.decoders.search.products import Best, Moves, improve, improve_by_pairs
+from semosd_jax.devices import for_backend
 from semosd_jax.errors import check_choice, check_integer
 
-_STEMS_A_ROUND = 8
+_STEMS_A_ROUND = 16
 
 
 class Found(NamedTuple):
@@ -46,7 +47,7 @@ def check_search(code: Code, order: int, search: str) -> None:
 def batch_limit(code: Code, order: int) -> int:
     """The blocks of a deep search that take a few seconds."""
     count = patterns.bit_pattern_count(code.k, order)
-    return 1024 if count < 2e6 else 64 if count < 1e8 else 4
+    return for_backend(4096 if count < 1e5 else 1024 if count < 2e6 else 64 if count < 1e8 else 4)
 
 
 def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: str) -> Found:
@@ -55,17 +56,18 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
 
     def light_patterns(llr: Array) -> tuple[Basis, pb.Rules | None, Best]:
         basis = find_basis(code, llr)
+        if order > dense:
+            basis = with_sorted_checks(basis)
         rules = pb.Rules.of(basis.moves, checks, order) if search == "pb" else None
         first = basis.moves.first_distance()
         basis = basis._replace(moves=basis.moves.capped(first))
         best = Best(first, jnp.full((len(llr), max(order, 2)), code.k, jnp.int32))
         if dense:
-            stems = patterns.subsets(range(code.k), range(2), 1, code.k)[None]
-            tails = patterns.subsets(range(code.k), range(dense), 1, code.k)[None]
-            best = improve(best, basis.moves, jnp.asarray(stems), jnp.asarray(tails))
+            score = functools.partial(improve_by_pairs, dense)
+            best = in_chunks(score, best, basis.moves, chunk=8 if dense > 1 else 256)
         return basis, rules, best
 
-    basis, rules, best = in_chunks(light_patterns, llr, chunk=2**20 // max(code.n, 128) ** 2)
+    basis, rules, best = in_chunks(light_patterns, llr, chunk=2**22 // max(code.n, 128) ** 2)
     count = jnp.full(len(llr), patterns.bit_pattern_count(code.k, dense), jnp.int32)
 
     def succeeded(best: Best) -> Bool[Array, " batch"]:
@@ -85,7 +87,7 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
                 active &= ~succeeded(best) & rules.promising(best.distance, least)
             stems = tiles.stems[tiles.stem_group[index]]
             tails = tiles.tails[tiles.tail_group[index]]
-            update = functools.partial(_search_tile, checks, stems, tails)
+            update = functools.partial(_search_tile, checks, stems, tails, tiles.first_tail[index])
             best = update_where(active, update, best, basis.moves, 16)
             return best, count + active * tiles.fresh[index]
 
@@ -97,6 +99,7 @@ def _search_tile(
     checks: int,
     stems: Int[Array, "stems low"],
     tails: Int[Array, "tails high"],
+    first_tail: Int[Array, ""],
     best: Best,
     moves: Moves,
 ) -> Best:
@@ -105,7 +108,7 @@ def _search_tile(
     def one_round(state: tuple[Best, Array], moves: Moves) -> tuple[Best, Array]:
         best, bounds = state
         grouped = bounds.reshape(len(bounds), -1, _STEMS_A_ROUND)
-        lowest = jax.lax.argmin(grouped, 1, jnp.int32)
+        lowest = argmin(grouped, 1)
         chosen = lowest * _STEMS_A_ROUND + np.arange(_STEMS_A_ROUND, dtype=np.int32)[None]
         done = np.arange(grouped.shape[1])[None, :, None] == lowest[:, None]
         remaining = jnp.where(done, jnp.inf, grouped).reshape(bounds.shape)
@@ -117,5 +120,5 @@ def _search_tile(
     return jax.lax.while_loop(
         lambda state: hopeful(state).any(),
         lambda state: update_where(hopeful(state), one_round, state, moves, 4),
-        (best, screen.lower_bounds(moves, checks, best.distance, stems, tails)),
+        (best, screen.lower_bounds(moves, checks, best.distance, stems, tails, first_tail)),
     )[0]

@@ -12,11 +12,13 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 from semosd_jax.bits import BYTE_BITS, pack_constant, pack_words, to_bits
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import distance, hard_decision
-from semosd_jax.decoders.batching import select, update_where
-from semosd_jax.decoders.patterns import STEMS, grouped
-from semosd_jax.decoders.products import Best, Moves, improve
+from semosd_jax.decoders.search.batching import select, update_where
+from semosd_jax.decoders.search.patterns import STEMS, TAILS, grouped
+from semosd_jax.decoders.search.products import Best, Moves, improve
 
 MAX_BYTE_PATTERNS = 10_000_000
+
+Part = tuple[Int[np.ndarray, "groups stems low"], Int[np.ndarray, "tails high"]]
 
 
 def search_bytes(
@@ -33,19 +35,18 @@ def search_bytes(
     """
     count, top_t = ranked.shape[1], ranked.shape[2] - 1
     omega = min(omega, count)
-    stems, tails = (_patterns(count, top_t, weight) for weight in (omega - omega // 2, omega // 2))
-    size = min(len(stems), STEMS)
-    stems = grouped(stems, size)
+    parts = _parts(count, top_t, omega)
+    widest = max(stems.shape[1] * len(tails) for stems, tails in parts)
 
     def one_pass(word: Array, inputs: tuple[Array, Array]) -> Array:
         fused, ranked = inputs
         known = distance(fused, word)
-        found = _nearest(code, fused, ranked, stems, tails, known)
+        found = _nearest(code, fused, ranked, parts, known)
         return select(distance(fused, found) < known, found, word)
 
     def repeat(state: tuple[Array, Array]) -> tuple[Array, Array]:
         word, active = state
-        chunk = 2**20 >> (size * len(tails)).bit_length()
+        chunk = 2**17 >> widest.bit_length()
         better = update_where(active, one_pass, word, (fused, ranked), chunk)
         # A far nearer candidate means that huge LLRs blurred this pass: go again, capped by it.
         return better, 1e3 * distance(fused, better) < distance(fused, word)
@@ -57,6 +58,18 @@ def search_bytes(
 
 
 @functools.lru_cache(8)
+def _parts(count: int, top_t: int, omega: int) -> list[Part]:
+    """Every pattern, as stems and tails. The tails at early bytes can follow far fewer stems."""
+    stems, tails = (_patterns(count, top_t, weight) for weight in (omega - omega // 2, omega // 2))
+    tails = tails[len(tails) > 1 :]  # Only the first candidate needs an empty tail.
+    tails = tails[np.argsort(tails.min(1), kind="stable")]
+    last, parts = np.where(stems < count * top_t, stems // top_t, -1).max(1), []
+    for own in np.array_split(tails, 2 if len(tails) > TAILS else 1):
+        fitting = stems[last < own.min(1).max() // top_t]
+        parts.append((grouped(fitting, min(len(fitting), STEMS)), own))
+    return parts
+
+
 def _patterns(count: int, top_t: int, most: int) -> Int[np.ndarray, "patterns width"]:
     """Lists of up to `most` moves at distinct bytes. Move i T + j takes byte i's alternative j."""
     idle, width = count * top_t, max(most, 1)
@@ -73,8 +86,7 @@ def _nearest(
     code: Code,
     fused: Float[Array, "batch n"],
     ranked: Int[Array, "batch bytes alternatives+1"],
-    stems: Int[np.ndarray, "groups stems low"],
-    tails: Int[np.ndarray, "tails high"],
+    parts: list[Part],
     known: Float[Array, " batch"],
 ) -> UInt8[Array, "batch n"]:
     batch, count, top_t = len(ranked), ranked.shape[1], ranked.shape[2] - 1
@@ -92,14 +104,16 @@ def _nearest(
         jnp.pad(jnp.abs(fused[:, k:]), [(0, 0), (0, (k - code.n) % 32)]),
     ).capped(known)
 
-    def some_stems(best: Best, group: Any) -> tuple[Best, None]:
+    def some_stems(tails: np.ndarray, best: Best, group: Any) -> tuple[Best, None]:
         # Two moves at one byte would give a value outside the family.
         last = jnp.where(group < idle, group // top_t, -1).max(1)
         allowed = last[:, None] < (tails.min(1) // top_t)[None]
         return improve(best, moves, group[None], jnp.asarray(tails)[None], allowed), None
 
-    empty = jnp.full((batch, stems.shape[2] + tails.shape[1]), idle, jnp.int32)
-    best, _ = jax.lax.scan(some_stems, Best(jnp.full(batch, jnp.inf, jnp.float32), empty), stems)
+    width = parts[0][0].shape[2] + parts[0][1].shape[1]
+    best = Best(jnp.full(batch, jnp.inf, jnp.float32), jnp.full((batch, width), idle, jnp.int32))
+    for stems, tails in parts:
+        best, _ = jax.lax.scan(functools.partial(some_stems, tails), best, stems)
     made = (best.pattern[:, :, None] == np.arange(idle)[None, None]).any(1)
     change = jnp.where(made.reshape(deltas.shape), deltas, 0).sum(2)
     return code.append_parity(to_bits(ranked[:, :, 0] ^ change))

@@ -9,16 +9,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from semosd_jax.devices import for_backend
 
 State = TypeVar("State")
-
-_ACCELERATOR_CHUNKS = 16
-
-
-def for_backend(blocks: int) -> int:
-    """A count of blocks that suits a CPU's cache, raised to keep an accelerator busy."""
-    return max(blocks, 1) * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNKS)
 
 
 def update_where(
@@ -27,16 +23,22 @@ def update_where(
     state: State,
     inputs: Any,
     chunk: int,
+    work: Int[Array, " batch"] | None = None,
 ) -> State:
-    """Replaces the active rows of `state` by `update(those rows, the same rows of inputs)`."""
+    """Replaces the active rows of `state` by `update(those rows, the same rows of inputs)`.
+
+    Rows with a like amount of `work` share a chunk, which takes as long as its slowest row.
+    """
     batch = len(active)
     size = min(for_backend(chunk), batch)
+    order = jnp.arange(batch, dtype=jnp.int32)
+    if work is not None and size < batch:
+        order = jnp.argsort(-work).astype(jnp.int32)
+        active = active[order]
     place = jnp.cumsum(active, dtype=jnp.int32)
     slots = batch + -batch % size
     queue = jnp.full(slots, batch, jnp.int32)
-    queue = queue.at[jnp.where(active, place - 1, slots)].set(
-        jnp.arange(batch, dtype=jnp.int32), mode="drop"
-    )
+    queue = queue.at[jnp.where(active, place - 1, slots)].set(order, mode="drop")
 
     def one_chunk(index: Array, state: State) -> State:
         rows = jax.lax.dynamic_slice_in_dim(queue, index * size, size)
@@ -83,6 +85,25 @@ def top_k(scores: Array, count: int) -> tuple[Array, Array]:
     return values.reshape(*scores.shape[:-1], count), index.reshape(*scores.shape[:-1], count)
 
 
+def argmin(values: Array, axis: int = -1) -> Array:
+    """As two plain minima: XLA on a CPU does not vectorise its own."""
+    index = jax.lax.broadcasted_iota(jnp.float32, values.shape, axis % values.ndim)
+    is_least = values == values.min(axis, keepdims=True)
+    return jnp.where(is_least, index, values.shape[axis] - 1).min(axis).astype(jnp.int32)
+
+
 def pick(rows: Array, index: Array) -> Array:
     """For each block, the entries `index` of its second axis."""
-    return jax.vmap(lambda own, at: own[at])(rows, index)
+    batch, size, *rest = rows.shape
+    # One flat index is quicker than a pair, which XLA would first write out.
+    first = size * np.arange(batch, dtype=np.int32).reshape(-1, *[1] * (index.ndim - 1))
+    flat = first + jnp.clip(index, 0, size - 1)
+    return jnp.take(rows.reshape(batch * size, *rest), flat, 0, mode="clip")
+
+
+def put(rows: Array, index: Int[Array, "batch count"], values: Array) -> Array:
+    """For each block, `values` at the distinct entries `index`. Any past the end are dropped."""
+    batch, size = rows.shape
+    flat = index + size * np.arange(batch, dtype=np.int32)[:, None]
+    flat = jnp.where(index < size, flat, rows.size).ravel()
+    return rows.ravel().at[flat].set(values.ravel(), mode="drop").reshape(rows.shape)

@@ -56,6 +56,7 @@ class Tiles(NamedTuple):
       tails: Groups of `TAILS` tails.
       stem_group: Each tile's stems.
       tail_group: Each tile's tails.
+      first_tail: The first of them that fits above any of its stems.
       cheapest: A pattern that costs no more than any new one in the tile.
       fresh: How many new patterns the tile has.
     """
@@ -64,6 +65,7 @@ class Tiles(NamedTuple):
     tails: Int[np.ndarray, "tail_groups tails high"]
     stem_group: Int[np.ndarray, " tiles"]
     tail_group: Int[np.ndarray, " tiles"]
+    first_tail: Int[np.ndarray, " tiles"]
     cheapest: Int[np.ndarray, "tiles order"]
     fresh: Int[np.ndarray, " tiles"]
 
@@ -91,8 +93,9 @@ def make_tiles(k: int, first: int, order: int) -> Tiles:
                 cheapest = [*stem_floor[stem_index], *own[fit > skipped].min(0)]
                 count = np.clip(fit - skipped, 0, STEMS).sum()
                 groups = len(stem_groups) + stem_index, len(tail_groups) + tail_index
-                found.append((*groups, cheapest + [k] * (order - weight), count))
-        tiles += sorted(found, key=lambda tile: sum(tile[2]))
+                first_tail = np.argmax(fit > skipped)
+                found.append((*groups, first_tail, cheapest + [k] * (order - weight), count))
+        tiles += sorted(found, key=lambda tile: sum(tile[3]))
         stem_groups += list(stem_parts)
         tail_groups += list(tail_parts)
     columns = (np.array(column, np.int32) for column in zip(*tiles, strict=True))

@@ -14,17 +14,18 @@ from jaxtyping import Array, Float, Int
 
 from semosd_jax.bits import bit_llrs, byte_costs
 from semosd_jax.decoders.base import log_evidence
-from semosd_jax.decoders.batching import select
+from semosd_jax.decoders.search.batching import select
 from semosd_jax.priors.protocols import LanguageModel, checked_log_probs
 from semosd_jax.priors.trigram import Trigram
 
 MODEL, TRIGRAM, UNIFORM = range(3)
 
-_JUDGED_BYTES = 24  # The end of the context that the sources are judged on.
+JUDGED_BYTES = 24  # The end of the context that the sources are judged on.
 _BEFORE_CONTEXT = np.array([0.96, 0.02, 0.02], np.float32)
 # The kind of data can change at any block, so no context takes a weight below these.
 _FLOOR = np.array([0.1, 0.01, 0.001], np.float32)
-_LOG_UNIFORM = -math.log(256)
+_UNKNOWN_NATS = 2.8  # The surprise that is assumed with no context.
+LOG_UNIFORM = -math.log(256)
 
 
 class Source(NamedTuple):
@@ -34,11 +35,13 @@ class Source(NamedTuple):
       log_weight: Of the three sources.
       recent: The context's last two bytes, for the trigram.
       state: The causal model's, or None if the trigram stands in for it.
+      surprise: The trigram's at the end of the context, in nats a byte.
     """
 
     log_weight: Float[Array, "batch 3"]
     recent: Int[Array, "batch 2"]
     state: Any
+    surprise: Float[Array, " batch"]
 
 
 def next_log_probs(model: LanguageModel, state: Any) -> Float[Array, "batch 256"]:
@@ -50,26 +53,34 @@ def read_context(
     model: LanguageModel | None, trigram: Trigram, context: Int[Array, "batch context"]
 ) -> Source:
     """Weighs the sources. Without a model this is cheap, and the trigram takes its weight."""
-    judged = context[:, -_JUDGED_BYTES:] >= 0
-    by_trigram = jnp.where(judged, trigram.log_probs(context[:, -_JUDGED_BYTES - 2 :]), 0).sum(1)
+    judged = context[:, -JUDGED_BYTES:] >= 0
+    by_trigram = jnp.where(judged, trigram.log_probs(context[:, -JUDGED_BYTES - 2 :]), 0).sum(1)
     state, by_model = None, by_trigram
     if model is not None:
         batch, length = context.shape
 
         def read(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             state, total = carry
-            byte = jnp.maximum(context[:, index], 0)
-            present = context[:, index] >= 0
-            log_prob = next_log_probs(model, state)[jnp.arange(batch), byte]
-            total += jnp.where(present & (index >= length - _JUDGED_BYTES), log_prob, 0)
+            byte, present = jnp.maximum(context[:, index], 0), context[:, index] >= 0
+            total += jax.lax.cond(
+                index >= length - JUDGED_BYTES,
+                lambda: present * next_log_probs(model, state)[jnp.arange(batch), byte],
+                lambda: jnp.zeros_like(total),
+            )
             return select(present, model.step(state, byte), state), total
 
         first = ((context >= 0).any(0).cumsum() == 0).sum()
         start = (model.start(batch), jnp.zeros(batch, jnp.float32))
         state, by_model = jax.lax.fori_loop(first, length, read, start)
-    fit = jnp.stack([by_model, by_trigram, judged.sum(1) * jnp.float32(_LOG_UNIFORM)], 1)
-    share = jax.nn.softmax(fit + np.log(_BEFORE_CONTEXT)[None])
-    return Source(jnp.log(_FLOOR[None] + (1 - _FLOOR.sum()) * share), context[:, -2:], state)
+    fit = jnp.stack([by_model, by_trigram, judged.sum(1) * jnp.float32(LOG_UNIFORM)], 1)
+    surprise = (_UNKNOWN_NATS - by_trigram) / (judged.sum(1) + 1)
+    return Source(log_weights(fit), context[:, -2:], state, surprise)
+
+
+def log_weights(fit: Any, xp: Any = jnp) -> Float[Array, "batch 3"]:
+    """The sources' weights, from the log probability that each gave to the latest text."""
+    share = xp.exp(fit - fit.max(1, keepdims=True)) * _BEFORE_CONTEXT[None]
+    return xp.log(_FLOOR[None] + (1 - _FLOOR.sum()) * share / share.sum(1, keepdims=True))
 
 
 def trigram_log_probs(
@@ -112,7 +123,7 @@ def log_probability(
         _, later = jax.lax.scan(read, start, (flat[:-1], flat[1:]))
         first = jnp.take_along_axis(next_log_probs(model, source.state), messages[:, :, 0], 1)
         by_model = first + later.sum(0).reshape(batch, count)
-    return mix(source, by_model, by_trigram, length * _LOG_UNIFORM)
+    return mix(source, by_model, by_trigram, length * LOG_UNIFORM)
 
 
 def steer(

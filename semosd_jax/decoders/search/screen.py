@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from semosd_jax.decoders.products import Moves
+from semosd_jax.decoders.search.products import Moves
 
 _UNITS = 1024  # The screen counts in int16, with the distance to beat as this many units.
 _TAILS_A_STEP = 4
@@ -20,12 +20,13 @@ def lower_bounds(
     limit: Float[Array, " batch"],
     stems: Int[Array, "stems low"],
     tails: Int[Array, "tails high"],
+    first_tail: Int[Array, ""],
 ) -> Float[Array, "batch stems"]:
-    """For each stem, a distance that it cannot go below with any tail; tightest near `limit`.
+    """For each stem, a distance that it cannot go below with a tail from `first_tail` on.
 
-    For any slope a, the weights of p mismatched bits in a group sum to at least
-    a p - sum(max(a - weight, 0)). The groups are the four most reliable half words of a sorted
-    basis, in which the weights are nearly equal. Every rounding is downward.
+    It is tightest near `limit`. For any slope a, the weights of p mismatched bits in a group sum to
+    at least a p - sum(max(a - weight, 0)). The groups are the four most reliable half words of a
+    sorted basis, in which the weights are nearly equal. Every rounding is downward.
     """
     unit = jnp.maximum(limit, 1e-25)[:, None] / _UNITS
 
@@ -59,5 +60,6 @@ def lower_bounds(
         return functools.reduce(jnp.minimum, totals, least)
 
     most = jnp.full(stem_cost.shape, 2**15 - 1, jnp.int16)
-    least = jax.lax.fori_loop(0, len(tails) // _TAILS_A_STEP, some_tails, most)
+    steps = first_tail // _TAILS_A_STEP, len(tails) // _TAILS_A_STEP
+    least = jax.lax.fori_loop(*steps, some_tails, most)
     return (least.astype(jnp.float32) + offset) * unit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from semosd_jax.bits import unpack_words
-from semosd_jax.decoders.batching import pick, select
+from semosd_jax.decoders.search.batching import argmin, pick, select
 
 
 class Moves(NamedTuple):
@@ -66,6 +66,15 @@ class Best(NamedTuple):
     pattern: Int[Array, "batch width"]
 
 
+def _product(
+    moves: Moves, rows: Bool[Array, "batch rows bits"], columns: UInt32[Array, "batch tails words"]
+) -> Float[Array, "batch rows tails"]:
+    """The weight of the bits where a row and a column differ, less half of all the weight."""
+    weight = moves.weight[:, None]
+    signs = jnp.where(unpack_words(columns), jnp.float32(0.5), jnp.float32(-0.5))
+    return jnp.einsum("brj,bcj->brc", jnp.where(rows, -weight, weight), signs)
+
+
 def costs_with_tails(
     moves: Moves,
     rows: Bool[Array, "batch rows bits"],
@@ -74,9 +83,7 @@ def costs_with_tails(
 ) -> Float[Array, "batch rows tails"]:
     """For rows of mismatched check bits: their distance after each tail, its cost included."""
     columns, tail_cost = moves.combine(tails)
-    weight = moves.weight[:, None]
-    signs = jnp.where(unpack_words(columns), jnp.float32(0.5), jnp.float32(-0.5))
-    product = jnp.einsum("brj,bcj->brc", jnp.where(rows, -weight, weight), signs)
+    product = _product(moves, rows, columns)
     costs = product + (tail_cost + moves.weight.sum(1, keepdims=True) / 2)[:, None]
     return costs if allowed is None else jnp.where(allowed[None], costs, jnp.inf)
 
@@ -99,4 +106,27 @@ def improve(
     spare = best.pattern.shape[1] - stems.shape[2] - tails.shape[2]
     pattern = jnp.concatenate([stem, tail, jnp.full((len(row), spare), moves.idle, jnp.int32)], 1)
     distance = pick(by_stem, row)
+    return select(distance < best.distance, Best(distance, pattern), best)
+
+
+def improve_by_pairs(order: int, best: Best, moves: Moves) -> Best:
+    """Scores every single move, and at order 2 every pair."""
+    k, half = moves.idle, moves.idle // 2
+    # The idle move is no tail: one column past a multiple of 64 doubles the product's time.
+    best = _improve_by_ranges(best, moves, slice(half if order > 1 else k, k + 1), k)
+    return _improve_by_ranges(best, moves, slice(0, half), half) if order > 1 and half > 1 else best
+
+
+def _improve_by_ranges(best: Best, moves: Moves, stems: slice, tails: int) -> Best:
+    """`improve` for single moves in a row, which need no gathering."""
+    rows = unpack_words(moves.flips[:, stems] ^ moves.mismatch[:, None])
+    product, stem_cost = _product(moves, rows, moves.flips[:, :tails]), moves.cost[:, stems]
+    # Row by row, XLA fuses the sums with their minimum.
+    sums = (product[:, row] + stem_cost[:, row, None] for row in range(rows.shape[1]))
+    by_tail = functools.reduce(jnp.minimum, sums) + moves.cost[:, :tails]
+    tail = argmin(by_tail)
+    stem = stems.start + argmin(pick(product.swapaxes(1, 2), tail) + stem_cost)
+    spare = jnp.full((len(tail), best.pattern.shape[1] - 2), moves.idle, jnp.int32)
+    pattern = jnp.concatenate([stem[:, None], tail[:, None], spare], 1)
+    distance = by_tail.min(1) + moves.weight.sum(1) / 2
     return select(distance < best.distance, Best(distance, pattern), best)

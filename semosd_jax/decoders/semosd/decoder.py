@@ -8,12 +8,16 @@ from jaxtyping import Array, Float, Int, UInt8
 
 from semosd_jax.bits import to_bytes
 from semosd_jax.codes.linear import Code
-from semosd_jax.decoders import base, fusion, patterns
-from semosd_jax.decoders.batching import for_backend, in_chunks, top_k
-from semosd_jax.decoders.byte_search import MAX_BYTE_PATTERNS, search_bytes
-from semosd_jax.decoders.search import batch_limit, check_search, search_bits
+from semosd_jax.decoders import base
+from semosd_jax.decoders.search import patterns
+from semosd_jax.decoders.search.batching import in_chunks
+from semosd_jax.decoders.search.bit_flips import batch_limit, check_search, search_bits
+from semosd_jax.decoders.search.byte_swaps import MAX_BYTE_PATTERNS, search_bytes
+from semosd_jax.decoders.semosd import fusion
+from semosd_jax.devices import for_backend
 from semosd_jax.errors import check_choice, check_integer, check_range
 from semosd_jax.priors import protocols, weights
+from semosd_jax.priors.denoiser import Denoiser
 
 _SMALL_MODEL = 10_000_000  # Parameters.
 
@@ -21,6 +25,8 @@ _SMALL_MODEL = 10_000_000  # Parameters.
 @dataclasses.dataclass(frozen=True, eq=False)
 class SemOSD(base.Decoder):
     """OSD on channel LLRs fused with a denoiser's view of the text, as published.
+
+    With an encoder that is not systematic it is plain OSD.
 
     Attributes:
       code: A code whose k is a multiple of 8.
@@ -30,7 +36,7 @@ class SemOSD(base.Decoder):
       top_t: The paper's T: alternatives for each byte.
       families: `both`, or `bits` or `bytes` alone as in the paper's ablations.
       search: `exact` or `pb`, as for `OSD`. A block that `pb` settles skips the byte family.
-      prior: Any `Prior`. Default: the bundled denoiser.
+      prior: Any `Prior`. Default: the bundled `quick`.
     """
 
     code: Code = base.static()
@@ -41,8 +47,6 @@ class SemOSD(base.Decoder):
     families: str = base.static("both")
     search: str = base.static("exact")
     prior: protocols.Prior | None = dataclasses.field(default=None, repr=False)
-
-    reads_context = True
 
     def __post_init__(self) -> None:
         self.code.check_whole_bytes()
@@ -57,6 +61,9 @@ class SemOSD(base.Decoder):
                 self._byte_patterns, MAX_BYTE_PATTERNS, what, "lower omega or top_t"
             )
         prior = weights.load_denoiser() if self.prior is None else self.prior
+        # Revision 2 is the `quick` prior. With any other, counts go on from revision 1.
+        if isinstance(prior, Denoiser) and prior.config == weights.load_denoiser().config:
+            object.__setattr__(self, "revision", 2)
         object.__setattr__(self, "prior", protocols.as_pytree(prior, ("__call__",)))
 
     @property
@@ -76,6 +83,9 @@ class SemOSD(base.Decoder):
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
         batch = len(llr)
+        if not self.code.is_systematic:  # The denoiser would have no noisy bytes to read.
+            found = search_bits(self.code, llr, self.order, self.search)
+            return found.word, base.diagnose(batch, patterns=found.patterns)
         fused, ranked = in_chunks(self._fuse, llr, context, chunk=512 // self.code.message_bytes)
         word, count, settled = None, jnp.zeros(batch, jnp.int32), jnp.zeros(batch, bool)
         if self.families != "bytes":
@@ -95,4 +105,5 @@ class SemOSD(base.Decoder):
         noisy = to_bytes(base.hard_decision(llr[:, : self.code.k])).astype(jnp.int32)
         log_prior = protocols.checked_log_probs(self.prior(context, noisy), (*noisy.shape, 256))
         scores = fusion.fuse_bytes(llr, log_prior, self.alpha)
-        return fusion.fuse_bits(llr, log_prior, self.alpha), top_k(scores, self.top_t + 1)[1]
+        ranked = fusion.best_values(scores, self.top_t + 1)
+        return fusion.fuse_bits(llr, log_prior, self.alpha), ranked

@@ -1,0 +1,1 @@
+"""MAP decoding with a memory of the link, and lookahead."""

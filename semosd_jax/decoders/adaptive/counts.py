@@ -1,0 +1,95 @@
+"""Which bytes followed each context, in tables of a fixed size.
+
+A context has one row, found by its hash, with the last few different bytes that followed it. A
+context that lands on another's row takes it over, and every visit fades a row's older counts, so
+old traffic gives way to new.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from semosd_jax.decoders.adaptive import contexts
+from semosd_jax.decoders.adaptive.contexts import CONTEXTS
+
+ROWS = 2**15  # For each kind of context.
+SLOTS = 6
+_FADE = 0.97
+_ONE = 1024  # A slot holds its count in these units, above its byte.
+_BYTE_FADE = 0.999  # For the counts after one byte, and after none.
+
+
+class Counts(NamedTuple):
+    """All that has been counted.
+
+    Attributes:
+      rows: Each row's slots, latest first, then its context's hash and the clock at its last visit.
+      pairs: After each byte, and in the last row after any.
+      clock: Bytes counted, modulo 2^32.
+    """
+
+    rows: UInt32[Array, "rows slots+2"]
+    pairs: Float[Array, "257 256"]
+    clock: UInt32[Array, ""]
+
+    @classmethod
+    def empty(cls) -> "Counts":
+        """Nothing counted."""
+        rows = jnp.zeros((CONTEXTS * ROWS, SLOTS + 2), jnp.uint32)
+        return cls(rows, jnp.zeros((257, 256), jnp.float32), jnp.zeros((), jnp.uint32))
+
+
+class Seen(NamedTuple):
+    """What the rows of some places hold. An empty slot was seen 0 times."""
+
+    byte: Int[Array, "batch contexts slots"]
+    times: Float[Array, "batch contexts slots"]
+    age: Float[Array, "batch contexts"]
+
+
+def _index(hashes: UInt32[Array, "batch contexts"]) -> Int[Array, "batch contexts"]:
+    return (hashes >> 8).astype(jnp.int32) % ROWS + np.arange(CONTEXTS, dtype=np.int32)[None] * ROWS
+
+
+def look_up(counts: Counts, place: contexts.Packed) -> Seen:
+    """The rows of each place's contexts."""
+    hashes = contexts.hashes(place)
+    rows = counts.rows.at[_index(hashes)].get(mode="promise_in_bounds")
+    slots = jnp.where(rows[..., SLOTS, None] == hashes[..., None], rows[..., :SLOTS], 0)
+    age = (counts.clock - rows[..., SLOTS + 1]).astype(jnp.float32)
+    return Seen((slots & 0xFF).astype(jnp.int32), (slots >> 8).astype(jnp.float32) / _ONE, age)
+
+
+def add(
+    counts: Counts,
+    place: contexts.Packed,
+    seen: Seen,
+    byte: Int[Array, " batch"],
+    wanted: Bool[Array, " batch"],
+) -> Counts:
+    """Counts each wanted byte at its place. Of those that share a row, the last counts."""
+    hashes, slot = contexts.hashes(place), np.arange(SLOTS)[None, None]
+    same = (seen.byte == byte[:, None, None]) & (seen.times > 0)
+    faded = (seen.times * (_FADE * _ONE)).astype(jnp.uint32)
+    old = faded << 8 | seen.byte.astype(jnp.uint32)
+    first = (jnp.where(same, faded, 0).sum(2) + _ONE) << 8 | byte[:, None].astype(jnp.uint32)
+    moved = slot[..., 1:] <= jnp.where(same, slot, SLOTS).min(2, keepdims=True)
+    stamp = jnp.broadcast_to(counts.clock, hashes.shape)
+    later = jnp.where(moved, old[..., :-1], old[..., 1:])
+    rows = jnp.concatenate([first[..., None], later, hashes[..., None], stamp[..., None]], 2)
+
+    index = _index(hashes)
+    after = np.tri(len(byte), k=-1, dtype=bool).T & wanted[None]
+    overwritten = ((index[:, None] == index[None]) & after[:, :, None]).any(1)
+    index = jnp.where(wanted[:, None] & ~overwritten, index, len(counts.rows))
+
+    before = jnp.concatenate([contexts.last_byte(place), jnp.full_like(byte, 256)])
+    twice = jnp.tile(wanted, 2)
+    pairs = counts.pairs.at[before].multiply(jnp.where(twice, _BYTE_FADE, 1.0)[:, None])
+    return Counts(
+        counts.rows.at[index].set(rows, mode="drop"),
+        pairs.at[before, jnp.tile(byte, 2)].add(twice.astype(jnp.float32)),
+        counts.clock + wanted.sum(dtype=jnp.uint32),
+    )

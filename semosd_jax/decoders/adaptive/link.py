@@ -1,0 +1,223 @@
+"""A receiver for a stream: it decodes each block as it is heard, and learns as it goes."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from semosd_jax.decoders import base, messages
+from semosd_jax.decoders.adaptive import silence, steps
+from semosd_jax.decoders.adaptive.learner import Learner
+from semosd_jax.decoders.adaptive.memory import Memory
+from semosd_jax.decoders.adaptive.model import Cursor
+from semosd_jax.decoders.adaptive.rivals import Rivals, log_sum
+from semosd_jax.decoders.lists import LARGEST_LLR
+from semosd_jax.decoders.map.cascade import stage_by_stage
+from semosd_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from semosd_jax.decoders.adaptive.decoder import Adaptive
+
+_LEARN_ABOVE = 0.9  # Confidence.
+_WAIT_ABOVE = 1e-4  # The rivals' share of the mass, for lookahead.
+_RESCORE_ABOVE = 1e-3  # And for the rescorer.
+_RESCORER_SAY = 0.4  # Set on SNLI's validation split. With more, it overrules rare names and typos.
+_RESCORED_BYTES = 192  # Of the message before a block.
+_RESTART_NATS = 8.0  # How much better a block must fit a message's start to be taken for one.
+
+
+class Decision(NamedTuple):
+    """A decided block.
+
+    Attributes:
+      data: Its bytes.
+      confidence: The probability that they are right.
+      patterns: Candidates evaluated.
+      used_model: The search went past the trigram.
+      starts: It is the first block of a message.
+    """
+
+    data: bytes
+    confidence: float
+    patterns: int
+    used_model: bool
+    starts: bool
+
+
+class _Waiting(NamedTuple):
+    rivals: Rivals
+    llr: Float[np.ndarray, " n"]
+
+
+def _bytes(message: np.ndarray) -> bytes:
+    return message.astype(np.uint8).tobytes()
+
+
+class Link:
+    """The short form for a stream of messages: it holds the memory, and changes its own copy.
+
+    Args:
+      decoder: An `Adaptive`.
+      memory: Where to start. Default: the decoder's own.
+    """
+
+    def __init__(self, decoder: "Adaptive", memory: Memory | None = None) -> None:
+        if not hasattr(decoder, "lookahead"):
+            raise InputError(f"a Link takes an Adaptive decoder, not {type(decoder).__name__}")
+        if not isinstance(memory := decoder.memory if memory is None else memory, Memory):
+            raise InputError(f"a memory is a Memory, not {type(memory).__name__}: see Memory.load")
+        self.decoder, setting = decoder, steps.Setting(decoder.code, decoder.effort)
+        self._learner = Learner(decoder.model, decoder.trigram, memory)
+        self._stages = [
+            steps.bind(steps.search, setting._replace(stage=stage), decoder.model)
+            for stage in range(decoder.effort + 2)
+        ]
+        self._follow_step = steps.bind(steps.follow, setting, decoder.model)
+        self._generator = decoder.code.generator.astype(np.float32)
+        self._waiting: _Waiting | None = None
+        self._text = b""  # The end of the message so far.
+        self._fills = 0  # Messages that were seen to end in fill.
+
+    @property
+    def memory(self) -> Memory:
+        """A copy of the memory as it stands."""
+        return self._learner.memory
+
+    def decode(self, llr: ArrayLike) -> messages.DecodedText:
+        """Decodes one whole message from its LLRs `[blocks, n]`, and learns from it."""
+        values = messages.check_blocks(self.decoder.code, llr)
+        decided = [decision for row in values for decision in self.hear(row)] + self.end()
+        return messages.as_text(self.as_decoded(decided))
+
+    def hear(self, llr: ArrayLike, *, find_ends: bool = False) -> list[Decision]:
+        """Takes the LLRs of the next block, and returns the blocks that are now decided.
+
+        With lookahead a doubtful block is held until the next call, or until `end`.
+
+        Args:
+          llr: `[n]`.
+          find_ends: For a capture that does not mark its messages: one ends at a block with two
+            or more bytes of fill, or where the next block is evidently a start.
+        """
+        values = base.check_llr(self.decoder.code, llr)
+        if values.ndim != 1:
+            raise InputError(f"one block's LLRs have the shape (n,), got {values.shape}")
+        values = np.clip(values, -LARGEST_LLR, LARGEST_LLR)
+        decided: list[Decision] = []
+        rivals = None
+        if self._waiting is not None:
+            decided, rivals = self._settle_by(values)
+        if find_ends and self._end_at_fill():
+            rivals = None
+        if rivals is None:
+            rivals = self._search(self._learner.cursor, values)
+        if find_ends and self._fills > 1 and self._text and self._is_a_start(rivals):
+            self.end()
+            rivals = self._search(self._learner.cursor, values)
+        if self.decoder.lookahead and rivals.contest > _WAIT_ABOVE:
+            self._waiting = _Waiting(rivals, values)
+            return decided
+        decided.append(self._decide(self._rescore(_Waiting(rivals, values), b"", False)))
+        if find_ends:
+            self._end_at_fill()
+        return decided
+
+    def end(self) -> list[Decision]:
+        """Ends the message, and returns the block that was held, if any."""
+        waiting, self._waiting = self._waiting, None
+        decided = [] if waiting is None else [self._decide(self._rescore(waiting, b"", True))]
+        if self._text:
+            self._learner.end_message()
+            self._text = b""
+        return decided
+
+    def compile(self) -> None:
+        """Compiles every step now, so that no block waits for that later. Nothing is learnt."""
+        learner, llr = self._learner, np.full(self.decoder.code.n, 20, np.float32)
+        rivals, paused = self._search(learner.cursor, llr), None
+        for stage in self._stages:
+            _, paused = stage(learner.lessons, learner.trigram, learner.cursor, llr, paused)
+        learner.peek(learner.cursor, rivals.message[0])
+        if self.decoder.lookahead:
+            self._follow(rivals, rivals, llr)
+
+    def as_decoded(self, decided: list[Decision]) -> base.Decoded:
+        """Decisions as the arrays that every decoder returns."""
+        data = np.frombuffer(b"".join(block.data for block in decided), np.uint8)
+        message = np.unpackbits(data).reshape(-1, self.decoder.code.k)
+        diagnostics = base.Diagnostics._make(
+            np.array([getattr(block, name, False) for block in decided], kind)
+            for name, kind in zip(base.Diagnostics._fields, "?i?f", strict=True)
+        )
+        return base.Decoded._make([message, self._encode(data), diagnostics])
+
+    def _encode(self, data: np.ndarray) -> np.ndarray:
+        bits = np.unpackbits(data.astype(np.uint8)).reshape(-1, len(self._generator))
+        return (bits @ self._generator % 2).astype(np.uint8)
+
+    def _search(self, cursor: Cursor, llr: np.ndarray) -> Rivals:
+        learner = self._learner
+        inputs = learner.lessons, learner.trigram, cursor, llr
+        heard = stage_by_stage(lambda stage, paused: self._stages[stage](*inputs, paused))
+        message, score, missed, patterns, used, noise = map(np.asarray, heard)
+        if np.isnan(score).any() or np.isnan(missed):
+            raise InputError(base.BROKEN_MODEL_MESSAGE)
+        support = log_sum(np.append(score, missed)) - float(noise)
+        missed = np.logaddexp(missed, noise + learner.silence)
+        return Rivals(
+            message, score.astype(float), float(missed), int(patterns), bool(used), support
+        )
+
+    def _settle_by(self, llr: np.ndarray) -> tuple[list[Decision], Rivals | None]:
+        """Decides the held block with the next, whose search it returns if that still holds."""
+        assert self._waiting is not None
+        (held, held_llr), learner = self._waiting, self._learner
+        later = self._search(learner.peek(learner.cursor, held.message[0])[0], llr)
+        rivals = held.after(self._follow(held, later, llr), later)
+        # The rescorer weighs one text for each rival, so it gets the next block only if sure.
+        following = _bytes(later.message[0]) if later.confidence > _LEARN_ABOVE else b""
+        rivals = self._rescore(_Waiting(rivals, held_llr), following, False)
+        self._waiting = None
+        same = (rivals.message[0] == held.message[0]).all()
+        return [self._decide(rivals)], later if same else None
+
+    def _follow(self, held: Rivals, later: Rivals, llr: np.ndarray) -> np.ndarray:
+        learner = self._learner
+        pair = held.message[: steps.RIVALS], later.message[: steps.FOLLOWERS]
+        scores = self._follow_step(learner.lessons, learner.trigram, learner.cursor, *pair, llr)
+        return np.asarray(scores, float)
+
+    def _rescore(self, block: _Waiting, following: bytes, ended: bool) -> Rivals:
+        rivals, rescorer = block.rivals, self.decoder.rescore
+        if rescorer is None or rivals.contest < _RESCORE_ABOVE:
+            return rivals
+        candidates = rivals.message[: rivals.hopeful]
+        texts = [self._text + _bytes(row) + following for row in candidates]
+        opinion = np.asarray(rescorer(texts, ended), float)
+        if opinion.shape != (len(texts),) or not np.isfinite(opinion).all():
+            raise InputError("a rescorer returns one finite log probability for each text")
+        # Where the memory knows much that a model of text does not, the rescorer knows little.
+        with_memory, alone = np.asarray(self._learner.lessons.surprise) + 1
+        say = _RESCORER_SAY * min(with_memory / alone, 1) ** 2
+        return rivals.rescored(opinion - self._encode(candidates) @ block.llr, say)
+
+    def _end_at_fill(self) -> bool:
+        if ends := messages.ends_in_fill(self._text):
+            self._fills += 1
+            self.end()
+        return ends
+
+    def _is_a_start(self, rivals: Rivals) -> bool:
+        learner, data = self._learner, rivals.message[0]
+        starting, going_on = (
+            float(learner.peek(cursor, data)[1])
+            for cursor in (learner.restarted(learner.cursor), learner.cursor)
+        )
+        return starting > going_on + _RESTART_NATS
+
+    def _decide(self, rivals: Rivals) -> Decision:
+        data, confidence, starts = _bytes(rivals.message[0]), rivals.confidence, not self._text
+        self._learner.read(rivals.message[0], confidence > _LEARN_ABOVE)
+        self._learner.silence = silence.after(float(self._learner.silence), rivals.support)
+        self._text = (self._text + data)[-_RESCORED_BYTES:]
+        return Decision(data, confidence, rivals.patterns, rivals.used_model, starts)

@@ -1,0 +1,122 @@
+"""A causal model and what a link has taught, together as one language model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from semosd_jax.decoders.adaptive import contexts, counts, mixer
+from semosd_jax.decoders.map import source as sources
+from semosd_jax.priors.protocols import LanguageModel
+from semosd_jax.priors.trigram import Trigram
+
+_FIT_FADE = 0.9  # A block.
+_FIT_RANGE = 20.0  # In nats. No source falls so far behind that it cannot soon come back.
+_LEAST_GAIN = 0.2  # In nats a byte. Data of which a source predicts less counts as uniform.
+_SURPRISE_FADE = 0.98
+_FAMILIAR_BYTES = 1000
+
+
+class Lessons(NamedTuple):
+    """The part of a memory that every confident block changes.
+
+    Attributes:
+      counts: Which bytes followed which contexts.
+      mixer: How far to trust each of them.
+      fit: The fading log probability of the latest blocks under each of the decoder's sources.
+      surprise: Their mean surprise with these lessons, and under the model alone.
+    """
+
+    counts: counts.Counts
+    mixer: mixer.Mixer
+    fit: Float[Array, " 3"]
+    surprise: Float[Array, " 2"]
+
+    @classmethod
+    def empty(cls) -> "Lessons":
+        """Before any traffic."""
+        zeros = (jnp.zeros(size, jnp.float32) for size in (3, 2))
+        return cls(counts.Counts.empty(), mixer.Mixer.empty(), *zeros)
+
+    @property
+    def is_predictable(self) -> Bool[Array, ""]:
+        """Whether the latest blocks were not as good as random."""
+        return self.fit[sources.UNIFORM] < self.fit[: sources.UNIFORM].max() + _FIT_RANGE / 4
+
+
+class Cursor(NamedTuple):
+    """A point in a message, with a batch axis: the model's state, the place, the last two bytes."""
+
+    state: Any
+    place: contexts.Packed
+    recent: Int[Array, "batch 2"]
+
+
+class LinkModel(NamedTuple):
+    """A `LanguageModel` whose state is a `Cursor`."""
+
+    lm: LanguageModel
+    lessons: Lessons
+
+    def start(self, batch: int) -> Cursor:
+        """The start of a link's first message."""
+        recent = jnp.full((batch, 2), -1, jnp.int32)
+        return Cursor(self.lm.start(batch), contexts.nowhere(batch), recent)
+
+    def restart(self, cursor: Cursor) -> Cursor:
+        """The start of the message after the one that `cursor` is in."""
+        return self.start(len(cursor.place))._replace(place=contexts.start(cursor.place))
+
+    def step(self, cursor: Cursor, byte: Int[Array, " batch"]) -> Cursor:
+        """One byte on."""
+        recent = jnp.stack([cursor.recent[:, 1], byte], 1, dtype=jnp.int32)
+        return Cursor(self.lm.step(cursor.state, byte), contexts.push(cursor.place, byte), recent)
+
+    def log_probs(self, cursor: Cursor) -> Float[Array, "batch 256"]:
+        """The next byte's distribution."""
+        learnt, by_model = self.lessons, sources.next_log_probs(self.lm, cursor.state)
+        seen = counts.look_up(learnt.counts, cursor.place)
+        return mixer.predict(learnt.mixer, learnt.counts, cursor.place, seen, by_model)
+
+    def source(self, cursor: Cursor) -> sources.Source:
+        """The decoder's mixture at `cursor`, weighted by the link's latest blocks."""
+        fit = jnp.broadcast_to(self.lessons.fit, (len(cursor.place), 3))
+        # Traffic is strange until some of it is learnt, whatever the trigram makes of it.
+        surprise = -sources.LOG_UNIFORM / (1 + self.lessons.counts.clock / _FAMILIAR_BYTES)
+        surprise = jnp.full(len(fit), surprise, jnp.float32)
+        return sources.Source(sources.log_weights(fit), cursor.recent, cursor, surprise)
+
+    def read(
+        self,
+        trigram: Trigram,
+        cursor: Cursor,
+        data: Int[Array, " bytes"],
+        wanted: Bool[Array, " bytes"],
+    ) -> tuple[Lessons, Cursor, Float[Array, ""]]:
+        """Moves a cursor of one row over `data`, and learns the wanted bytes.
+
+        Also returns the log probability that `data` had.
+        """
+        after, before = jax.lax.scan(lambda at, b: (self.step(at, b), at), cursor, data[:, None])
+        before = jax.tree.map(lambda x: x[:, 0], before)
+        learnt, by_model = self.lessons, sources.next_log_probs(self.lm, before.state)
+        seen = counts.look_up(learnt.counts, before.place)
+        tuned, mixed = mixer.learn(
+            learnt.mixer, learnt.counts, before.place, seen, by_model, data, wanted
+        )
+        by_trigram = trigram.log_probs(jnp.concatenate([cursor.recent[0], data]))
+        alone = by_model[np.arange(len(data)), data]
+        uniform = jnp.full_like(mixed, sources.LOG_UNIFORM + _LEAST_GAIN)
+        each = jnp.stack([mixed, by_trigram, uniform, alone])
+        totals = jnp.where(wanted[None], each, 0).sum(1)
+        fit = _FIT_FADE * learnt.fit + totals[:3]
+        surprise = _SURPRISE_FADE * learnt.surprise - (1 - _SURPRISE_FADE) * totals[::3]
+        lessons = Lessons(
+            counts.add(learnt.counts, before.place, seen, data, wanted),
+            tuned,
+            jnp.where(wanted.any(), jnp.maximum(fit - fit.max(), -_FIT_RANGE), learnt.fit),
+            jnp.where(wanted.any(), surprise, learnt.surprise),
+        )
+        return lessons, after, mixed.sum()

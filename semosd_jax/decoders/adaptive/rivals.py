@@ -1,0 +1,90 @@
+"""A block that is not decided yet, and how later evidence reorders its candidates."""
+
+import dataclasses
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from semosd_jax.decoders.adaptive.steps import RIVALS
+
+_HOPELESS = 14.0  # A rival this many nats behind is not worth a large model's time.
+
+
+class Rescorer(Protocol):
+    """A second opinion on doubtful blocks. It runs on the host."""
+
+    def __call__(self, texts: list[bytes], ended: bool, /) -> Float[np.ndarray, " texts"]:
+        """The log probability of a message that starts with each text, or, if `ended`, is it."""
+
+
+def log_sum(values: np.ndarray) -> float:
+    """log(sum(exp(values)))."""
+    return float(np.logaddexp.reduce(values))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rivals:
+    """A block's candidates, best first, with log masses on one scale.
+
+    Attributes:
+      message: Their bytes.
+      score: Their masses.
+      missed: The mass of all other messages.
+      patterns: Candidates evaluated.
+      used_model: The block went past the trigram.
+      support: The log odds that it was sent, against noise alone.
+    """
+
+    message: Int[np.ndarray, "count bytes"]
+    score: Float[np.ndarray, " count"]
+    missed: float
+    patterns: int
+    used_model: bool
+    support: float
+
+    @property
+    def _total(self) -> float:
+        return log_sum(np.append(self.score, self.missed))
+
+    @property
+    def confidence(self) -> float:
+        """The best one's share of all the mass."""
+        return float(np.exp(self.score[0] - self._total))
+
+    @property
+    def contest(self) -> float:
+        """The share of the other candidates: all that a change of order could win."""
+        return float(np.exp(log_sum(self.score[1:]) - self._total))
+
+    @property
+    def hopeful(self) -> int:
+        """How many are near enough to the best to be worth a second opinion."""
+        return int((self.score[:RIVALS] > self.score[0] - _HOPELESS).sum())
+
+    def _changed(self, change: Float[np.ndarray, " some"], other: float) -> "Rivals":
+        """Adds `change` to the first scores, and `other` to the rest and to what is missed."""
+        score = self.score + np.pad(
+            change, (0, len(self.score) - len(change)), constant_values=other
+        )
+        order = np.argsort(-score, kind="stable")
+        return dataclasses.replace(
+            self, message=self.message[order], score=score[order], missed=self.missed + other
+        )
+
+    def after(self, following: Float[np.ndarray, "rivals followers"], later: "Rivals") -> "Rivals":
+        """Bayes' rule on the next block, whose candidates score `following` behind each rival."""
+        count = following.shape[1]
+        following = np.where(later.score[None, :count] > -np.inf, following, -np.inf)
+        unlisted = log_sum(np.append(later.score[count:], later.missed))
+        evidence = np.logaddexp(np.logaddexp.reduce(following, 1), unlisted)
+        # Nothing is known of a missed message but that it is like the rivals.
+        real = self.score[: len(evidence)] > -np.inf
+        typical = log_sum(evidence[real]) - np.log(real.sum())
+        return self._changed(evidence, typical)
+
+    def rescored(self, opinion: Float[np.ndarray, " some"], say: float) -> "Rivals":
+        """Moves the first scores by `say` of the way to `opinion`, and keeps their total mass."""
+        own = self.score[: len(opinion)]
+        blend = (1 - say) * own + say * opinion
+        return self._changed(blend - log_sum(blend) + log_sum(own) - own, 0.0)

@@ -1,0 +1,19 @@
+"""Whether a link carries anything at all, as a Markov chain of two states.
+
+Noise now and then fits some likely message well enough to pass for it. After a few blocks that fit
+none, a block must do better than that to be believed, or learnt.
+"""
+
+import math
+
+import numpy as np
+
+_FALLS_SILENT, _COMES_BACK = 1e-6, 0.02  # Chances a block.
+START = math.log(_FALLS_SILENT)
+
+
+def after(odds: float, support: float) -> np.float32:
+    """The log odds of silence at the next block, given this one's log odds of signal to noise."""
+    silent = math.exp(-np.logaddexp(0, support - odds))
+    silent += (1 - silent) * _FALLS_SILENT - silent * _COMES_BACK
+    return np.float32(math.log(silent / (1 - silent)))

@@ -1,0 +1,74 @@
+"""The trigram that steers the search, fitted to the link's latest bytes."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt8
+
+from semosd_jax.priors.trigram import CLASSES, Trigram, count_triples, group_bytes
+
+KEPT_BYTES = 2**15
+_FRESH_BYTES = 4000  # A byte this old counts half.
+_LATEST_BYTES, _RUN_BYTES = 1024, 256
+_USUAL_EXCESS = 0.5  # In nats a byte: how far a run of the same traffic may stray from the latest.
+_BASE_BYTES = 100  # The model's own text counts as this many in the choice of classes.
+_BACKOFF = 4.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Steering(Trigram):
+    """A trigram as three plain arrays."""
+
+    classes: Int[Array, " 256"]
+    log_emission: Float[Array, " 256"]
+    log_transition: Float[Array, "classes classes classes"]
+
+
+def _relevance(text: UInt8[np.ndarray, " bytes"]) -> Float[np.ndarray, " bytes"]:
+    """Old text counts less, and next to nothing if its bytes are unlike the latest."""
+    latest, age = text[-_LATEST_BYTES:], np.arange(len(text))[::-1]
+    surprise = -np.log((np.bincount(latest, minlength=256) + 0.05) / (len(latest) + 12.8))
+    run = age // _RUN_BYTES
+    excess = np.bincount(run, surprise[text]) / np.bincount(run) - surprise[latest].mean()
+    return np.exp(-3 * np.maximum(excess - _USUAL_EXCESS, 0))[run] / (1 + age / _FRESH_BYTES)
+
+
+def refit(base: Trigram, text: UInt8[np.ndarray, " bytes"]) -> Steering:
+    """The trigram of `text`, which falls back on `base` where `text` says little."""
+    arrays = [np.asarray(x[...]) for x in (base.classes, base.log_emission, base.log_transition)]
+    if len(text) < 3:
+        return Steering(*map(jnp.asarray, arrays))
+    old, old_emission, old_transition = arrays[0], np.exp(arrays[1]), np.exp(arrays[2])
+    pairs = np.full((CLASSES, CLASSES), CLASSES**-2.0, np.float32)
+    for _ in range(6):  # Toward the chain's stationary law.
+        pairs = (pairs[:, :, None] * old_transition).sum(0)
+    weight = _relevance(text)
+    frequency = np.bincount(text, weight, 256) + _BASE_BYTES * pairs.sum(0)[old] * old_emission
+    classes, emission = group_bytes(frequency, 0.05)
+
+    # The base's runs of three, regrouped into the new classes.
+    regroup = np.zeros((CLASSES, CLASSES))
+    np.add.at(regroup, (old, classes), old_emission)
+    expected = pairs[:, :, None] * old_transition
+    for _ in range(3):
+        expected = np.tensordot(expected, regroup, (0, 0))
+    expected /= expected.sum(2, keepdims=True)
+
+    triples = count_triples(classes[text], weight[2:])
+    transition = np.bincount(classes, frequency) / frequency.sum()
+    after_one = triples.sum(0)
+    transition = (after_one + _BACKOFF * transition) / (after_one.sum(1, keepdims=True) + _BACKOFF)
+    # Each fallback gets the say that it earns on the text.
+    share = 0.5
+    for _ in range(4):
+        from_base = share * expected / (share * expected + (1 - share) * transition)
+        share = np.clip((triples * from_base).sum() / triples.sum(), 0.02, 0.9)
+    fallback = share * expected + (1 - share) * transition
+    total = triples.sum(2, keepdims=True)
+    backoff = _BACKOFF * (1 + 4 * share) + 0.02 * total
+    transition = (triples + backoff * fallback) / (total + backoff)
+    logs = (jnp.asarray(np.log(x), jnp.float32) for x in (emission, transition))
+    return Steering(jnp.asarray(classes), *logs)

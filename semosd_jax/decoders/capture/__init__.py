@@ -1,0 +1,1 @@
+"""Decoding what a demodulator gives: soft values of unknown scale and sign."""

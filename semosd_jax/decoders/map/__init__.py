@@ -1,0 +1,1 @@
+"""MAP decoding under a causal byte model."""

@@ -1,0 +1,131 @@
+"""A beam search whose prefixes are completed by OSD."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from semosd_jax.bits import byte_costs, multiply_mod2, pack_words, unpack_words
+from semosd_jax.codes.linear import Code
+from semosd_jax.decoders.base import CERTAIN
+from semosd_jax.decoders.map import source as sources
+from semosd_jax.decoders.map.proposals import (
+    TAIL_BITS,
+    Candidates,
+    Stems,
+    channel_distance,
+    complete,
+    find_bases,
+    message_bits,
+    nothing,
+)
+from semosd_jax.decoders.search.basis import Basis
+from semosd_jax.decoders.search.batching import pick, top_k
+from semosd_jax.decoders.search.patterns import subsets
+from semosd_jax.priors.protocols import LanguageModel
+from semosd_jax.priors.trigram import Trigram
+
+
+def _completions(k: int, paired: int) -> Int[np.ndarray, "tails 2"]:
+    singles = subsets(range(min(k - 8, TAIL_BITS)), range(2), 2, k)
+    return np.vstack([singles, subsets(range(min(k - 8, paired)), [2], 2, k)])
+
+
+def _first_completed(code: Code, skipped: int) -> int:
+    """A short message has too few bytes to skip any."""
+    return skipped if code.message_bytes >= 8 else 0
+
+
+def beam_patterns(code: Code, prefixes: int, paired: int, skipped: int) -> int:
+    """How many patterns `beam_list` evaluates, at most what int32 counters hold."""
+    steps = code.message_bytes - _first_completed(code, skipped)
+    return min(steps * prefixes * len(_completions(code.k, paired)), 2**29)
+
+
+def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: Array) -> Stems:
+    """Prefixes, which end in zeros, as flips of a basis that holds their bits."""
+    k = basis.moves.idle
+    place = basis.position[:, None, :k] == jnp.arange(k)[None, :, None]
+    flipped = multiply_mod2(message_bits(prefixes), place).astype(bool)
+    changed = pack_words(multiply_mod2(flipped, unpack_words(basis.moves.flips[:, :k])))
+    return Stems(flipped, changed, cost)
+
+
+def beam_list(
+    code: Code,
+    model: LanguageModel,
+    trigram: Trigram,
+    source: sources.Source,
+    llr: Float[Array, "batch n"],
+    steered: Float[Array, "batch n"],
+    *,
+    width: int,
+    prefixes: int,
+    paired: int,
+    skipped: int,
+    count: int,
+) -> tuple[Candidates, Float[Array, " batch"]]:
+    """A beam search on the model and the message bits, with parity brought in at every byte.
+
+    A beam alone loses a rare word long before parity can vouch for it. So at each byte the best
+    `prefixes` extensions, many more than the beam keeps, are completed by OSD. Fixed bytes leave
+    a code of lower rate, in which one flip, or two of the `paired` least reliable bits, is close to
+    maximum likelihood. The first `skipped` bytes, whose completions find least, get none.
+
+    Returns:
+      The best `count` messages, scored by the model up to where their prefix ended and by the
+      trigram after; and an estimate of the model's log mass (see `source.steer`) that fell off.
+    """
+    batch, length = len(llr), code.message_bytes
+    place, tails = jnp.arange(length)[None, None], _completions(code.k, paired)
+
+    first = _first_completed(code, skipped)
+    is_held = np.arange(code.n) // 8 <= np.arange(first, length)[:, None, None]
+    held = jnp.where(is_held, CERTAIN, steered[None])
+    bases = find_bases(code, held)
+
+    def add_completed(
+        best: Candidates, index: Array, prefix: Candidates, by_model: Array
+    ) -> Candidates:
+        basis, own = jax.tree.map(lambda x: x[index - first], (bases, held))
+        stems = _prefix_stems(basis, prefix.message, -prefix.score)
+        message, row = complete(basis, own, stems, tails, max(prefixes // 2, count))
+        by_trigram = sources.trigram_log_probs(trigram, source, message)
+        rest = jnp.where(place > index, by_trigram, 0).sum(2)
+        estimate = sources.mix(
+            source, pick(by_model, row) + rest, by_trigram.sum(2), -code.k * np.log(2)
+        )
+        found = Candidates(message, estimate - channel_distance(code, llr, message))
+        return best.join(found.top(count)).distinct(count)
+
+    def extend(carry: tuple[Any, ...], step: tuple[Array, Array]) -> tuple[Any, Array]:
+        (state, beam, by_model, best), (index, cost) = carry, step
+        log_probs = sources.next_log_probs(model, state).reshape(batch, width, 256)
+        scores = (beam.score[:, :, None] + log_probs - cost[:, None]).reshape(batch, -1)
+        score, chosen = top_k(scores, prefixes)
+        parent, byte = chosen // 256, chosen % 256
+        by_model = pick(by_model, parent) + pick(log_probs.reshape(batch, -1), chosen)
+        by_model = jnp.where(score > -jnp.inf, by_model, -jnp.inf)
+        prefix = jnp.where(place == index, byte[:, :, None], pick(beam.message, parent))
+        own = best, index, Candidates(prefix, score), by_model
+        best = jax.lax.cond(index >= first, add_completed, lambda best, *_: best, *own)
+
+        rows = (jnp.arange(batch)[:, None] * width + parent[:, :width]).reshape(-1)
+        fed = jax.tree.map(lambda x: x[rows], state), byte[:, :width].reshape(-1)
+        state = jax.lax.cond(index < length - 1, lambda: model.step(*fed), lambda: state)
+        beam = Candidates(prefix[:, :width], score[:, :width])
+        kept = jax.nn.logsumexp(beam.score, 1) - jax.nn.logsumexp(scores, 1)
+        return (state, beam, by_model[:, :width], best), kept
+
+    root = nothing(code, batch, width)
+    root = root._replace(score=root.score.at[:, 0].set(0))
+    state = jax.tree.map(lambda x: jnp.repeat(x, width, 0), source.state)
+    steps = jnp.arange(length), byte_costs(llr[:, : code.k]).swapaxes(0, 1)
+    (_, beam, _, best), kept = jax.lax.scan(
+        extend, (state, root, root.score, nothing(code, batch, count)), steps
+    )
+    # What fell off is taken to fare, on the later bytes, as well as what stayed.
+    fell_off = jnp.log(jnp.maximum(jnp.expm1(-kept.sum(0)), 1e-4))
+    return best, jax.nn.logsumexp(beam.score, 1) + fell_off

@@ -1,0 +1,145 @@
+"""Maximum a posteriori decoding of text: log P(message | context) + log P(y | codeword)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, UInt8
+
+from semosd_jax import compiler
+from semosd_jax.bits import to_bits, to_bytes
+from semosd_jax.codes.linear import Code, check_bits
+from semosd_jax.decoders import base, lists
+from semosd_jax.decoders.map import proposals, view
+from semosd_jax.decoders.map import source as sources
+from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Paused, Searched, stage_by_stage
+from semosd_jax.decoders.search.batching import in_chunks
+from semosd_jax.decoders.search.nearest import nearest
+from semosd_jax.errors import check_integer
+from semosd_jax.priors import protocols, weights
+from semosd_jax.priors.trigram import Trigram
+
+_ALL_LISTED_BITS = 16  # A list may hold every message of a code this small.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MAP(lists.ListDecoder):
+    """The likeliest message given the channel and a causal byte model, with a confidence.
+
+    It needs true LLRs: unlike OSD it is not indifferent to their scale.
+
+    Attributes:
+      code: A code whose k is a multiple of 8.
+      effort: 0 to 3: how many ever wider beam searches an unsettled block gets.
+      lm: Any `LanguageModel`. Default: the bundled one.
+      trigram: Steers the search and settles the easy blocks. Default: the one that was trained
+        with `lm`, else the bundled one.
+    """
+
+    code: Code = base.static()
+    effort: int = base.static(2)
+    lm: protocols.LanguageModel | None = dataclasses.field(default=None, repr=False)
+    trigram: Trigram | None = dataclasses.field(default=None, repr=False)
+
+    gives_confidence = True
+    revision = 2
+
+    def __post_init__(self) -> None:
+        self.code.check_whole_bytes()
+        check_integer("effort", self.effort, 0, MAX_EFFORT)
+        lm = weights.load_causal() if self.lm is None else self.lm
+        object.__setattr__(self, "lm", protocols.as_pytree(lm, ("start", "step", "log_probs")))
+        if self.trigram is None:
+            own = getattr(lm, "trigram", None)
+            trigram = own if isinstance(own, Trigram) else weights.load_causal().trigram
+            object.__setattr__(self, "trigram", trigram)
+
+    @property
+    def cascade(self) -> Cascade:
+        """Its search."""
+        assert self.lm is not None and self.trigram is not None
+        return Cascade(self.code, self.effort, self.lm, self.trigram)
+
+    def score(
+        self, message: ArrayLike, llr: ArrayLike, context: ArrayLike | str | bytes | None = None
+    ) -> Float[Array, "*batch"]:
+        """What the decoder maximises, for one message of k bits a block, up to a constant.
+
+        A wrong output that scores below the sent message is a search miss, not a MAP error.
+        """
+        values, before = base.check_inputs(self.code, llr, context)
+        bits = check_bits(message, self.code.k, "a message")
+        bits = jnp.broadcast_to(bits, (*values.shape[:-1], self.code.k))
+        flat = (x.reshape(-1, x.shape[-1]) for x in (bits, values, before))
+        return _score_flat(self, *flat).reshape(values.shape[:-1])
+
+    def decode_batch(
+        self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
+    ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
+        """See `Decoder`."""
+        return self._decision(self.cascade.search(llr, context))
+
+    def _decision(self, found: Searched) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
+        confidence = self.cascade.confidence(found)
+        patterns = jnp.where(jnp.isnan(confidence), base.BROKEN_MODEL, found.patterns)
+        return view.encode(self.code, to_bits(found.best.message[:, 0])), base.diagnose(
+            len(patterns), patterns=patterns, used_model=found.used_model, confidence=confidence
+        )
+
+    def _decode_one(self, llr: np.ndarray, context: np.ndarray) -> base.Decoded:
+        """Most blocks need only the first stages, so each is compiled when it is first met."""
+        if type(self).decode_batch is not MAP.decode_batch or not base.is_eager():
+            return super()._decode_one(llr, context)
+        run = compiler.for_one_block(_one_stage, static=(0,))
+        return stage_by_stage(lambda stage, paused: run(stage, paused, self, llr, context))
+
+    def pool(
+        self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int
+    ) -> lists.Pool:
+        """The search's best messages and a list on its steered LLRs, all scored by the model."""
+        cascade, k = self.cascade, self.code.k
+        found = cascade.search(llr, context)
+        order = k if k <= _ALL_LISTED_BITS else 3 if k <= 128 else 2
+        words = nearest(cascade.code, found.steered, order, max(2 * count, 32)).word
+        listed = to_bytes(words[..., :k]).astype(jnp.int32)
+        own = found.best.message
+        scored = self._scored(jnp.concatenate([own, listed], 1), llr, context)
+        repeated = (listed[:, :, None] == own[:, None]).all(3).any(2)
+        repeated = jnp.concatenate([found.best.score == -jnp.inf, repeated], 1)
+        everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))
+        message, score = everything.top(listed.shape[1])
+        rest = jax.nn.logsumexp(score[:, count:], 1) if count < score.shape[1] else -jnp.inf
+        missed = jnp.where(listed.shape[1] < 2.0 ** min(k, 32), found.missed, -jnp.inf)
+        return lists.Pool(
+            view.encode(self.code, to_bits(message[:, :count])),
+            score[:, :count],
+            jnp.logaddexp(rest, missed),
+            found.steered[:, -self.code.n :],
+        )
+
+    def _scored(self, messages: Array, llr: Array, context: Array) -> proposals.Candidates:
+        search = self.cascade
+        models = search.model, search.trigram
+        source = sources.read_context(*models, context)
+        return proposals.scored(search.code, *models, source, search.checked(llr), messages)
+
+
+def _one_stage(
+    stage: int, paused: Paused | None, decoder: MAP, llr: Array, context: Array
+) -> tuple[base.Decoded, Paused]:
+    code, cascade, llr = decoder.code, decoder.cascade, llr[None]
+    with jax.default_matmul_precision("highest"):
+        paused = cascade.advance(stage, paused, base.as_searched(code, llr), context[None])
+        found = decoder._decision(cascade.result(paused.progress, paused.block))
+    return jax.tree.map(lambda x: x[0], base.as_decoded(code, llr, found)), paused
+
+
+@jax.jit
+def _score_flat(decoder: MAP, message: Array, llr: Array, context: Array) -> Float[Array, " batch"]:
+    def score(message: Array, llr: Array, context: Array) -> Array:
+        data = to_bytes(message)[:, None].astype(jnp.int32)
+        return decoder._scored(data, decoder.code.message_first(llr), context).score[:, 0]
+
+    with jax.default_matmul_precision("highest"):
+        return in_chunks(score, message, llr, context, chunk=256)

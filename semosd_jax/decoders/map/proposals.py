@@ -1,0 +1,217 @@
+"""Lists of messages worth an exact score, for the MAP decoder."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from semosd_jax.bits import multiply_mod2, to_bits, unpack_words
+from semosd_jax.codes.linear import Code
+from semosd_jax.decoders.base import hard_decision
+from semosd_jax.decoders.map import source as sources
+from semosd_jax.decoders.search.basis import Basis, find_basis
+from semosd_jax.decoders.search.batching import in_chunks, pick, top_k
+from semosd_jax.decoders.search.patterns import subsets
+from semosd_jax.decoders.search.products import Moves, costs_with_tails
+from semosd_jax.priors.protocols import LanguageModel
+from semosd_jax.priors.trigram import Trigram
+
+TAIL_BITS = 63  # A list flips only this many of the least reliable basis bits.
+_TAIL_MASK = 1023  # More than any list has tails.
+_CACHED_COSTS = 2**15
+_SHAKE = 0.3  # Of log-normal noise on reliabilities.
+
+
+class ListSize(NamedTuple):
+    """A list's order, the basis bits that all flips but the last may take, and the words kept."""
+
+    order: int
+    stem_bits: int
+    kept: int
+
+
+FIRST_LIST, SECOND_LIST, _SHAKEN_LIST = (
+    ListSize(2, 63, 8),
+    ListSize(3, 44, 128),
+    ListSize(3, 62, 512),
+)
+
+
+class Stems(NamedTuple):
+    """Flips of basis bits that wait for a tail: the check bits that they change, and their cost."""
+
+    flipped: Bool[Array, "#batch rows k"]
+    changed: UInt32[Array, "batch rows words"]
+    cost: Float[Array, "batch rows"]
+
+
+class Candidates(NamedTuple):
+    """Messages and their log scores."""
+
+    message: Int[Array, "batch count bytes"]
+    score: Float[Array, "batch count"]
+
+    def join(self, other: "Candidates") -> "Candidates":
+        """Both lists."""
+        return jax.tree.map(lambda x, y: jnp.concatenate([x, y], 1), self, other)
+
+    def top(self, count: int) -> "Candidates":
+        """The best, in order."""
+        score, index = top_k(self.score, min(count, self.score.shape[1]))
+        return Candidates(pick(self.message, index), score)
+
+    def distinct(self, count: int) -> "Candidates":
+        """The best different messages. If too few, repeats with no mass fill the list."""
+        message, score = self.top(4 * count)
+        spare = [(0, 0), (0, max(count - score.shape[1], 0))]
+        message, score = jnp.pad(message, [*spare, (0, 0)], "edge"), jnp.pad(score, spare, "edge")
+        same = (message[:, :, None] == message[:, None]).all(3)
+        repeated = (same & np.tri(score.shape[1], k=-1, dtype=bool)[None]).any(2)
+        return Candidates(message, jnp.where(repeated, -jnp.inf, score)).top(count)
+
+
+def message_bits(messages: Int[Array, "batch count bytes"]) -> Array:
+    """`to_bits`, as a product for short messages: inside a loop XLA vectorises only this form."""
+    length = messages.shape[2]
+    if length > 16:
+        return to_bits(messages)
+    scales = np.kron(np.eye(length), 0.5 ** np.arange(7, -1, -1)).astype(np.float32)
+    return (messages.astype(jnp.float32) @ scales).astype(jnp.int32) & 1
+
+
+def channel_distance(
+    code: Code, llr: Float[Array, "batch n"], messages: Int[Array, "batch count bytes"]
+) -> Float[Array, "batch count"]:
+    """-log P(y | codeword), up to a constant for each block."""
+    bits = message_bits(messages)
+    # Sums of terms that are never negative, as products: a huge LLR cannot cancel a small one.
+    total = jnp.zeros(messages.shape[:2], jnp.float32)
+    for part, own in (
+        (bits, llr[:, : code.k]),
+        (multiply_mod2(bits, code.parity), llr[:, code.k :]),
+    ):
+        against = (part != hard_decision(own)[:, None]).astype(jnp.float32)
+        total += jnp.einsum("bcn,bn->bc", against, jnp.abs(own))
+    return total
+
+
+def scored(
+    code: Code,
+    model: LanguageModel | None,
+    trigram: Trigram,
+    source: sources.Source,
+    llr: Float[Array, "batch n"],
+    messages: Int[Array, "batch count bytes"],
+) -> Candidates:
+    """Messages with log P(message | context) + log P(y | codeword), up to a constant."""
+    prior = sources.log_probability(model, trigram, source, messages)
+    return Candidates(messages, prior - channel_distance(code, llr, messages))
+
+
+def nothing(code: Code, batch: int, count: int) -> Candidates:
+    """Places that hold no message yet."""
+    score = jnp.full((batch, count), -jnp.inf, jnp.float32)
+    return Candidates(jnp.zeros((batch, count, code.message_bytes), jnp.int32), score)
+
+
+def complete(
+    basis: Basis,
+    llr: Float[Array, "batch n"],
+    stems: Stems,
+    tails: Int[np.ndarray, "tails high"],
+    count: int,
+    allowed: Bool[np.ndarray, "rows tails"] | None = None,
+) -> tuple[Int[Array, "batch count bytes"], Int[Array, "batch count"]]:
+    """Each stem with its best tail: the `count` nearest of these messages, and their stems."""
+    moves, k = basis.moves, basis.moves.idle
+    changed = stems.changed ^ moves.mismatch[:, None]
+    least = _least_with_tails(moves, changed, tails, allowed)
+    _, row = top_k(-least - stems.cost, min(count, least.shape[1]))
+    tail = jax.lax.bitcast_convert_type(pick(least, row), jnp.int32) & _TAIL_MASK
+    flipped = stems.flipped[0][row] if len(stems.flipped) == 1 else pick(stems.flipped, row)
+    checks = unpack_words(pick(changed, row) ^ moves.combine(jnp.asarray(tails)[tail])[0])
+    changes = flipped ^ jnp.asarray(_as_bits(tails, k))[tail], checks[..., k - llr.shape[1] :]
+    bits = jnp.concatenate(changes, 2) ^ pick(llr < 0, basis.position)[:, None]
+    # What each bit is worth in each byte of the message.
+    position = basis.position[:, :, None]
+    worth = jnp.where(position // 8 == np.arange(k // 8)[None, None], 128 >> position % 8, 0)
+    return (bits.astype(jnp.float32) @ worth.astype(jnp.float32)).astype(jnp.int32), row
+
+
+def _least_with_tails(
+    moves: Moves,
+    changed: UInt32[Array, "batch rows words"],
+    tails: Int[np.ndarray, "tails high"],
+    allowed: Bool[np.ndarray, "rows tails"] | None,
+) -> Float[Array, "batch rows"]:
+    """Each row's least cost, whose lowest bits hold the tail's number: that spares an argmin."""
+    number = np.arange(len(tails), dtype=np.int32)[None, None]
+    mask = None if allowed is None else jnp.asarray(allowed)
+
+    def least(moves: Moves, changed: Array) -> Array:
+        costs = costs_with_tails(moves, unpack_words(changed), jnp.asarray(tails)[None], mask)
+        costs = jax.lax.bitcast_convert_type(jnp.clip(costs, 1e-30, 1e38), jnp.int32)
+        return jax.lax.bitcast_convert_type(costs & ~_TAIL_MASK | number, jnp.float32).min(2)
+
+    return in_chunks(least, moves, changed, chunk=_CACHED_COSTS // (changed.shape[1] * len(tails)))
+
+
+def _as_bits(patterns: Int[np.ndarray, "count width"], k: int) -> Bool[np.ndarray, "count k"]:
+    return (patterns[:, :, None] == np.arange(k)).any(1)
+
+
+def _listed_patterns(k: int, size: ListSize) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Stems, tails, and which tails may follow each stem."""
+    stems = subsets(range(min(k, size.stem_bits)), range(size.order), size.order - 1, k)
+    tails = subsets(range(min(k, TAIL_BITS)), range(2), 1, k)
+    return stems, tails, np.where(stems < k, stems, -1).max(1)[:, None] < tails.T
+
+
+def osd_list(
+    basis: Basis, llr: Float[Array, "batch n"], size: ListSize
+) -> Int[Array, "batch rows bytes"]:
+    """The nearest messages within the order, of which no two differ in the last flip alone."""
+    k = basis.moves.idle
+    stems, tails, allowed = _listed_patterns(k, size)
+    own = Stems(jnp.asarray(_as_bits(stems, k))[None], *basis.moves.combine(jnp.array([stems])))
+    return complete(basis, llr, own, tails, size.kept, allowed)[0]
+
+
+def find_bases(code: Code, llr: Float[Array, "count batch n"]) -> Basis:
+    """All at once, since a step of the elimination costs the same for a few blocks as for one."""
+    found = find_basis(code, llr.reshape(-1, code.n))
+    return jax.tree.map(lambda x: x.reshape(*llr.shape[:2], *x.shape[1:]), found)
+
+
+def shaken_lists(
+    code: Code,
+    trigram: Trigram,
+    source: sources.Source,
+    llr: Float[Array, "batch n"],
+    steered: Float[Array, "batch n"],
+    *,
+    bases: int,
+    count: int,
+) -> Candidates:
+    """The best `count` messages, by the trigram, of order-3 lists on several other bases.
+
+    Each basis trusts the trigram to another degree and has its reliabilities shaken, so it makes
+    other errors. This finds the rare words that start so badly that no beam keeps them.
+    """
+    noise = np.exp(_SHAKE * np.random.RandomState(0).normal(size=(bases, 1, code.n)))
+    trust = np.linspace(0.3, 1, bases, dtype=np.float32)[:, None, None]
+    shaken = (llr[None] + trust * (steered - llr)[None]) * noise.astype(np.float32)
+
+    def one_basis(best: Candidates, own: tuple[Basis, Array]) -> tuple[Candidates, None]:
+        found = scored(code, None, trigram, source, llr, osd_list(*own, _SHAKEN_LIST))
+        return best.join(found.top(count)).distinct(count), None
+
+    start = nothing(code, len(llr), count)
+    return jax.lax.scan(one_basis, start, (find_bases(code, shaken), shaken))[0]
+
+
+def list_patterns(code: Code, size: ListSize = _SHAKEN_LIST) -> int:
+    """How many patterns `osd_list` evaluates."""
+    return int(_listed_patterns(code.k, size)[2].sum())

@@ -1,0 +1,1 @@
+"""The OSD machinery under every decoder: basis, patterns, products, bounds, stopping."""

@@ -1,0 +1,1 @@
+"""Sem-OSD, as published."""

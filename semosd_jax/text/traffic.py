@@ -1,0 +1,62 @@
+"""A link's traffic: from a file, or made up so that a receiver can be watched with no data."""
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from semosd_jax.errors import InputError
+from semosd_jax.io import files
+from semosd_jax.io.corpora import markup
+from semosd_jax.text.corpus import Corpus, load_corpus
+
+_MESSAGES = 400
+_BUOYS = ("KX41", "KX07", "TB22")
+_STRUCTURED = (".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".parquet", ".zip", *markup.SUFFIXES)
+
+
+def load_traffic(
+    source: files.PathLike, *, column: str | int | None = None, **options: Any
+) -> Corpus:
+    """`load_corpus` with repeats. A line is sent whole, since machines send JSON and ids too.
+
+    Only `column`, or a suffix that says so, makes the file a table or markup with text in it.
+    """
+    if column is not None or source in ("demo", "snli"):
+        return load_corpus(source, column=column, repeats=True, **options)
+    is_structured = Path(str(source).lower().removesuffix(".gz")).suffix in _STRUCTURED
+    text = None
+    with (
+        warnings.catch_warnings(action=None if is_structured else "ignore"),
+        contextlib.suppress(InputError),
+    ):
+        text = load_corpus(source, repeats=True, **options)
+    if is_structured and text is not None:
+        return text
+    lines = load_corpus(source, column="line", repeats=True, **options)
+    if text != lines:
+        files.note(f"every line of {source} is sent whole; --column takes one column, field or tag")
+    return lines
+
+
+def buoy_reports() -> Corpus:
+    """Three weather buoys that take turns, with drifting readings and now and then a status."""
+    rng = np.random.RandomState(0)  # Its stream is frozen, so the corpus never changes.
+    typical, pace = np.array([14.0, 1012.0, 6.0, 220.0]), np.array([0.08, 0.15, 0.4, 5.0])
+    readings = typical + 10 * pace * rng.normal(size=(len(_BUOYS), 4))
+    lines = []
+    for index in range(_MESSAGES):
+        turn, minutes = index % len(_BUOYS), 360 + 2 * index
+        readings[turn] += pace * rng.normal(size=4)
+        water, pressure, wind, bearing = readings[turn]
+        head = f"@{_BUOYS[turn]}|{minutes // 60 % 24:02d}{minutes % 60:02d}Z"
+        if rng.random_sample() < 0.15:
+            body = f"STS|VB={12.9 - index / 500:.2f}|FW=3.1.7|SEQ={index:05d}"
+        else:
+            body = (
+                f"OBS|WT={water:.1f}|QNH={pressure:.1f}|WND={bearing % 360:03.0f}/{abs(wind):.0f}"
+            )
+        lines.append(f"{head}|{body}#".encode())
+    return Corpus("buoy (generated)", tuple(lines), len(lines))
