@@ -1,7 +1,6 @@
 """One mesh over every device of every host, with the batch as its only axis."""
 
 import json
-import os
 import platform
 import re
 from collections.abc import Callable
@@ -13,12 +12,19 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from semosd_jax import cores
 from semosd_jax.errors import InputError
 
 Tree = TypeVar("Tree")
 
 BATCH = PartitionSpec("batch")
 EVERYWHERE = PartitionSpec()
+_ACCELERATOR_FACTOR = 16
+
+
+def for_backend(blocks: int) -> int:
+    """A count of blocks that suits a CPU's cache, raised to keep an accelerator busy."""
+    return max(blocks, 1) * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR)
 
 
 def mesh() -> Mesh:
@@ -29,6 +35,8 @@ def mesh() -> Mesh:
 def place(tree: Tree, spec: PartitionSpec) -> Tree:
     """Lays out over the mesh arrays that every host holds whole."""
     sharding = NamedSharding(mesh(), spec)
+    if jax.process_count() == 1:
+        return jax.device_put(tree, sharding)
     return jax.tree.map(
         lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__),
         tree,
@@ -45,6 +53,13 @@ def to_host(tree: Tree) -> Tree:
 def is_leader() -> bool:
     """Whether this is the one process that prints and writes."""
     return jax.process_index() == 0
+
+
+def largest(value: int) -> int:
+    """Of the values that the processes give."""
+    if jax.process_count() == 1:
+        return value
+    return int(np.max(multihost_utils.process_allgather(np.int32(value))))
 
 
 def from_leader(action: Callable[[], Any]) -> Any:
@@ -67,13 +82,6 @@ def from_leader(action: Callable[[], Any]) -> Any:
     return answer["result"]
 
 
-def cores() -> int:
-    """The processor cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def _processor() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
@@ -86,7 +94,7 @@ def describe() -> dict[str, Any]:
     return {
         "platform": first.platform,
         "kind": _processor() if first.platform == "cpu" else first.device_kind,
-        "cores": cores(),
+        "cores": cores.usable(),
         "devices": jax.device_count(),
         "processes": jax.process_count(),
     }

@@ -1,156 +1,123 @@
-"""A sweep's folder. `run.json` holds its state; `results.csv` is written from that."""
+"""What a sweep measured."""
 
-import csv
 import dataclasses
-import io
 import math
-import zipfile
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
-from semosd_jax import files
-from semosd_jax.errors import InputError, summary
-from semosd_jax.montecarlo.engine import Failures
 from semosd_jax.montecarlo.tally import Tally
 
-RUN_VERSION = 1
-FAILURES_VERSION = 1
-
 Point = tuple[str, float]  # A decoder's name and Eb/N0.
-
-# Known only once a decoder that uses the model has run, and decoders may be added later.
-_MODELS = ("prior", "lm")
+Row = dict[str, Any]
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Writes atomically. Text that a spreadsheet would run as a formula gets an apostrophe."""
+@dataclasses.dataclass(repr=False)
+class Results(Mapping[Point, Tally]):
+    """A mapping from `(decoder, ebn0_db)` to its `Tally`, with the settings beside it.
 
-    def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-            return "'" + value
-        return f"{value:.6g}" if isinstance(value, float) else value
+    Attributes:
+      settings: The code, channel, corpus and all else that the decoders share.
+      decoders: For each name, its `revision` and what else identifies it.
+      tallies: The counts of those revisions.
+      superseded: The counts of other revisions, by `(decoder, revision, ebn0_db)`.
+    """
 
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *(map(cell, row) for row in rows)])
-    files.write_bytes(path, text.getvalue().encode(errors="backslashreplace"))
+    settings: dict[str, Any]
+    decoders: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    tallies: dict[Point, Tally] = dataclasses.field(default_factory=dict)
+    superseded: dict[tuple[str, str, float], Tally] = dataclasses.field(default_factory=dict)
 
+    def __getitem__(self, point: Point) -> Tally:
+        return self.tallies[point]
 
-def row(settings: dict[str, Any], point: Point, tally: Tally) -> dict[str, Any]:
-    """A line of `results.csv`. None is an empty cell, for what was not measured."""
-    blocks, whole = tally.blocks, settings["context"] == "decoded"
-    return {
-        "code": settings["code"],
-        "channel": settings["channel"],
-        "decoder": point[0],
-        "ebn0_db": point[1],
-        "blocks": blocks,
-        "block_errors": tally.block_errors,
-        "bler": tally.bler,
-        "bler_low": tally.interval[0],
-        "bler_high": tally.interval[1],
-        "ber": tally.bit_errors / (blocks * settings["k"]) or math.nan,
-        "seconds": tally.seconds,
-        "stop_reason": tally.stop_reason,
-        "bit_errors": tally.bit_errors,
-        "mean_patterns": tally.patterns / blocks,
-        "model_share": tally.model_blocks / blocks,
-        "expected_errors": tally.expected_errors if tally.has_confidence else None,
-        "sentences": tally.trials if whole else None,
-        "sentence_errors": tally.trial_errors if whole else None,
-        "sbert": 1 - tally.dissimilarity / blocks if settings["sbert"] else None,
-        **{name: settings[name] for name in ("receiver", "order", "search", "bm_first", "corpus")},
-    }
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self.tallies)
 
+    def __len__(self) -> int:
+        return len(self.tallies)
 
-def read_run(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
-    """The checked `run.json` of a folder made with these settings, or None for a new folder."""
-    record = folder / "run.json"
-    if not record.exists():
-        if (folder / "results.csv").exists():
-            raise InputError(f"{folder} has a results.csv but no run.json: choose another --out")
-        return None
-    run = files.read_versioned(record, "run", RUN_VERSION)
-    stored = run.get("settings")
-    known = stored if isinstance(stored, dict) else {}
-    # A file's path or name may change; its digest stands for it.
-    skipped = {"code", "corpus", *(name for name in _MODELS if name not in known)}
-    files.check_same_settings(
-        folder, stored, {n: v for n, v in settings.items() if n not in skipped}
-    )
-    try:
-        _check_csv(folder / "results.csv", tallies_of(run))
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{record} is inconsistent: {summary(error)}") from None
-    return run
+    def __repr__(self) -> str:
+        lines = [f"{self.settings['code']} on {self.settings['channel']}"]
+        for (name, db), tally in self.items():
+            counts = f"{tally.block_errors:,} errors in {tally.blocks:,} blocks"
+            if tally.weighted:
+                counts = f"{tally.bler:.2e} from {tally.effective_errors:.0f} effective errors"
+                counts += " (unreliable)" * bool(tally.unreliable)
+            lines.append(
+                "{} at {:g} dB: {}, {:.1e} to {:.1e}".format(name, db, counts, *tally.interval)
+            )
+        return "\n".join(lines)
 
+    def curve(self, decoder: str) -> dict[float, Tally]:
+        """One decoder's tallies by Eb/N0."""
+        return {db: tally for (name, db), tally in self.items() if name == decoder}
 
-def tallies_of(run: dict[str, Any]) -> dict[Point, Tally]:
-    """The counts in a `run.json`."""
-    tallies = {(str(p["decoder"]), float(p["ebn0_db"])): Tally.from_json(p) for p in run["points"]}
-    if len(tallies) != len(run["points"]) or not all(t.blocks for t in tallies.values()):
-        raise ValueError("a point is empty or listed twice")
-    return tallies
+    def rows(self, *, superseded: bool = False) -> list[Row]:
+        """The lines of `results.csv` as dicts, which `pandas.DataFrame` takes. None: not measured.
 
+        Args:
+          superseded: Gives the lines of the decoders' other revisions instead.
+        """
+        if superseded:
+            return [self._row(*key, tally) for key, tally in self.superseded.items()]
+        return [
+            self._row(name, self.decoders[name]["revision"], db, tally)
+            for (name, db), tally in self.items()
+        ]
 
-def _check_csv(path: Path, tallies: dict[Point, Tally]) -> None:
-    """A kill between the two writes may leave the table behind `run.json`, but never ahead."""
-    if not path.exists():
-        return
-    try:
-        text = files.read_bytes(path).decode("utf-8-sig")
-        agrees = text.endswith("\n")
-        for line in csv.DictReader(io.StringIO(text)):
-            tally = tallies[line["decoder"], float(line["ebn0_db"])]
-            blocks = tally.blocks - int(line["blocks"])
-            errors = tally.block_errors - int(line["block_errors"])
-            agrees &= 0 <= errors <= blocks and None not in line.values()
-    except (KeyError, TypeError, ValueError, csv.Error):
-        agrees = False
-    if not agrees:
-        raise InputError(f"{path} is cut short or contradicts run.json: delete it to rebuild it")
+    def stream_rows(self) -> list[Row]:
+        """The lines of `stream.csv`: one for each decoder, point and message, counted from 1."""
+        return [
+            {"decoder": name, "ebn0_db": db, "message": at, "blocks": blocks, "block_errors": wrong}
+            for (name, db), t in self.items()
+            for at, (blocks, wrong) in enumerate(
+                zip(t.message_blocks, t.message_errors, strict=True), 1
+            )
+        ]
 
+    def revise(self, name: str, revision: str) -> None:
+        """Sets a decoder's counts aside, and brings back any that this revision had."""
+        old = self.decoders[name]["revision"]
+        for db in self.curve(name):
+            self.superseded[name, old, db] = self.tallies.pop((name, db))
+        for key in [key for key in self.superseded if key[:2] == (name, revision)]:
+            self.tallies[name, key[2]] = self.superseded.pop(key)
+        self.decoders[name]["revision"] = revision
 
-def write_run(
-    folder: Path, settings: dict[str, Any], about: dict[str, Any], tallies: dict[Point, Tally]
-) -> None:
-    """Writes the state, then the table."""
-    points = [
-        {"decoder": name, "ebn0_db": ebn0_db, **dataclasses.asdict(tally)}
-        for (name, ebn0_db), tally in tallies.items()
-    ]
-    content = {**about, "settings": settings, "points": points}
-    files.write_versioned(folder / "run.json", "run", RUN_VERSION, content)
-    if rows := [row(settings, point, tally) for point, tally in tallies.items()]:
-        write_csv(folder / "results.csv", list(rows[0]), (line.values() for line in rows))
-
-
-def _failures_file(folder: Path, point: Point) -> Path:
-    return folder / "failures" / f"{point[0]}_{point[1]:g}dB.npz"
-
-
-def read_failures(folder: Path, point: Point) -> Failures | None:
-    """A point's saved failures, if any."""
-    path = _failures_file(folder, point)
-    if not path.exists():
-        return None
-    try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
-            if saved["version"] != FAILURES_VERSION:
-                raise ValueError(f"it has format version {saved['version']}")
-            return Failures(*(saved[name] for name in Failures._fields))
-    except (KeyError, ValueError, OSError, EOFError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(f"cannot read {path} ({summary(error)}): delete it to go on") from None
-
-
-def add_failures(folder: Path, point: Point, new: Failures) -> None:
-    """Appends, in place of any that a killed run saved and did not count."""
-    if (old := read_failures(folder, point)) is not None:
-        old = old.rows(old.block < new.block[0])
-        new = Failures(*map(np.concatenate, zip(old, new, strict=True)))
-    with files.replacing(_failures_file(folder, point)) as partial:
-        np.savez(partial, allow_pickle=False, version=FAILURES_VERSION, **new._asdict())
+    def _row(self, name: str, revision: str, ebn0_db: float, tally: Tally) -> Row:
+        settings = self.settings | self.decoders[name].get("columns", {})
+        blocks, whole = tally.blocks, settings["context"] != "clean"
+        weighted, text = tally.weighted, tally.text_interval or (None, None)
+        shown = ("receiver", "order", "search", "bm_first", "corpus")
+        return {
+            "code": settings["code"],
+            "channel": settings["channel"],
+            "decoder": name,
+            "ebn0_db": ebn0_db,
+            "blocks": blocks,
+            "block_errors": tally.block_errors,
+            "bler": tally.bler,
+            "bler_low": tally.interval[0],
+            "bler_high": tally.interval[1],
+            "ber": (weighted or tally).bit_errors / (blocks * settings["k"]) or math.nan,
+            "seconds": tally.seconds,
+            "stop_reason": tally.stop_reason,
+            "bit_errors": tally.bit_errors,
+            "mean_patterns": None if weighted else tally.patterns / blocks,
+            "model_share": None if weighted else tally.model_blocks / blocks,
+            "expected_errors": tally.expected_errors if tally.has_confidence else None,
+            "sentences": tally.trials if whole else None,
+            "sentence_errors": tally.trial_errors if whole else None,
+            "sbert": 1 - tally.dissimilarity / blocks if settings["sbert"] else None,
+            **{column: settings.get(column) for column in shown},
+            "revision": revision,
+            "esn0_db": round(ebn0_db + 10 * math.log10(settings["k"] / settings["n"]), 3) + 0.0,
+            "method": "importance" if weighted else "plain",
+            "effective_errors": tally.effective_errors,
+            "unreliable": " ".join(tally.unreliable) or None,
+            "text_low": text[0],
+            "text_high": text[1],
+            "lower_bound": tally.lower_bound,
+            "pilot_blocks": weighted and weighted.pilot_blocks,
+            "pilot_seconds": weighted and weighted.pilot_seconds,
+        }

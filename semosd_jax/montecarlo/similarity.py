@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from semosd_jax import hub
 from semosd_jax.errors import InputError, summary
+from semosd_jax.io import hub
 
 
 class Sbert:

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from semosd_jax.errors import check_integer, check_range
-from semosd_jax.montecarlo.statistics import clopper_pearson
+from semosd_jax.errors import check_choice, check_integer, check_range
+from semosd_jax.io.files import note
+from semosd_jax.montecarlo.importance.weighted import Weighted
+from semosd_jax.montecarlo.statistics import clopper_pearson, resampled
 
 MAX_BLOCKS = 4_000_000_000  # A block's index must fit in 32 bits.
+ENDLESS = 1_000_000_000  # A command's limit where none was given.
+CHUNK = 512  # Under importance sampling, blocks between two looks at the precision.
 # Blocks are binned by 1 - confidence. Bin i lies between edges i - 1 and i.
 DOUBT_EDGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -24,19 +28,28 @@ class Tally:
 
     Attributes:
       blocks: Blocks counted.
-      block_errors: Those whose output is not the sent codeword, declared failures included.
+      block_errors: Those whose output is not the sent codeword, declared failures included. Under
+        importance sampling most were provoked, so read `bler` and not their share of the blocks.
       bit_errors: Wrong message bits.
       seconds: Decoding time, prior included and compilation left out.
       patterns: Candidates evaluated.
       model_blocks: Blocks that reached the neural model.
-      trials: Trials counted to their end: sentences if the context is decoded, else blocks.
+      trials: Trials counted to their end: blocks if the context is clean, else sentences.
       trial_errors: Those with a wrong block.
       part_trial: Blocks counted of the next trial.
       expected_errors: The sum of 1 - confidence.
       doubt_blocks: Blocks in each bin of 1 - confidence.
       doubt_errors: Block errors in each.
       dissimilarity: The sum of 1 - similarity.
-      stop_reason: `min_errors`, `max_blocks`, `max_seconds` or `unfinished`.
+      stop_reason: `min_errors`, `max_blocks`, `max_seconds`, `precision`, `end_of_stream` or
+        `unfinished`.
+      message_blocks: In a stream, the blocks counted of each message.
+      message_errors: The block errors in each.
+      judged_errors: Errors that were compared with the sent block by the best decoder's rule.
+      unavoidable: Those that it would have made too, weighted under importance sampling.
+      corpus_size: Sentences in the corpus, if errors were counted for each.
+      by_sentence: The errors of each one that had any, weighted likewise.
+      weighted: Under importance sampling, the sums of the weights.
     """
 
     blocks: int = 0
@@ -53,16 +66,60 @@ class Tally:
     doubt_errors: list[int] = dataclasses.field(default_factory=_bins, repr=False)
     dissimilarity: float = 0.0
     stop_reason: str = "unfinished"
+    message_blocks: list[int] = dataclasses.field(default_factory=list, repr=False)
+    message_errors: list[int] = dataclasses.field(default_factory=list, repr=False)
+    judged_errors: int = 0
+    unavoidable: float = 0.0
+    corpus_size: int = 0
+    by_sentence: dict[int, float] = dataclasses.field(default_factory=dict, repr=False)
+    weighted: Weighted | None = None
 
     @property
     def bler(self) -> float:
         """The block error rate; NaN with no errors, when only `interval` says anything."""
-        return self.block_errors / self.blocks if self.block_errors else math.nan
+        errors = self.weighted.total if self.weighted else self.block_errors
+        return min(errors / self.blocks, 1.0) if errors else math.nan
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 95% Clopper-Pearson interval of the block error rate."""
+        """Its 95% interval over the noise: Clopper and Pearson's for a plain count."""
+        if self.weighted:
+            return self.weighted.interval(self.blocks)
         return clopper_pearson(self.block_errors, self.blocks)
+
+    @property
+    def text_interval(self) -> tuple[float, float] | None:
+        """A 95% interval that also covers the choice of sentences, by resampling them."""
+        if self.corpus_size < 2 or not sum(self.by_sentence.values()):
+            return None
+        low, high = resampled(list(self.by_sentence.values()), self.corpus_size)
+        return min(low * self.bler, self.interval[0]), min(
+            max(high * self.bler, self.interval[1]), 1
+        )
+
+    @property
+    def effective_errors(self) -> float:
+        """The plain errors that would be as precise."""
+        return self.weighted.effective_errors if self.weighted else self.block_errors
+
+    @property
+    def unreliable(self) -> list[str]:
+        """The checks of importance sampling that failed. With any, distrust `interval` too."""
+        return self.weighted.doubts(self.block_errors) if self.weighted else []
+
+    @property
+    def lower_bound(self) -> float | None:
+        """The rate of the errors that a perfect search would also make, if all were judged.
+
+        That is maximum likelihood on random bits, and for `MAP` its own rule.
+        """
+        judged = self.block_errors and self.judged_errors == self.block_errors
+        return self.unavoidable / self.blocks if judged else None
+
+    @property
+    def spent(self) -> float:
+        """`seconds`, and those of any pilot."""
+        return self.seconds + (self.weighted.pilot_seconds if self.weighted else 0)
 
     @property
     def has_confidence(self) -> bool:
@@ -75,16 +132,23 @@ class Tally:
         tally = cls(**{field.name: values[field.name] for field in dataclasses.fields(cls)})
         for name, default in vars(cls()).items():
             value = getattr(tally, name)
-            if type(value) is not type(default):
+            if type(value) is not type(default) and name != "weighted":
                 raise TypeError(f"{name} is {value!r}")
             if isinstance(value, int | float) and not 0 <= value < math.inf:
                 raise ValueError(f"{name} is {value}")
+        if values["weighted"] is not None:
+            tally.weighted = Weighted.from_json(values["weighted"])
         bins = np.array([tally.doubt_blocks, tally.doubt_errors, _bins()], int).sum(1).tolist()
+        stream = np.array([tally.message_blocks, tally.message_errors], int).sum(1).tolist()
         if not (
             tally.trial_errors <= tally.block_errors <= tally.blocks
             and tally.trial_errors <= tally.trials <= tally.blocks - tally.part_trial
+            and tally.judged_errors <= tally.block_errors
+            and all(0 <= x < math.inf for x in tally.by_sentence.values())
+            and len(tally.by_sentence) <= tally.corpus_size
             and tally.model_blocks <= tally.blocks
             and bins[:2] in ([0, 0], [tally.blocks, tally.block_errors])
+            and stream in ([0, 0], [tally.blocks, tally.block_errors])
         ):
             raise ValueError("its counts contradict each other")
         return tally
@@ -92,21 +156,56 @@ class Tally:
 
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """A point stops at whichever comes first. `max_seconds` of 0 means no time limit."""
+    """A point stops at whichever comes first. `max_seconds` of 0 means no time limit.
+
+    With a `precision`, which means importance sampling, that takes the place of `min_errors`.
+    """
 
     min_errors: int
     max_blocks: int
     max_seconds: float
+    precision: float | None = None
 
     def __post_init__(self) -> None:
         check_integer("min_errors", self.min_errors, 1)
         check_integer("max_blocks", self.max_blocks, 1, MAX_BLOCKS)
         check_range("max_seconds", self.max_seconds, 0, math.inf)
 
+    def is_precise(self, tally: Tally) -> bool:
+        """Whether the interval is narrow enough. While a check fails it must be far narrower."""
+        if self.precision is None or tally.blocks % CHUNK or not tally.effective_errors:
+            return False
+        off = max(abs(end / tally.bler - 1) for end in tally.interval)
+        return off <= self.precision and (
+            3 * off <= min(self.precision, 0.3) or not tally.unreliable
+        )
+
     def reached(self, tally: Tally) -> str | None:
         """The limit that `tally` has met, if any."""
-        if tally.block_errors >= self.min_errors:
+        if self.precision is None and tally.block_errors >= self.min_errors:
             return "min_errors"
+        if self.is_precise(tally):
+            return "precision"
         if tally.blocks >= self.max_blocks:
             return "max_blocks"
-        return "max_seconds" if 0 < self.max_seconds <= tally.seconds else None
+        return "max_seconds" if 0 < self.max_seconds <= tally.spent else None
+
+    def blocks_left(self, tally: Tally) -> float:
+        """A guess at how many more a point needs, which is low while little is known."""
+        wanted = self.min_errors if self.precision is None else (2 / self.precision) ** 2
+        by_errors = (wanted - tally.effective_errors) / (tally.effective_errors + 1) * tally.blocks
+        if self.precision is None and self.min_errors >= self.max_blocks and not self.max_seconds:
+            return self.max_blocks - tally.blocks
+        by_time = (self.max_seconds or math.inf) / max(tally.seconds, 1e-9) - 1
+        return max(
+            min(by_errors, by_time * max(tally.blocks, 1), self.max_blocks - tally.blocks), 0
+        )
+
+
+def precision_of(method: str, precision: float, min_errors: int | None) -> float | None:
+    """`Limits.precision` for a method."""
+    check_choice("method", method, ("plain", "importance"))
+    check_range("precision", precision, 1e-4, 1)
+    if method == "importance" and min_errors is not None:
+        note("importance sampling stops at its precision, so min_errors is not used")
+    return precision if method == "importance" else None

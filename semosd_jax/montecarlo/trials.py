@@ -2,7 +2,10 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import os
+from collections.abc import Hashable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +15,49 @@ from semosd_jax import devices
 from semosd_jax.channels.bpsk import Channel, noise_variance
 from semosd_jax.codes.linear import Code
 from semosd_jax.errors import InputError, check_choice, check_integer
+from semosd_jax.io import files
 from semosd_jax.text.blocks import CONTEXT_BYTES, Sentences, trial_block
-from semosd_jax.text.corpus import Corpus
+from semosd_jax.text.corpus import Corpus, load_corpus
+from semosd_jax.text.traffic import buoy_reports, load_traffic
+
+MAX_STREAM_MESSAGES = 250_000  # A sweep keeps counts for each.
+_RANDOM_STREAM_MESSAGES = 1024
+_PAPERS_LENGTHS = (60, 64)
+
+
+def open_corpus(
+    corpus: files.PathLike | Iterable[str | bytes],
+    context: str,
+    sentence_bytes: Any = "auto",
+    encoding: str | None = None,
+    column: str | int | None = None,
+) -> Corpus | None:
+    """The text to send, or None for random bits. A stream keeps its repeats. See `sweep`."""
+    is_file = isinstance(corpus, str | os.PathLike)
+    if is_file and corpus == "random":
+        return None
+    is_buoy = is_file and corpus == "buoy" and not Path("buoy").exists()
+    if sentence_bytes == "auto":
+        as_paper = is_file and not is_buoy and context != "stream"
+        sentence_bytes = _PAPERS_LENGTHS if as_paper else None
+    if sentence_bytes is not None and np.shape(sentence_bytes) != (2,):
+        raise InputError(f"sentence_bytes is (low, high), None or 'auto', not {sentence_bytes!r}")
+    if isinstance(corpus, str | os.PathLike) and not is_buoy:
+        load = load_traffic if context == "stream" else load_corpus
+        return load(corpus, sentence_bytes=sentence_bytes, encoding=encoding, column=column)
+    whole = buoy_reports() if is_buoy else _from_messages(corpus)
+    low, high = sentence_bytes or (1, np.inf)
+    if not (kept := tuple(line for line in whole.sentences if low <= len(line) <= high)):
+        raise InputError(f"corpus {whole.name} has no message of {low} to {high} bytes")
+    return dataclasses.replace(whole, sentences=kept)
+
+
+def _from_messages(messages: Any) -> Corpus:
+    texts = list(messages) if isinstance(messages, Iterable) else [messages]
+    if not all(isinstance(text, str | bytes) and text for text in texts):
+        raise InputError("a corpus is a name, a file, or a list of messages that are not empty")
+    data = tuple(t.encode(errors="surrogateescape") if isinstance(t, str) else t for t in texts)
+    return Corpus("messages", data, len(data))
 
 
 class Texts(NamedTuple):
@@ -35,6 +79,7 @@ class Trials:
       corpus: The sentences, or None for uniform bits.
       context: `clean`: a trial is one block behind its true prefix, as in the paper.
         `decoded`: a trial is a whole sentence, and a decoder builds on its own output.
+        `stream`: the same, and the trials are the corpus's lines, once each and in order.
       seed: Decides all text and noise.
     """
 
@@ -45,10 +90,23 @@ class Trials:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("context", self.context, ("clean", "decoded"))
+        check_choice("context", self.context, ("clean", "decoded", "stream"))
         check_integer("seed", self.seed, 0, 2**31 - 1)
-        if self.corpus is not None or self.context == "decoded":
+        if self.corpus is not None or self.context != "clean":
             self.code.check_whole_bytes()
+        if not callable(self.channel) or isinstance(self.channel, type):
+            raise InputError("a channel is called with (key, bits, variance), as so.AWGN() is")
+        if not isinstance(self.channel, Hashable):
+            raise InputError("a channel must be hashable: make it a function or a frozen dataclass")
+        if (self.count or 0) > MAX_STREAM_MESSAGES:
+            raise InputError(f"a stream has at most {MAX_STREAM_MESSAGES:,} messages: split it")
+
+    @property
+    def count(self) -> int | None:
+        """How many trials there are, or None if they never end."""
+        if self.context != "stream":
+            return None
+        return len(self.corpus.sentences) if self.corpus else _RANDOM_STREAM_MESSAGES
 
     @property
     def block_bytes(self) -> int:
@@ -56,17 +114,27 @@ class Trials:
         return -(-self.code.k // 8)
 
     @functools.cached_property
-    def _sentences(self) -> Sentences | None:
+    def sentences(self) -> Sentences | None:
+        """The corpus, packed."""
         return Sentences.pack(self.corpus.sentences) if self.corpus else None
+
+    @property
+    def mean_blocks(self) -> float:
+        """How many a trial sends."""
+        if self.context == "clean":
+            return 1
+        if self.sentences is None:
+            return max(2, CONTEXT_BYTES // self.block_bytes)
+        return float(self.sentences.blocks(self.block_bytes).mean())
 
     def texts(self, ebn0_db: float, start: int, size: int) -> Texts:
         """Trials `start` to `start + size`, from a generator addressed by the trial's index."""
-        sentences = self._sentences
+        sentences = self.sentences
         # A random sentence is as long as the paper's, and has at least two blocks.
         length = self.block_bytes * max(2, CONTEXT_BYTES // self.block_bytes)
         counters = 1 if sentences else 1 + length // 32 + 1  # Each gives four 64-bit words.
         generator = np.random.Philox(
-            key=self.seed << 32 | _point(ebn0_db), counter=start * counters
+            key=self.seed << 32 | point_number(ebn0_db), counter=start * counters
         )
         words = generator.random_raw(size * counters * 4).reshape(size, -1)
         draws = (words[:, :2] >> 1).astype(np.int64)
@@ -74,10 +142,14 @@ class Trials:
             data = np.ascontiguousarray(words[:, 4:], "<u8").view(np.uint8)[:, :length].ravel()
             sentence = np.arange(size)
             sentences = Sentences(data, sentence * length, np.full(size, length))
+        elif self.context == "stream":
+            sentence = np.arange(start, start + size) % len(sentences.start)
         else:
             sentence = draws[:, 0] % len(sentences.start)
         blocks = -(-sentences.length[sentence] // self.block_bytes)
-        if self.context == "decoded":
+        if self.count is not None:
+            blocks = np.where(np.arange(start, start + size) < self.count, blocks, 0)
+        if self.context != "clean":
             return Texts(sentences, sentence, np.zeros(size, int), blocks)
         return Texts(sentences, sentence, trial_block(blocks, draws[:, 1]), np.ones(size, int))
 
@@ -97,7 +169,7 @@ class Trials:
     ) -> tuple[UInt8[Array, "batch n"], Float[Array, "batch n"]]:
         """Codewords and their LLRs, laid out over all devices."""
         index = np.arange(start, start + len(message), dtype=np.uint32)
-        address = np.array([self.seed, _point(ebn0_db), step], np.uint32)
+        address = np.array([self.seed, point_number(ebn0_db), step], np.uint32)
         return _send(
             self.code,
             self.channel,
@@ -106,7 +178,8 @@ class Trials:
         )
 
 
-def _point(ebn0_db: float) -> int:
+def point_number(ebn0_db: float) -> int:
+    """What tells a point from the others in a seed."""
     return round(ebn0_db * 10_000) % 2**32
 
 

@@ -1,0 +1,127 @@
+"""A CPU's cores, each of which decodes its own batch with the same compiled program.
+
+These products are too small to split, so XLA's own threads gain nothing. Several JAX devices would
+all wait for the slowest batch, and can only be asked for before JAX starts.
+"""
+
+import collections
+import contextlib
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import psutil
+
+from semosd_jax.errors import check_integer
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_SPARE_BYTES = 64 * 2**20  # What a batch takes on the host, beside its compiled program's buffers.
+_CGROUP = Path("/sys/fs/cgroup")
+_limit: int | None = None
+
+
+def _container_limit(*names: str) -> list[int]:
+    """The numbers in these control group files, or none if any is absent or says no limit."""
+    try:
+        numbers = [int(word) for name in names for word in (_CGROUP / name).read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return numbers if all(0 < number < 2**60 for number in numbers) else []
+
+
+def usable() -> int:
+    """The cores that this process may use, and is asked to."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quota = _container_limit("cpu.max") or _container_limit(
+        "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
+    )
+    granted = math.ceil(quota[0] / quota[1]) if len(quota) == 2 else None
+    return min(count for count in (allowed or 1, granted, _limit) if count)
+
+
+def use_cores(count: int | None = None) -> int:
+    """Sets how many cores a sweep or a large batch is decoded on, and returns that number.
+
+    Until it is called they use all that they may. It changes no setting of JAX, and no count.
+
+    Args:
+      count: At most this many, or with None all.
+    """
+    global _limit
+    if count is not None:
+        check_integer("cores", count, 1)
+    _limit = count
+    return usable()
+
+
+def free_bytes() -> int:
+    """The memory that this process can still take."""
+    limit = _container_limit("memory.max") or _container_limit("memory/memory.limit_in_bytes")
+    inside = [own - psutil.Process().memory_info().rss for own in limit]
+    return min([psutil.virtual_memory().available, *inside])
+
+
+def buffer_bytes(compiled: Any) -> int:
+    """What one call of a compiled program takes, less its arguments."""
+    memory = compiled.memory_analysis()
+    return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+def workers(compiled: Any) -> int:
+    """How many batches to have under way at once, in half the free memory at most."""
+    if jax.process_count() > 1:  # All hosts must start their programs in the same order.
+        return 1
+    if jax.default_backend() != "cpu":  # One is prepared and counted while another is decoded.
+        return 2
+    fitting = free_bytes() // 2 // (buffer_bytes(compiled) + _SPARE_BYTES)
+    return max(min(usable(), fitting) // jax.device_count(), 1)
+
+
+def in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], count: int
+) -> Generator[Result, None, None]:
+    """`map` on `count` threads, a bounded way ahead. Closing it drops what has not started."""
+    if count == 1:
+        yield from map(function, items)
+        return
+    pool, pending = ThreadPoolExecutor(count), collections.deque[Future[Result]]()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) >= 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class SharedClock:
+    """Divides each moment among the tasks that run in it, so that their times add up."""
+
+    def __init__(self) -> None:
+        self._lock, self._running, self._share, self._since = threading.Lock(), 0, 0.0, 0.0
+
+    def _change(self, by: int) -> float:
+        with self._lock:
+            now = time.perf_counter()
+            self._share += (now - self._since) / self._running if self._running else 0.0
+            self._running, self._since = self._running + by, now
+            return self._share
+
+    @contextlib.contextmanager
+    def timing(self, seconds: list[float]) -> Iterator[None]:
+        """Appends the task's share to `seconds`."""
+        began = self._change(1)
+        try:
+            yield
+        finally:
+            seconds.append(self._change(-1) - began)

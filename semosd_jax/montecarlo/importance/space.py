@@ -1,0 +1,136 @@
+"""What a proposal can change: the law of each received value, and which block is sent.
+
+A value is signed toward the sent bit, so its mean is 1. Values and blocks are sorted into bins, and
+a tilt is a log factor for each bin. All is in float64, where Gaussians reach 37 standard deviations
+and not float32's 5.4.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import special
+
+from semosd_jax.montecarlo.importance.light_words import LightWords
+
+LEAST_SIGMA = 0.1
+_MAX_BINS = 256
+_SURPRISE_BIN = 2.0  # Nats.
+_ROWS_AT_ONCE = 32
+
+Tilt = Float[np.ndarray, "*count bins"]
+
+
+class Group(NamedTuple):
+    """Draws with one law.
+
+    Attributes:
+      bins: Their part of a tilt, from the bin that is likeliest to fail.
+      chance: Of each bin, untilted.
+      draws: How many a block has.
+      side: Which side of zero each bin is on, where a decoder may behave very differently.
+    """
+
+    bins: slice
+    chance: Float[np.ndarray, " own"]
+    draws: int
+    side: np.ndarray
+
+
+class Drawn(NamedTuple):
+    """Blocks: their received values, and their numbers among those of the corpus."""
+
+    value: Float[np.ndarray, "blocks n"]
+    block: Int[np.ndarray, " blocks"]
+
+
+class Space:
+    """The bins at one point.
+
+    Args:
+      sigma: Of the noise.
+      positions: The codeword's positions, in groups that are tilted apart.
+      chance: Of each block of the corpus, or `[1]` if the text does not matter.
+      surprise: Each one's, in nats.
+      light: The code's light codewords.
+    """
+
+    def __init__(
+        self,
+        sigma: float,
+        positions: list[np.ndarray],
+        chance: Float[np.ndarray, " corpus"],
+        surprise: Float[np.ndarray, " corpus"],
+        light: LightWords,
+    ) -> None:
+        self.sigma, self.positions, self.n = sigma, positions, sum(map(len, positions))
+        low, high = min(-1.6, 1 - 6 * sigma), 1 + 2.5 * sigma
+        width = max(min(sigma / 6, sigma**2 / 3), (high - low) / _MAX_BINS)
+        self._edges = width * np.arange(int(low / width), int(high / width) + 1)
+        self.centres = np.append(self._edges, self._edges[-1] + width) - width / 2
+        self._below = np.concatenate([[0], special.ndtr((self._edges - 1) / sigma), [1]])
+
+        levels, self._bin_of = np.unique(-(surprise // _SURPRISE_BIN), return_inverse=True)
+        self.surprises, self._block_order = (
+            -_SURPRISE_BIN * levels,
+            np.argsort(self._bin_of, stable=True),
+        )
+        self.blocks_in_bin = np.bincount(self._bin_of)
+        self._chance = chance[self._block_order]
+        laws = [(np.diff(self._below), len(own), self.centres > 0) for own in positions]
+        laws.append((np.bincount(self._bin_of, chance), 1, np.zeros(len(levels), bool)))
+        ends = itertools.pairwise(np.cumsum([0, *(len(law[0]) for law in laws)]).tolist())
+        self.groups = [Group(slice(*own), *law) for own, law in zip(ends, laws, strict=True)]
+        self.size = self.groups[-1].bins.stop
+
+        self.coverage, self._light = light.coverage, light.word.astype(np.float32)
+        exponent = -light.word.sum(1) / (2 * sigma**2)
+        self._light_mass, self._light_below = (
+            special.logsumexp(exponent),
+            special.softmax(exponent).cumsum(),
+        )
+
+    def normalised(self, tilt: Tilt) -> Tilt:
+        """With each group's probabilities summing to 1."""
+        parts = [(tilt[..., group.bins], np.log(group.chance)) for group in self.groups]
+        return np.concatenate(
+            [own - special.logsumexp(own + base, -1, keepdims=True) for own, base in parts], -1
+        )
+
+    def draw(self, tilt: Tilt, uniform: Float[np.ndarray, "blocks n+1"]) -> Drawn:
+        """Blocks under one normalised tilt, by inverting its distribution function."""
+        value = np.empty((len(uniform), self.n))
+        for own, group in zip(self.positions, self.groups, strict=False):
+            tilted = np.append(0, np.cumsum(group.chance * np.exp(tilt[group.bins])))
+            level = np.interp(uniform[:, own], tilted, self._below).clip(1e-300, 1 - 1e-16)
+            value[:, own] = 1 + self.sigma * special.ndtri(level)
+        factor = np.exp(tilt[self.groups[-1].bins])[self._bin_of[self._block_order]]
+        place = np.searchsorted(np.cumsum(self._chance * factor)[:-1], uniform[:, -1])
+        return Drawn(value, self._block_order[place])
+
+    def light_shift(self, uniform: Float[np.ndarray, " blocks"]) -> Float[np.ndarray, "blocks n"]:
+        """Takes values halfway to a light codeword, each as often as it causes errors."""
+        return -self._light[np.searchsorted(self._light_below[:-1], uniform)]
+
+    def counts(self, drawn: Drawn) -> Float[np.ndarray, "blocks bins"]:
+        """How many of a block's draws fell in each bin. A tilt's log ratio is linear in these."""
+        bins = np.searchsorted(self._edges, drawn.value)
+        own = [bins[:, at] for at in self.positions] + [self._bin_of[drawn.block, None]]
+        index = np.hstack([x + group.bins.start for x, group in zip(own, self.groups, strict=True)])
+        index += self.size * np.arange(len(index))[:, None]
+        return (
+            np.bincount(index.ravel(), minlength=self.size * len(index)).reshape(-1, self.size)
+            * 1.0
+        )
+
+    def light_ratio(self, value: Float[np.ndarray, "blocks n"]) -> tuple[np.ndarray, np.ndarray]:
+        """The log ratio of `light_shift`'s law to the true one, and whether a light word wins."""
+        ratio, wins = np.empty(len(value)), np.empty(len(value), bool)
+        for start in range(0, len(value), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            lead = (value[rows] / -(self.sigma**2)).astype(np.float32) @ self._light.T
+            most = lead.max(1)
+            wins[rows] = most > 0
+            ratio[rows] = most + np.log(np.exp(np.maximum(lead - most[:, None], -60)).sum(1))
+        return ratio - self._light_mass, wins

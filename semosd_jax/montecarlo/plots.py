@@ -1,0 +1,320 @@
+"""Figures. A decoder has one colour everywhere, and legends stay off the data."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from semosd_jax.channels.bounds import normal_approximation
+from semosd_jax.channels.source_bounds import source_bounds
+from semosd_jax.decoders.table import DECODERS
+from semosd_jax.errors import InputError
+from semosd_jax.io import files
+from semosd_jax.montecarlo import reference
+from semosd_jax.montecarlo.results import Results
+from semosd_jax.montecarlo.statistics import clopper_pearson
+from semosd_jax.montecarlo.surprise import SPECTRUM_NATS
+from semosd_jax.montecarlo.tally import Tally
+
+if TYPE_CHECKING:  # matplotlib is slow to import, and most programs never draw.
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# For a user's decoders: from Tol's muted colours, which none of ours is.
+_OTHERS = list(
+    zip(("#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#117733"), "vX<>pd", strict=True)
+)
+_CHANNELS = {"awgn": "AWGN", "rayleigh": "Rayleigh fading", "bsc": "the binary symmetric channel"}
+_SIZE = (6.6, 5.4)
+
+
+class Curve(NamedTuple):
+    """One decoder's tallies and the paper's values, by dB. A `note` marks an unlike setting."""
+
+    decoder: str
+    tallies: Mapping[float, Tally]
+    paper: Mapping[float, float]
+    note: str = ""
+    other: int = 0  # Its number among the decoders that are not ours.
+    surprise: str = ""  # The text's, under its source: see `surprise.spectrum`.
+
+    @property
+    def label(self) -> str:
+        """For a legend or table."""
+        name = DECODERS[self.decoder].label if self.decoder in DECODERS else self.decoder
+        return name + (f", {self.note}" if self.note else "")
+
+    @property
+    def style(self) -> dict[str, Any]:
+        """Its colour and marker."""
+        entry = DECODERS.get(self.decoder)
+        color, marker = (entry.color, entry.marker) if entry else _OTHERS[self.other % len(_OTHERS)]
+        return {"color": color, "marker": marker, "markersize": 4.5}
+
+
+def curves(results: Results, note: str = "") -> list[Curve]:
+    """Every decoder's, with the paper's points where the setting is the paper's."""
+    found, others = [], itertools.count()
+    for name in dict.fromkeys(name for name, _ in results):
+        by_flags = name in DECODERS and "columns" not in results.decoders[name]
+        paper = reference.matching_bler(results.settings, name) if by_flags else {}
+        other = 0 if name in DECODERS else next(others)
+        found.append(
+            Curve(
+                name,
+                results.curve(name),
+                paper,
+                note,
+                other,
+                results.decoders[name].get("surprise", ""),
+            )
+        )
+    return found
+
+
+def title(results: Results) -> str:
+    """The setting in two lines."""
+    s = results.settings
+    channel = _CHANNELS.get(s["channel"], s["channel"])
+    if channel == "ge":
+        channel = f"Gilbert-Elliott ({s['receiver']} receiver)"
+    details = []
+    if s.get("order") is not None and not any("columns" in d for d in results.decoders.values()):
+        details += [f"order {s['order']}", f"{s['search']} search", *["BM first"] * s["bm_first"]]
+    details += {"decoded": ["decoded context"], "stream": ["one stream"]}.get(s["context"], [])
+    details += ["importance sampling"] * ("method" in s)
+    second = "; ".join(filter(None, [", ".join(details), f"corpus: {s['corpus']}"]))
+    return f"{s['code']} on {channel}\n{second}"
+
+
+def bound_size(results: Results) -> tuple[int, int] | None:
+    """The code's (n, k), on the one channel where the normal approximation holds."""
+    s = results.settings
+    return (s["n"], s["k"]) if s["channel"] == "awgn" and "channel_digest" not in s else None
+
+
+def _literal(text: str) -> str:
+    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
+    shown = "".join(c if c.isprintable() or c == "\n" else "?" for c in text).replace("$", "\\$")
+    return " " + shown if shown.startswith("_") else shown
+
+
+def new_axes() -> "Axes":
+    """On a figure of our size that pyplot does not know of."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=_SIZE, layout="constrained").subplots()
+
+
+def _label(axes: "Axes", title: str, x_label: str, y_label: str) -> None:
+    axes.set_title(_literal(title), fontsize=10)
+    axes.set(xlabel=x_label, ylabel=y_label, yscale="log")
+    axes.grid(which="major", alpha=0.35)
+    axes.grid(which="minor", alpha=0.1)
+
+
+def _add_legend(axes: "Axes", below: bool) -> "Figure":
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    handles, labels = axes.get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    entries = list(unique.values()), list(unique)
+    if below:
+        figure.legends.clear()
+        figure.legend(*entries, loc="outside lower center", ncols=3, fontsize=8, frameon=False)
+    else:
+        axes.legend(*entries, fontsize=8)
+    return figure
+
+
+def save(axes: "Axes", stem: Path) -> None:
+    """Writes the figure, with its legend, as PNG and PDF."""
+    figure = _add_legend(axes, below=True)
+    for suffix, metadata in ((".png", {}), (".pdf", {"CreationDate": None})):
+        with files.replacing(stem.with_name(stem.name + suffix)) as partial:
+            figure.savefig(partial, dpi=150, metadata=metadata)
+
+
+def _draw(axes: "Axes", curve: Curve, values: Mapping[float, float]) -> dict[str, Any]:
+    """Ours solid and filled, the paper's dotted and hollow."""
+    style = curve.style
+    line = "--" if curve.note else "-"
+    axes.plot(
+        list(values), list(values.values()), ls=line, lw=1.4, label=_literal(curve.label), **style
+    )
+    axes.plot(list(curve.paper), list(curve.paper.values()), ls=":", lw=0.8, mfc="none", **style)
+    return style
+
+
+_BOUND: dict[str, Any] = {"marker": r"$\downarrow$", "markersize": 8, "ls": ""}
+_UNRELIABLE: dict[str, Any] = {"marker": "$?$", "markersize": 7, "ls": ""}
+_FLOOR: dict[str, Any] = {"ls": (0, (4, 2)), "lw": 0.7, "marker": "_"}
+_OVER_TEXT: dict[str, Any] = {"lw": 5, "alpha": 0.2}
+_KEYS = {
+    "No errors: 95% upper bound": _BOUND,
+    "Unreliable estimate": _UNRELIABLE,
+    "Errors of a perfect search": _FLOOR,
+    "95% over sentences": _OVER_TEXT,
+}
+
+
+def _explain_paper(axes: "Axes", curves: Sequence[Curve], label: str) -> None:
+    if any(curve.paper for curve in curves):
+        axes.plot([], [], ":o", color="grey", mfc="none", lw=0.8, markersize=4.5, label=label)
+
+
+def _draw_rates(axes: "Axes", curve: Curve) -> list[tuple[dict[str, Any], float]]:
+    """Draws one curve, and returns the style and height of each thing drawn."""
+    sound = {db: t for db, t in curve.tallies.items() if t.block_errors and not t.unreliable}
+    color = _draw(axes, curve, {db: tally.bler for db, tally in sound.items()})["color"]
+    drawn: list[Any] = [
+        (None, y) for y in (*curve.paper.values(), *(t.bler for t in sound.values()))
+    ]
+    least, floor = 1.0, {}
+    for db, tally in sorted(curve.tallies.items()):
+        if db in sound:
+            axes.vlines(db, *tally.interval, color=color, lw=1)
+            least, text = min(least, tally.bler), tally.text_interval
+            if text and text[1] > 1.1 * tally.interval[1]:
+                axes.vlines(db, *text, color=color, **_OVER_TEXT)
+                drawn.append((_OVER_TEXT, 1))
+            if (tally.lower_bound or 0) / tally.bler * tally.effective_errors >= 5:
+                floor[db] = tally.lower_bound or 0.0
+        elif tally.unreliable and tally.effective_errors:
+            axes.plot(db, tally.bler, color=color, **_UNRELIABLE)
+            drawn.append((_UNRELIABLE, tally.bler))
+        # A row of equal bounds would read as an error floor, so one is drawn only if it is news.
+        elif not tally.unreliable and (high := tally.interval[1]) < least:
+            axes.plot(db, high, color=color, **_BOUND)
+            drawn.append((_BOUND, high))
+            least = high / 10
+    if floor:
+        axes.plot(list(floor), list(floor.values()), color=color, **_FLOOR)
+        drawn.append((_FLOOR, 1))
+    return drawn
+
+
+def _draw_limits(axes: "Axes", curves: Sequence[Curve], n: int, k: int) -> None:
+    points = [db for curve in curves for db in (*curve.tallies, *curve.paper)]
+    grid = np.linspace(min(points) - 0.1, max(points) + 0.1, 100)
+    values = np.maximum(normal_approximation(n, k, grid), 1e-30)
+    axes.plot(grid, values, "-.", color="grey", lw=1.4, label="Normal approx., uniform source")
+    for curve in [curve for curve in curves if curve.surprise][:1]:
+        chance, grid = np.array(curve.surprise.split(), float), grid[::9]
+        nats = SPECTRUM_NATS * np.arange(len(chance))
+        bounds = np.array([source_bounds(n, k, db, nats, chance) for db in grid]).clip(1e-30).T
+        for values, line, name in zip(
+            bounds, ("--", "-"), ("Random codes", "Converse"), strict=True
+        ):
+            label = _literal(f"{name}, {curve.label}'s source")
+            axes.plot(grid, values, line, color="#555555", lw=0.9, label=label)
+
+
+def draw_bler(
+    axes: "Axes", title: str, curves: Sequence[Curve], bound: tuple[int, int] | None
+) -> "Axes":
+    """Error rates with 95% intervals. `bound` is the (n, k) to draw the limits for."""
+    _label(axes, title, "$E_b/N_0$ (dB)", "Block error rate")
+    lowest = 3 * axes.get_ylim()[0] if axes.lines else 0.1
+    drawn = [item for curve in curves for item in _draw_rates(axes, curve)]
+    if bound is not None:
+        _draw_limits(axes, curves, *bound)
+    _explain_paper(axes, curves, "Paper (SNLI, ByT5-small)")
+    for label, style in _KEYS.items():
+        if any(own is style for own, _ in drawn):
+            axes.plot([], [], color="grey", label=label, **style)
+    axes.set_ylim(min([lowest, *(height for _, height in drawn)]) / 3, 1.5)
+    return axes
+
+
+def draw_time(axes: "Axes", title: str, curves: Sequence[Curve]) -> "Axes":
+    """Mean decoding time."""
+    _label(axes, title, "$E_b/N_0$ (dB)", "Time per block (ms)")
+    for curve in curves:
+        _draw(axes, curve, {db: 1e3 * t.seconds / t.blocks for db, t in curve.tallies.items()})
+    _explain_paper(axes, curves, "Paper (other hardware)")
+    return axes
+
+
+def draw_repeats(axes: "Axes", title: str, tallies: Mapping[float, Tally]) -> "Axes":
+    """What asking for a repeat below a confidence costs and buys, as the threshold moves."""
+    _label(
+        axes, title, "Repeats requested (share of blocks)", "Undetected errors (share of blocks)"
+    )
+    for db, tally in tallies.items():
+        repeats = 1 - np.cumsum(tally.doubt_blocks) / tally.blocks
+        undetected = np.cumsum(tally.doubt_errors) / tally.blocks
+        shown = (repeats > 0) & (undetected > 0)
+        label = f"{db:g} dB ({tally.block_errors} errors)"
+        (line,) = axes.plot(repeats[shown], undetected[shown], "-o", markersize=4, label=label)
+        axes.axhline(tally.bler, color=line.get_color(), ls=":", lw=0.8)
+    axes.plot([], [], ":", color="grey", lw=0.8, label="With no repeats")
+    axes.set_xscale("log")
+    return axes
+
+
+def draw_learning(axes: "Axes", title: str, curves: Sequence[Curve]) -> "Axes":
+    """A stream's error rate over runs of messages that double in length."""
+    _label(axes, title, "Message", "Block error rate")
+    several = len({db for curve in curves for db in curve.tallies}) > 1
+    for curve in curves:
+        for (db, tally), line in zip(curve.tallies.items(), itertools.cycle(("-", "--", ":"))):
+            count, starts = len(tally.message_blocks), np.append(0, 4 * 2 ** np.arange(20))
+            starts = starts[1.25 * starts < count]
+            blocks = np.add.reduceat(tally.message_blocks, starts)
+            errors = np.add.reduceat(tally.message_errors, starts)
+            middle, some = np.sqrt((starts + 1) * np.append(starts[1:], count)), errors > 0
+            low, high = np.array(list(map(clopper_pearson, errors, blocks))).T
+            label, color = _literal(curve.label + f", {db:g} dB" * several), curve.style["color"]
+            rates = np.where(some, errors / blocks, np.nan)
+            axes.plot(middle, rates, ls=line, lw=1.4, label=label, **curve.style)
+            axes.vlines(middle[some], low[some], high[some], color=color, lw=1)
+            if not some.all():
+                axes.plot(middle[~some], high[~some], color=color, **_BOUND)
+                label = "No errors: 95% upper bound"
+                axes.plot([], [], color="grey", label=label, **_BOUND)
+    axes.set_xscale("log")
+    return axes
+
+
+def plot(results: Results, ax: "Axes | None" = None, *, learning: bool = False) -> "Figure":
+    """Draws every decoder's block error rate with its 95% interval, and returns the figure.
+
+    Args:
+      results: From `sweep` or `load_results`.
+      ax: matplotlib axes to add to. Default: those of a new pyplot figure.
+      learning: Draws a stream's rate against the number of the message instead.
+    """
+    if not isinstance(results, Results) or not results:
+        raise InputError("plot takes what sweep or load_results returns, with at least one point")
+    if learning and results.settings["context"] != "stream":
+        raise InputError('a learning curve needs a sweep with context="stream"')
+    axes = ax
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(figsize=_SIZE, layout="constrained")[1]
+    taken = {str(line.get_color()) for line in axes.lines}
+    shift = sum(color in taken for color, _ in _OTHERS)
+    drawn = [curve._replace(other=curve.other + shift) for curve in curves(results)]
+    if learning:
+        draw_learning(axes, title(results), drawn)
+    else:
+        draw_bler(axes, title(results), drawn, bound_size(results))
+    return _add_legend(axes, below=ax is None or bool(axes.figure.legends))
+
+
+def save_all(results: Results, folder: Path) -> None:
+    """Writes `bler`, a stream's `learning`, and `repeats` for a decoder with a confidence."""
+    heading, drawn = title(results), curves(results)
+    save(draw_bler(new_axes(), heading, drawn, bound_size(results)), folder / "bler")
+    if results.settings["context"] == "stream":
+        save(draw_learning(new_axes(), heading, drawn), folder / "learning")
+    for curve in reversed(drawn):
+        tallies = curve.tallies.items()
+        if judged := {db: t for db, t in tallies if t.has_confidence and t.block_errors > 9}:
+            heading = f"{curve.label}: {heading.splitlines()[0]}"
+            save(draw_repeats(new_axes(), heading, judged), folder / "repeats")
+            break

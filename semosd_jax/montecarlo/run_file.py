@@ -1,0 +1,147 @@
+"""A sweep's `run.json`, which holds its state, and the tables that are written from it."""
+
+import csv
+import importlib.metadata
+import io
+import platform
+import warnings
+from pathlib import Path
+from typing import Any
+
+from semosd_jax import devices
+from semosd_jax.errors import InputError, InputWarning, summary
+from semosd_jax.io import files
+from semosd_jax.montecarlo.results import Results
+from semosd_jax.montecarlo.tally import Tally
+from semosd_jax.version import __version__
+
+RUN_VERSION = 2
+
+_NEEDED = ("code", "channel", "n", "k", "context", "sbert", "corpus")
+_BY_MESSAGE = ("message_blocks", "message_errors")
+
+
+def environment() -> dict[str, Any]:
+    """Versions and hardware, for a run's record."""
+    versions = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "flax", "numpy")
+    }
+    versions |= {"python": platform.python_version(), "semosd-jax": __version__}
+    return {"versions": versions, "devices": devices.describe()}
+
+
+def read_run(folder: Path) -> dict[str, Any] | None:
+    """A folder's `run.json`, of any version, or None if the folder is new."""
+    record = folder / "run.json"
+    if not record.exists():
+        if (folder / "results.csv").exists():
+            raise InputError(f"{folder} has a results.csv but no run.json: choose another --out")
+        return None
+    return files.read_versioned(record, "run", RUN_VERSION, oldest=1)
+
+
+def results_of(run: dict[str, Any], folder: Path) -> Results:
+    """The counts in a `run.json`. In version 1 every decoder is at revision 1."""
+    try:
+        results = Results(dict(run["settings"]))
+        if missing := [name for name in _NEEDED if name not in results.settings]:
+            raise KeyError(missing[0])
+        for name, entry in ({} if run["version"] == 1 else run["decoders"]).items():
+            results.decoders[name] = {**entry, "revision": str(entry["revision"])}
+            if not all(0 <= float(chance) <= 1 for chance in entry.get("surprise", "").split()):
+                raise ValueError(f"the surprise of {name} is not a distribution")
+        for point in run["points"]:
+            name, db = str(point["decoder"]), float(point["ebn0_db"])
+            if run["version"] == 1:
+                point = {**point, "revision": "1"}
+                results.decoders[name] = {"revision": "1"}
+            tally, revision = Tally.from_json(_unpacked(point)), str(point["revision"])
+            if revision == results.decoders[name]["revision"]:
+                results.tallies[name, db] = tally
+            else:
+                results.superseded[name, revision, db] = tally
+        tallies = [*results.values(), *results.superseded.values()]
+        if len(tallies) != len(run["points"]) or not all(tally.blocks for tally in tallies):
+            raise ValueError("a point is empty or listed twice")
+    except (KeyError, TypeError, ValueError, OverflowError, AttributeError) as error:
+        raise InputError(f"{folder / 'run.json'} is inconsistent: {summary(error)}") from None
+    return results
+
+
+def _unpacked(point: dict[str, Any]) -> dict[str, Any]:
+    """A tally's fields. Long lists are stored as one line of text, and not at all if empty."""
+    lists = {key: list(map(int, point.get(key, "").split())) for key in _BY_MESSAGE}
+    pairs = (word.split(":") for word in point.get("by_sentence", "").split())
+    since_version_2 = {"judged_errors": 0, "unavoidable": 0.0, "corpus_size": 0, "weighted": None}
+    by_sentence = {int(sentence): float(errors) for sentence, errors in pairs}
+    return since_version_2 | point | lists | {"by_sentence": by_sentence}
+
+
+def _packed(tally: Tally) -> dict[str, Any]:
+    lines = {key: " ".join(map(str, getattr(tally, key))) for key in _BY_MESSAGE}
+    lines["by_sentence"] = " ".join(f"{at}:{x!r}" for at, x in sorted(tally.by_sentence.items()))
+    fields = vars(tally) | lines | {"weighted": tally.weighted and vars(tally.weighted)}
+    return {name: value for name, value in fields.items() if value != ""}
+
+
+def load_results(folder: files.PathLike) -> Results:
+    """The results that `sweep` or `sims.bler`, of this or any earlier release, left in a folder."""
+    root = Path(folder).expanduser()
+    if (run := read_run(root)) is None:
+        raise InputError(f"{folder} has no run.json: give the folder of a sweep")
+    return results_of(run, root)
+
+
+def _every_tally(results: Results) -> dict[tuple[str, str, float], Tally]:
+    current = {(n, results.decoders[n]["revision"], db): t for (n, db), t in results.items()}
+    return current | results.superseded
+
+
+def check_table(folder: Path, results: Results) -> None:
+    """A kill between the two writes may leave the table behind `run.json`, but never ahead."""
+    path, tallies = folder / "results.csv", _every_tally(results)
+    if not path.exists():
+        return
+    try:
+        text = files.read_bytes(path).decode("utf-8-sig")
+        agrees = text.endswith("\n")
+        for line in csv.DictReader(io.StringIO(text)):
+            name = line["decoder"]
+            name = name if name in results.decoders else name.removeprefix("'")
+            tally = tallies[name, line.get("revision", "1"), float(line["ebn0_db"])]
+            blocks = tally.blocks - int(line["blocks"])
+            errors = tally.block_errors - int(line["block_errors"])
+            agrees &= 0 <= errors <= blocks and None not in line.values()
+    except (KeyError, TypeError, ValueError, AttributeError, csv.Error):
+        agrees = False
+    if not agrees:
+        raise InputError(f"{path} is cut short or contradicts run.json: delete it to rebuild it")
+
+
+def write_run(folder: Path, results: Results, flags: dict[str, Any] | None) -> None:
+    """Writes the state, then the tables."""
+    points = [
+        {"decoder": name, "ebn0_db": db, "revision": revision, **_packed(tally)}
+        for (name, revision, db), tally in _every_tally(results).items()
+    ]
+    about = {"flags": flags, **environment(), "settings": results.settings}
+    content = {**about, "decoders": results.decoders, "points": points}
+    files.write_versioned(folder / "run.json", "run", RUN_VERSION, content)
+    tables = {
+        "results.csv": results.rows(),
+        "superseded.csv": results.rows(superseded=True),
+        "stream.csv": results.stream_rows(),
+    }
+    for name, rows in tables.items():
+        try:
+            if rows:
+                files.write_csv(folder / name, list(rows[0]), (row.values() for row in rows))
+            else:
+                (folder / name).unlink(missing_ok=True)
+        except PermissionError:  # On Windows, while a spreadsheet has it open.
+            warnings.warn(
+                f"{folder / name} is held open, so it is out of date: the counts are safe in "
+                "run.json, and the same command rewrites it",
+                InputWarning,
+                stacklevel=1,
+            )
