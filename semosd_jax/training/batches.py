@@ -1,5 +1,6 @@
 """Training batches. Each depends only on the seed and the step, so a resumed run sees the same."""
 
+import bisect
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from semosd_jax.text.blocks import Sentences, trial_block
 
 BLOCK_BYTES = 8
 _ROW_BYTES = 72  # A whole context and a block.
+_LONG_ROW_BYTES = 96
 
 
 class Batch(NamedTuple):
@@ -72,11 +74,14 @@ def denoising(
     return sample
 
 
+def _with_gaps(sentences: Sequence[bytes], rng: np.random.Generator) -> list[bytes]:
+    gaps = np.maximum(rng.integers(-2, BLOCK_BYTES, len(sentences)), 1)
+    return [s + b" " * gap for s, gap in zip(sentences, gaps, strict=True)]
+
+
 def running_text(sentences: Sequence[bytes], rng: np.random.Generator) -> UInt8[np.ndarray, " n"]:
     """Sentences in a row, a single space or a block's padding after each."""
-    gaps = np.maximum(rng.integers(-2, BLOCK_BYTES, len(sentences)), 1)
-    joined = b"".join(s + b" " * gap for s, gap in zip(sentences, gaps, strict=True))
-    return np.frombuffer(joined, np.uint8)
+    return np.frombuffer(b"".join(_with_gaps(sentences, rng)), np.uint8)
 
 
 def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
@@ -95,6 +100,45 @@ def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
             rows.append(running_text(parts, rng)[:_ROW_BYTES])
         text = np.array(rows, np.int32)
         return Batch((text,), text)
+
+    return sample
+
+
+def every_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
+    """Rows that go through all the text once an epoch, however long its sentences are.
+
+    A row starts with a sentence if one is near. Otherwise its first bytes are only context, so
+    that the model's empty state always means the start of a message.
+    """
+
+    @functools.lru_cache(2)
+    def rows(epoch: int) -> Int[np.ndarray, "rows 2 length"]:
+        rng = np.random.default_rng([seed, 2, epoch])
+        shuffled = [sentences[index] for index in rng.permutation(len(sentences))]
+        parts = _with_gaps(shuffled, rng)
+        starts = np.cumsum([0, *map(len, parts)]).tolist()
+        text = np.frombuffer(b"".join(parts) + b" " * _LONG_ROW_BYTES, np.uint8)
+        begins, fresh, at, is_start = [], [], 0, True
+        while at < starts[-1]:
+            begins.append(at)
+            fresh.append(is_start)
+            end = at + _LONG_ROW_BYTES
+            last = starts[bisect.bisect_right(starts, end) - 1]
+            is_start = end - last <= 2 * BLOCK_BYTES
+            at = last if is_start else end - BLOCK_BYTES
+        order = rng.permutation(len(begins))
+        windows = np.lib.stride_tricks.sliding_window_view(text, _LONG_ROW_BYTES)
+        both = np.repeat(windows[np.array(begins)[order], None].astype(np.int16), 2, 1)
+        both[~np.array(fresh)[order], 1, :BLOCK_BYTES] = -1
+        return both
+
+    # An epoch's rows differ a little in number, so all epochs take as many as the first.
+    count = len(rows(0))
+
+    def sample(step: int) -> Batch:
+        places = (divmod(index, count) for index in range(step * size, (step + 1) * size))
+        both = np.array([rows(epoch)[row % len(rows(epoch))] for epoch, row in places], np.int32)
+        return Batch((both[:, 0],), both[:, 1])
 
     return sample
 

@@ -9,7 +9,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from training.batches import Batch
+from semosd_jax.training.batches import Batch
 
 Path = tuple[Any, ...]
 

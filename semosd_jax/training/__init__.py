@@ -1,0 +1,1 @@
+"""Recipes, batches, the step and the loop that train the byte models."""
