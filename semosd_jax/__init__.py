@@ -5,42 +5,76 @@ The names below are the public API. Everything else may change between releases.
 
 from semosd_jax.channels.bounds import normal_approximation
 from semosd_jax.channels.bpsk import AWGN, Channel, transmit
+from semosd_jax.channels.bsc import BSC
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
+from semosd_jax.channels.rayleigh import Rayleigh
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.names import get_code
-from semosd_jax.decoders.base import Decoded
+from semosd_jax.cores import use_cores
+from semosd_jax.decoders.adaptive.decoder import Adaptive
+from semosd_jax.decoders.adaptive.link import Link
+from semosd_jax.decoders.adaptive.memory import Memory
+from semosd_jax.decoders.base import Decoded, Decoder, Diagnostics
 from semosd_jax.decoders.bm import BM, BMFirst
-from semosd_jax.decoders.map import MAP
+from semosd_jax.decoders.capture.receiver import decode_capture
+from semosd_jax.decoders.custom import as_decoder
+from semosd_jax.decoders.lists import Listed, SoftOutput
+from semosd_jax.decoders.map.decoder import MAP
+from semosd_jax.decoders.messages import decode_text, encode_text
 from semosd_jax.decoders.osd import OSD
-from semosd_jax.decoders.semosd import SemOSD
-from semosd_jax.errors import InputError
-from semosd_jax.messages import decode_text, encode_text
-from semosd_jax.montecarlo.engine import simulate
+from semosd_jax.decoders.semosd.decoder import SemOSD
+from semosd_jax.errors import InputError, InputWarning
+from semosd_jax.montecarlo.api import simulate, sweep
+from semosd_jax.montecarlo.plots import plot
+from semosd_jax.montecarlo.results import Results
+from semosd_jax.montecarlo.run_file import load_results
+from semosd_jax.montecarlo.tally import Tally
 from semosd_jax.priors.protocols import LanguageModel, Prior
+from semosd_jax.priors.rescorer import load_rescorer
 from semosd_jax.priors.weights import load_causal, load_denoiser
-
-__version__ = "0.1.0"
+from semosd_jax.training.run import train
+from semosd_jax.version import __version__ as __version__
 
 __all__ = [
     "AWGN",
     "BM",
+    "BSC",
     "MAP",
     "OSD",
+    "Adaptive",
     "BMFirst",
     "Channel",
     "Code",
     "Decoded",
+    "Decoder",
+    "Diagnostics",
     "GilbertElliott",
     "InputError",
+    "InputWarning",
     "LanguageModel",
+    "Link",
+    "Listed",
+    "Memory",
     "Prior",
+    "Rayleigh",
+    "Results",
     "SemOSD",
+    "SoftOutput",
+    "Tally",
+    "as_decoder",
+    "decode_capture",
     "decode_text",
     "encode_text",
     "get_code",
     "load_causal",
     "load_denoiser",
+    "load_rescorer",
+    "load_results",
     "normal_approximation",
+    "plot",
     "simulate",
+    "sweep",
+    "train",
     "transmit",
+    "use_cores",
 ]

@@ -1,4 +1,4 @@
-"""The one exception that bad input raises, and the checks that several layers share."""
+"""The exception and the warning that input can raise, and the checks that layers share."""
 
 import numbers
 from typing import Any
@@ -6,6 +6,10 @@ from typing import Any
 
 class InputError(ValueError):
     """Something the caller can fix. The message is one line that names the cause."""
+
+
+class InputWarning(UserWarning):
+    """Something was assumed about the input. The message is one line that says what."""
 
 
 def check_integer(name: str, value: Any, low: int, high: int | None = None) -> None:

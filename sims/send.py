@@ -3,88 +3,62 @@
 python -m sims.send "A man is playing a guitar on the street." --ebn0=0
 """
 
-import io
 import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-import scipy.io
 
-from semosd_jax import decode_text, encode_text, files, messages, transmit
+from semosd_jax import compiler, decode_text, encode_text, transmit
+from semosd_jax.cli import comparison, flags, hardware, options, process, setup, terminal
+from semosd_jax.cli.flags import Flag
+from semosd_jax.decoders import messages
 from semosd_jax.errors import InputError, check_integer
-from sims import cli, options, setup
-from sims.cli import Flag
+from semosd_jax.io import llr_files, paths
 
 FLAGS = {
-    **options.shared(*options.CODE, *options.CHANNEL, "decoders", *options.DECODER, ebn0="0"),
-    **options.shared("seed"),
-    "save_llr": Flag(str, None, "Write the LLRs for sims.decode: .npy, .mat, or else as text."),
+    **options.shared(*options.CODE, *options.CHANNEL, "decoders", *options.POINTS),
+    **options.shared(*options.DECODER, *options.ADAPTIVE, "seed", "cores"),
+    "save_llr": Flag(str, None, "Write the LLRs for sims.decode: .npy, .mat, .f32, else text."),
 }
-
-_WIDTH = 84
-
-
-def marked(data: bytes, sent: bytes) -> Iterator[tuple[str, str]]:
-    """Lines of `data`, safe for a terminal, each with a line of carets under what is wrong."""
-    text = marks = ""
-    offset = 0
-    for character in data.decode(errors="surrogateescape"):
-        raw = character.encode(errors="surrogateescape")
-        shown = cli.printable(character)
-        if len(marks) + len(shown) > _WIDTH:
-            yield text, marks.rstrip()
-            text = marks = ""
-        text += shown
-        marks += (" " if sent[offset : offset + len(raw)] == raw else "^") * cli.width(shown)
-        offset += len(raw)
-    yield text.rstrip(), marks.rstrip()
+_FEW_BLOCKS = 64  # For which compiling takes far longer than decoding.
 
 
-def _save(path: Path, llr: np.ndarray) -> None:
-    stream = io.BytesIO()
-    if path.suffix.lower() == ".npy":
-        np.save(stream, llr)
-    elif path.suffix.lower() == ".mat":
-        scipy.io.savemat(stream, {"llr": llr})
-    else:
-        np.savetxt(stream, llr, "%.9g", "," if path.suffix.lower() == ".csv" else "\t")
-    files.write_bytes(path, stream.getvalue())
-
-
+@process.command
 def main(argv: Sequence[str]) -> None:
     """Runs the command."""
-    args = cli.parse(argv, __doc__, FLAGS, "text")
+    args = flags.parse(argv, __doc__, FLAGS, "text")
+    hardware.claim(args)
     check_integer("--seed", args.seed, 0, 2**31 - 1)
-    ebn0_db, *more = options.parse_ebn0(args.ebn0)
+    code = setup.make_code(args, for_text=True)
+    channel = setup.make_channel(args, code)
+    ebn0_db, *more = options.points(args, code.rate, "0")
     if more:
         raise InputError("sims.send takes one --ebn0 value")
-    code, channel = setup.make_code(args), setup.make_channel(args)
     data = os.fsencode(args.text)
     words, sent = encode_text(code, data), messages.fill(data, code.message_bytes)
-    decoders = setup.make_decoders(args, code, channel)
+    decoders = setup.make_decoders(args, code, channel, "bm,osd,semosd,adaptive")
     llr = np.asarray(transmit(jax.random.key(args.seed), code, words, ebn0_db, channel))
     if args.save_llr:
-        _save(Path(args.save_llr).expanduser(), llr)
+        llr_files.save_llr(paths.local(args.save_llr), llr)
 
-    def show(name: str, data: bytes, verdict: str) -> None:
-        for text, marks in marked(data, sent):
-            cli.say(f"{name:13}{text}" + (f"\n{'':13}{marks}" if marks else ""))
-            name = ""
-        cli.say(f"{'':13}({verdict})")
-
+    terminal.say(setup.introduce(code))
+    setting = f"{len(words)} block(s) of {code.name} on {args.channel} at {ebn0_db:g} dB"
+    comparison.show("sent", sent, sent, setting)
     hard = llr < 0
-    show("sent", sent, f"{len(words)} block(s) of {code.name} on {args.channel} at {ebn0_db:g} dB")
-    received = np.packbits(hard[:, code.columns[: code.k]]).tobytes()
-    show("received", received, f"{int((hard != words).sum())} of {hard.size} bits flipped")
+    received = np.packbits(
+        code.message_of(jax.device_put(hard[:, code.columns[: code.k]]))
+    ).tobytes()
+    flipped = f"{int((hard != words).sum())} of {hard.size} bits flipped"
+    comparison.show("received", received, sent, flipped)
     for name, decoder in decoders.items():
-        blocks = decode_text(decoder, llr).blocks
+        with compiler.hastily(len(words) <= _FEW_BLOCKS):
+            blocks = decode_text(decoder, llr).blocks
         verdict = f"{int((blocks.codeword != words).any(1).sum())} of {len(words)} blocks wrong"
         if blocks.diagnostics.confidence is not None:
             verdict += f", lowest confidence {float(blocks.diagnostics.confidence.min()):.4f}"
-        show(name, messages.message_bytes(blocks), verdict)
+        comparison.show(name, messages.message_bytes(blocks), sent, verdict)
 
 
 if __name__ == "__main__":
-    cli.run(main)
+    process.run(main)

@@ -1,20 +1,20 @@
 """The tables and figures of `sims.paper`."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 
-from semosd_jax import devices, files, load_denoiser
-from semosd_jax.montecarlo import results
+from semosd_jax import devices, load_denoiser
+from semosd_jax.cli import report, terminal
+from semosd_jax.io import files
+from semosd_jax.montecarlo import plots, reference
+from semosd_jax.montecarlo.plots import Curve
 from semosd_jax.montecarlo.tally import Tally
 from semosd_jax.text.blocks import make_context
-from sims import cli, plots, reference, report
-from sims.plots import Curve
-from sims.sweep import Sweep
-
-Sweeps = Mapping[tuple[str, str], Sweep]  # By figure and part.
+from sims.paper import studies
+from sims.paper.figures import Sweeps
 
 _BLER_FIGURES = {
     "rs_awgn": "RS(16,8) on AWGN",
@@ -24,21 +24,30 @@ _BLER_FIGURES = {
 _TARGET_BLER = 1e-3
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
 def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
-    found = []
+    """A point that two sweeps measured is taken from the one that knows it better."""
+    found: dict[tuple[str, str], Curve] = {}
     for (name, part), sweep in sweeps.items():
-        if name == figure:
-            setting = sweep.settings["code"], sweep.settings["channel"]
-            for curve in report.curves(sweep, "hmm receiver" if part.startswith("hmm") else ""):
-                if quantity != "bler":
-                    curve = curve._replace(paper=reference.curve(quantity, *setting, curve.decoder))
-                found.append(curve)
-    return found
+        setting = sweep.results.settings["code"], sweep.results.settings["channel"]
+        note = "hmm receiver" if part.startswith("hmm") else "ungated" * (part == "rare")
+        for curve in plots.curves(sweep.results, note) if name == figure else ():
+            if quantity != "bler":
+                curve = curve._replace(paper=reference.curve(quantity, *setting, curve.decoder))
+            if note == "ungated":  # The paper's points are behind BM.
+                curve = curve._replace(paper={})
+            both = dict(found.setdefault((curve.decoder, note), curve).tallies)
+            for db, tally in curve.tallies.items():
+                both[db] = max(both.get(db, tally), tally, key=_worth)
+            found[curve.decoder, note] = curve._replace(tallies=dict(sorted(both.items())))
+    return list(found.values())
+
+
+def _worth(tally: Tally) -> float:
+    return 0.5 if tally.unreliable else tally.effective_errors
+
+
+def _cell(tally: Tally) -> str:
+    return f"{report.rate(tally)} ({tally.effective_errors:.0f}{'*' * bool(tally.weighted)})"
 
 
 def _by_point(curves: Sequence[Curve], cell: Callable[[Tally], str]) -> str:
@@ -50,51 +59,49 @@ def _by_point(curves: Sequence[Curve], cell: Callable[[Tally], str]) -> str:
 
     points = sorted({db for curve in curves for db in curve.tallies})
     rows = ([f"{db:g}", *(text(curve, db) for curve in curves)] for db in points)
-    return _table(["dB", *(curve.label for curve in curves)], rows)
+    return terminal.markdown(["dB", *(curve.label for curve in curves)], rows)
 
 
 def _error_rates(out: Path, sweeps: Sweeps, figure: str) -> Iterator[str]:
     sweep, curves = sweeps[figure, "paper"], _curves(sweeps, figure)
-    s = sweep.settings
+    s = sweep.results.settings
     setting = f"order {s['order']} behind BM, MAP ungated; corpus: {s['corpus']}"
-    plots.plot_bler(
-        out / figure, f"{_BLER_FIGURES[figure]}\n{setting}", curves, report.bound_size(sweep)
-    )
+    title, bound = f"{_BLER_FIGURES[figure]}\n{setting}", plots.bound_size(sweep.results)
+    plots.save(plots.draw_bler(plots.new_axes(), title, curves, bound), out / figure)
     yield f"## {_BLER_FIGURES[figure]}\n\n![Block error rates]({figure}.png)"
-    yield "Block error rate, (errors), [paper]."
-    yield _by_point(curves, lambda tally: f"{report.rate(tally)} ({tally.block_errors})")
+    yield "Block error rate, (errors), [paper]. `*` marks importance sampling's effective errors."
+    yield _by_point(curves, _cell)
     header, rows = report.gains(curves, _TARGET_BLER)
     if rows:
-        yield _table(header, rows)
+        yield terminal.markdown(header, rows)
 
 
 def _map_errors(out: Path, sweeps: Sweeps) -> Iterator[str]:
     rows = []
     for (figure, part), sweep in sweeps.items():
-        judged = {
-            db: t for (n, db), t in sweep.tallies.items() if n == "map" and t.block_errors > 9
-        }
-        if figure not in _BLER_FIGURES or not judged:
-            continue
-        if figure == "rs_awgn":
-            plots.plot_repeats(out / "repeats", f"MAP: {_BLER_FIGURES[figure]}", judged)
-        for db, tally in judged.items():
-            missed, seen = sweep.search_misses(("map", db))
+        own = sweep.results.curve("map").items() if figure in _BLER_FIGURES else ()
+        judged = {db: t for db, t in own if t.effective_errors > 9 and not t.unreliable}
+        if judged and (figure, part) == ("rs_awgn", "map"):
+            title = f"MAP: {_BLER_FIGURES[figure]}"
+            plots.save(plots.draw_repeats(plots.new_axes(), title, judged), out / "repeats")
+        for db, t in judged.items():
             setting = _BLER_FIGURES[figure] + ", hmm" * (part.startswith("hmm"))
-            counts = f"{tally.blocks:,}", tally.block_errors, f"{tally.expected_errors:.1f}"
-            rows.append([setting, f"{db:g}", *counts, seen - missed, missed])
+            spans = report.span(t.interval), report.span(t.text_interval)
+            doubt = f"{t.expected_errors:.0f}" * t.has_confidence
+            share = f"{t.unavoidable / t.blocks / t.bler:.0%}"
+            rows.append([setting, f"{db:g}", _cell(t), f"{t.blocks:,}", *spans, share, doubt])
     if rows:
         yield "## The MAP decoder's errors"
-        yield "Points with at least 10 errors. The last two columns sort the first 100."
-        header = ["setting", "dB", "blocks", "errors", "sum of 1 - confidence"]
-        yield _table([*header, "MAP errors", "search misses"], rows)
+        yield "A MAP error outscores the sent message. The others are search misses."
+        header = ["setting", "dB", "rate", "blocks", "95% over noise", "95% over sentences"]
+        yield terminal.markdown([*header, "MAP errors", "sum of 1 - confidence"], rows)
 
 
 def _latency(out: Path, sweeps: Sweeps) -> Iterator[str]:
     curves = _curves(sweeps, "latency", "ms_per_block")
     hardware = "{devices} device(s) on {cores} core(s) of {kind}".format(**devices.describe())
     title = f"BCH(127,64) on AWGN, order 4, PB-OSD rules behind BM, MAP ungated\n{hardware}"
-    plots.plot_time(out / "latency", title, curves)
+    plots.save(plots.draw_time(plots.new_axes(), title, curves), out / "latency")
     yield "## Decoding time\n\n![Decoding time](latency.png)"
     yield "Mean milliseconds a block, in batches, [paper: other hardware and a far larger model]."
     yield _by_point(curves, lambda tally: f"{1e3 * tally.seconds / tally.blocks:.3f}")
@@ -104,15 +111,14 @@ def _model_share(sweeps: Sweeps) -> Iterator[str]:
     curves = []
     for figure, name in _BLER_FIGURES.items():
         for curve in _curves(sweeps, figure):
-            if curve.decoder in ("semosd", "map") and not curve.note:
-                channel = sweeps[figure, "paper"].settings["channel"]
+            counted = {db: tally for db, tally in curve.tallies.items() if not tally.weighted}
+            if curve.decoder == "semosd" and not curve.note:
+                channel = sweeps[figure, "paper"].results.settings["channel"]
                 said = {db: x for (c, db), x in reference.MODEL_SHARE.items() if c == channel}
-                curves.append(
-                    curve._replace(paper=said if curve.decoder == "semosd" else {}, note=name)
-                )
+                curves.append(curve._replace(tallies=counted, paper=said, note=name))
     if curves:
         yield "## Share of blocks that reach the model"
-        yield "Sem-OSD behind BM, and MAP behind its own first stage, [paper]."
+        yield "Sem-OSD behind BM, [paper]."
         yield _by_point(curves, lambda tally: f"{tally.model_blocks / tally.blocks:.2g}")
 
 
@@ -125,7 +131,7 @@ def _similarity(sweeps: Sweeps) -> Iterator[str]:
         sweep = sweeps[f"sbert_{figure}", "paper"]
         yield (
             f"{_BLER_FIGURES[figure]}: the mean over {sweep.limits.max_blocks:,} blocks, each "
-            f"compared alone by {sweep.settings['sbert']}, [paper]."
+            f"compared alone by {sweep.results.settings['sbert']}, [paper]."
         )
         curves = _curves(sweeps, f"sbert_{figure}", "sbert")
         yield _by_point(curves, lambda tally: f"{1 - tally.dissimilarity / tally.blocks:.3f}")
@@ -135,7 +141,7 @@ def _example(prior: str | None) -> Iterator[str]:
     noisy = np.frombuffer(reference.EXAMPLE_NOISY, np.uint8)
     context = make_context(reference.EXAMPLE_CONTEXT)
     probabilities = np.exp(
-        load_denoiser(prior)(jnp.asarray(context)[None], jnp.asarray(noisy)[None])[0]
+        load_denoiser(prior or "paper")(jnp.asarray(context)[None], jnp.asarray(noisy)[None])[0]
     )
 
     def entry(byte: int, probability: float) -> str:
@@ -151,21 +157,22 @@ def _example(prior: str | None) -> Iterator[str]:
         for byte, row, (c, p) in zip(noisy, probabilities, reference.EXAMPLE_TOP, strict=True)
     ]
     yield f'## The prior after "{reference.EXAMPLE_CONTEXT}"'
-    yield _table(["received", "our top three", "paper's top"], rows)
+    yield terminal.markdown(["received", "our top three", "paper's top"], rows)
 
 
 def write(out: Path, sweeps: Sweeps, prior: str | None) -> str:
     """Writes the figures, `results.csv` and `report.md`, and returns the report."""
     rows = [
-        {"figure": figure, **results.row(sweep.settings, point, tally)}
+        {"figure": figure, **row}
         for (figure, _), sweep in sweeps.items()
-        for point, tally in sweep.tallies.items()
+        for row in sweep.results.rows()
     ]
-    results.write_csv(out / "results.csv", list(rows[0]), (row.values() for row in rows))
+    files.write_csv(out / "results.csv", list(rows[0]), (row.values() for row in rows))
+    corpus = terminal.printable(rows[0]["corpus"])
     parts = [
         "# The paper's figures and tables",
-        f"Written by `python -m sims.paper`. Corpus: {cli.printable(rows[0]['corpus'])}. Prior: "
-        f"{'a folder given by --prior' if prior else 'the small bundled denoiser'}; the paper's is "
+        f"Written by `python -m sims.paper`. Corpus: {corpus}. Prior: "
+        f"{'given by --prior' if prior else 'the small bundled denoiser `paper`'}; the paper's is "
         "ByT5-small, on SNLI. `results.csv` has every count and interval. `<` marks a 95% upper "
         "bound at a point with no errors. The `hmm` receiver knows the channel's parameters, and "
         "the paper's does not. The normal approximation assumes a uniform source.",
@@ -173,7 +180,7 @@ def write(out: Path, sweeps: Sweeps, prior: str | None) -> str:
     for figure in _BLER_FIGURES:
         if (figure, "paper") in sweeps:
             parts += _error_rates(out, sweeps, figure)
-    parts += _map_errors(out, sweeps)
+    parts += [*_map_errors(out, sweeps), *studies.ablation(sweeps), *studies.baseline(out, sweeps)]
     if ("latency", "paper") in sweeps:
         parts += _latency(out, sweeps)
     parts += [*_model_share(sweeps), *_similarity(sweeps), *_example(prior)]

@@ -1,0 +1,1 @@
+"""What the commands share: flag tables, tables on a terminal, progress."""

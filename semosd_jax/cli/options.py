@@ -1,0 +1,165 @@
+"""The flags that commands share, each defined once, and the parsers of their values."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+from semosd_jax.channels.bpsk import EBN0_RANGE_DB
+from semosd_jax.cli.flags import Flag
+from semosd_jax.decoders.table import DECODERS
+from semosd_jax.errors import InputError
+
+MAX_POINTS = 1000
+
+_SHARED = {
+    "code": Flag(
+        str,
+        "rs16_8",
+        "rsN_K (bytes), bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, or a matrix file.",
+    ),
+    "matrix": Flag(str, None, "What a matrix file holds: generator, parity_check or parity_part."),
+    "systematic": Flag(
+        bool, None, "Encode with the systematic form of a generator, and not with it as it is."
+    ),
+    "first_root": Flag(int, 0, "The exponent of an RS code's first root. MATLAB's is 1."),
+    "crc": Flag(str, None, "An outer CRC: a name such as crc8, or a polynomial such as 0x107."),
+    "shorten": Flag(int, 0, "Message bits that are fixed at 0 and not sent."),
+    "puncture": Flag(str, None, "Bits that are not sent: the last COUNT, or as 0:15,127."),
+    "channel": Flag(
+        str, "awgn", "awgn, ge (Gilbert-Elliott bursts), rayleigh, bsc, or your own as module:name."
+    ),
+    "bad_fraction": Flag(float, 0.1, "ge: the share of bits sent in the bad state."),
+    "burst_bits": Flag(float, 16.0, "ge: the mean length of a burst."),
+    "variance_ratio": Flag(float, 100.0, "ge: the bad state's noise variance over the good one's."),
+    "receiver": Flag(
+        str, "average", "average (the paper's), hmm (infers the state) or genie (knows it)."
+    ),
+    "decoders": Flag(
+        str,
+        None,
+        f"Comma list of {', '.join(DECODERS)}, and your own as module:name. Default: those that "
+        "the code allows of bm, osd, semosd, and map (sims.speed) or adaptive (sims.send); "
+        "for a stream, osd and adaptive.",
+    ),
+    "ebn0": Flag(str, None, "Eb/N0 in dB: 0,1,2 or 0:3:0.5 (both ends included)."),
+    "esn0": Flag(str, None, "The points as Es/N0. With no value, those of --ebn0 are read so."),
+    "order": Flag(int, None, "The paper's m. Default: the paper's for the code and channel."),
+    "alpha": Flag(
+        float,
+        None,
+        "Sem-OSD's weight on the channel. Default: 0.1 on ge with the average receiver, else 0.5.",
+    ),
+    "omega": Flag(int, 2, "The most bytes that a byte pattern replaces."),
+    "top_t": Flag(int, 16, "The paper's T: alternatives for each byte."),
+    "search": Flag(str, "exact", "exact (the exhaustive result) or pb (PB-OSD's stopping rules)."),
+    "bm_first": Flag(bool, False, "Run Berlekamp-Massey, and search only where it fails."),
+    "effort": Flag(int, 2, "map and adaptive: 0 (quickest) to 3 (fewest errors)."),
+    "prior": Flag(str, None, "A denoiser: quick (default), paper, or a folder."),
+    "lm": Flag(
+        str,
+        None,
+        "A causal model: snli, general or a folder. Default: snli for map, general for adaptive.",
+    ),
+    "sample": Flag(str, None, "adaptive: a file of earlier messages that its memory starts from."),
+    "lookahead": Flag(bool, True, "adaptive waits a block when in doubt. Off: --nolookahead."),
+    "rescore": Flag(
+        str, None, "adaptive: a causal model (hub id, folder or .gguf) to ask when in doubt."
+    ),
+    "corpus": Flag(
+        str,
+        "demo",
+        "demo (bundled), snli (downloaded), a file; in a simulation also buoy (generated machine "
+        "traffic) or random (bits).",
+    ),
+    "sentence_bytes": Flag(
+        str, None, "Keep sentences of LOW:HIGH bytes, or all. Default: 60:64, but all for a stream."
+    ),
+    "encoding": Flag(str, None, "Code page of a text that is not UTF-8 or UTF-16, as cp1252."),
+    "column": Flag(str, None, "The column that holds the text: a name, a number, or line for all."),
+    "context": Flag(
+        str,
+        "clean",
+        "clean (the paper's), decoded (the decoder's own output), or stream (the same, with the "
+        "corpus as one link's traffic).",
+    ),
+    "min_errors": Flag(
+        int, None, "Stop a point after this many errors. Default: 100, but none for a stream."
+    ),
+    "max_blocks": Flag(int, None, "Stop it after exactly this many blocks. Default: a billion."),
+    "max_seconds": Flag(
+        float,
+        None,
+        "Stop it after this much decoding time; 0 means no limit. "
+        "Default: 4, but 600 for importance or if --min_errors is given, "
+        "and 0 if --max_blocks is, or for a stream.",
+    ),
+    "method": Flag(str, "plain", "plain counts errors; importance estimates far lower rates."),
+    "precision": Flag(
+        float, 0.2, "importance stops when the 95% interval is within this share of the estimate."
+    ),
+    "sbert": Flag(bool, False, "Report the SBERT similarity of sent and decoded text."),
+    "sbert_model": Flag(str, "sentence-transformers/all-MiniLM-L6-v2", "A hub id or a folder."),
+    "seed": Flag(int, 0, "Decides everything random."),
+    "out": Flag(str, None, "The folder to write."),
+    "cores": Flag(int, None, "Use at most this many of a CPU's cores. Default: all."),
+    "coordinator": Flag(str, None, "Several hosts: HOST:PORT of process 0, or auto on a cluster."),
+    "num_processes": Flag(int, None, "Several hosts: how many."),
+    "process_id": Flag(int, None, "Several hosts: this one's number, from 0."),
+}
+
+CODE = ("code", "matrix", "systematic", "first_root", "crc", "shorten", "puncture")
+CHANNEL = ("channel", "bad_fraction", "burst_bits", "variance_ratio", "receiver")
+POINTS = ("ebn0", "esn0")
+DECODER = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort", "prior", "lm")
+ADAPTIVE = ("sample", "lookahead", "rescore", "encoding", "column")
+CORPUS = ("corpus", "sentence_bytes", "encoding", "column")
+HARDWARE = ("cores", "coordinator", "num_processes", "process_id")
+
+
+def shared(*names: str, **defaults: Any) -> dict[str, Flag]:
+    """The named flags, and those whose default this command sets."""
+    table = {name: _SHARED[name] for name in names}
+    return table | {name: _SHARED[name]._replace(default=new) for name, new in defaults.items()}
+
+
+def parse_sentence_bytes(text: str) -> tuple[int, int] | None:
+    """`60:64`, `64` or `all`."""
+    if text == "all":
+        return None
+    low, colon, high = text.partition(":")
+    high = high if colon else low
+    if not (low.isdecimal() and high.isdecimal() and int(low) <= int(high)):
+        raise InputError(f"--sentence_bytes={text} is neither LOW:HIGH, such as 60:64, nor all")
+    return int(low), int(high)
+
+
+def parse_points(text: str, flag: str = "--ebn0") -> list[float]:
+    """Distinct points in rising order, from a comma list of values and START:STOP:STEP ranges."""
+    points: set[float] = set()
+    low, high = EBN0_RANGE_DB
+    for part in text.split(","):
+        try:
+            numbers = [float(number) for number in part.split(":")]
+            start, stop, step = numbers if len(numbers) > 1 else (numbers[0], numbers[0], 1.0)
+        except ValueError:
+            raise InputError(f"{flag}={text} is not of the form 0,1,2 or 0:3:0.5") from None
+        if not (low <= start <= stop <= high and 1e-4 <= step < math.inf):
+            raise InputError(f"{flag}={text} must rise, by 0.0001 or more, from {low} to {high} dB")
+        count = math.floor((stop - start) / step + 1e-9) + 1
+        if len(points) + count > MAX_POINTS:
+            raise InputError(f"{flag}={text} has more than the limit of {MAX_POINTS} points")
+        points.update(round(start + index * step, 4) + 0.0 for index in range(count))
+    return sorted(points)
+
+
+def points(args: SimpleNamespace, rate: float, default: str) -> list[float]:
+    """`--ebn0`, or `--esn0` as Eb/N0."""
+    if args.esn0 and args.ebn0 is not None:
+        raise InputError("give the points as --ebn0 or as --esn0, not both")
+    given = (
+        parse_points(args.esn0, "--esn0")
+        if args.esn0
+        else parse_points(default if args.ebn0 is None else args.ebn0)
+    )
+    shift = 0 if args.esn0 is None else -10 * math.log10(rate)
+    return [round(point + shift, 4) + 0.0 for point in given]

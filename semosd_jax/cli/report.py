@@ -1,0 +1,131 @@
+"""A sweep's results on a terminal."""
+
+from collections.abc import Sequence
+
+from semosd_jax import devices
+from semosd_jax.cli import setup, terminal
+from semosd_jax.montecarlo import plots
+from semosd_jax.montecarlo.plots import Curve
+from semosd_jax.montecarlo.results import Results
+from semosd_jax.montecarlo.statistics import MIN_ERRORS_FOR_GAIN, Crossing, crossing, ebn0_at
+from semosd_jax.montecarlo.sweep import Sweep
+from semosd_jax.montecarlo.tally import ENDLESS, Tally
+
+_WARM_UP = 64  # Messages of a stream.
+_DOUBTS = {
+    "few_errors": "too few effective errors",
+    "heavy_tail": "a few weights decide the estimate",
+    "proposals_differ": "two proposals disagree",
+    "unseen_errors": "its confidence expects errors of a kind too rare to provoke",
+    "light_words": "the code has more light codewords than could be listed",
+}
+
+
+def introduce(sweep: Sweep) -> None:
+    """Prints what a sweep is about to do."""
+    limits, hardware, trials = sweep.limits, devices.describe(), sweep.trials
+    terminal.say(setup.introduce(trials.code))
+    setting = plots.title(sweep.results).partition("corpus: ")[0]
+    terminal.say(setting.replace("\n", ", ").rstrip(";, "))
+    terminal.say(f"Corpus: {trials.corpus or 'random bits'}")
+    stops = [f"{limits.min_errors:,} errors"] * (limits.min_errors != ENDLESS)
+    if limits.precision is not None:
+        stops = [f"a precision of {100 * limits.precision:g}%"]
+    stops += [f"{limits.max_blocks:,} blocks"] * (limits.max_blocks != ENDLESS)
+    stops += [f"{limits.max_seconds:g} s (--max_seconds)"] * bool(limits.max_seconds)
+    stops += ["the end of the stream"] * (trials.count is not None)
+    machine = f"{hardware['devices']} {hardware['platform']} device(s)"
+    machine += f", {hardware['cores']} core(s)" * (hardware["platform"] == "cpu")
+    terminal.say(f"Each point stops at {' or '.join(stops)}; {machine}")
+    if sweep.results:
+        terminal.say(f"Continuing {sweep.folder}")
+
+
+def rate(tally: Tally) -> str:
+    """The block error rate, or its upper bound if there was no error."""
+    if tally.unreliable:
+        return f"{tally.bler:.0e} unreliable" if tally.effective_errors else "unreliable"
+    return f"{tally.bler:.2e}" if tally.block_errors else f"< {tally.interval[1]:.1e}"
+
+
+def span(interval: tuple[float, float] | None) -> str:
+    """An interval of rates."""
+    return "" if interval is None else "{:.1e} to {:.1e}".format(*interval)
+
+
+def results_table(results: Results, esn0: bool = False) -> str:
+    """One line for each decoder and point."""
+    lines, rows = [], dict(zip(results, results.rows(), strict=True))
+    for curve in plots.curves(results):
+        for db, tally in curve.tallies.items():
+            row = rows[curve.decoder, db]
+            warm = sum(tally.message_errors[_WARM_UP:]), sum(tally.message_blocks[_WARM_UP:])
+            line = {
+                "decoder": curve.decoder,
+                "Es/N0": f"{row['esn0_db']:g}" * esn0,
+                "Eb/N0" if esn0 else "dB": f"{db:g}",
+                "effective errors"
+                if tally.weighted
+                else "errors": f"{tally.effective_errors:,.0f}",
+                "blocks": f"{tally.blocks:,}",
+                "BLER": rate(tally),
+                "95% interval": span(tally.interval if tally.block_errors else None),
+                "over sentences": span(tally.text_interval),
+                f"after message {_WARM_UP}": "{:,} of {:,}".format(*warm) * bool(warm[1]),
+                "paper": f"{curve.paper[db]:.2e}" if db in curve.paper else "",
+                "ms/block": f"{1e3 * tally.seconds / tally.blocks:.3f}",
+                "patterns": "" if tally.weighted else f"{row['mean_patterns']:,.0f}",
+                "model": "" if tally.weighted else f"{row['model_share']:.1%}",
+                "wrong sentences": f"{tally.trial_errors:,} of {tally.trials:,}"
+                * bool(row["sentences"]),
+                "SBERT": "" if row["sbert"] is None else f"{row['sbert']:.4f}",
+                "stopped by": tally.stop_reason,
+            }
+            lines.append(line)
+    header = [name for name in lines[0] if any(line[name] for line in lines)]
+    return terminal.table(header, ([line[name] for name in header] for line in lines))
+
+
+def gains(all_curves: Sequence[Curve], target: float) -> tuple[list[str], list[list[str]]]:
+    """A table of the Eb/N0 at which each curve reaches `target`, and its gain over OSD.
+
+    A gain compares curves of the same receiver. Each figure has its 95% margin.
+    """
+
+    def ours(curve: Curve) -> Crossing | None:
+        sound = (
+            (db, t.bler, *t.interval)
+            for db, t in curve.tallies.items()
+            if t.effective_errors >= MIN_ERRORS_FOR_GAIN and not t.unreliable
+        )
+        return crossing(sound, target)
+
+    def shown(found: Crossing | None) -> str:
+        return "-" if found is None else f"{found.ebn0_db:.2f} +- {found.margin:.2f}"
+
+    by_osd = {curve.note: ours(curve) for curve in all_curves if curve.decoder == "osd"}
+    rows = []
+    for curve in all_curves:
+        if (needed := ours(curve)) is not None:
+            osd = None if curve.decoder == "osd" else by_osd.get(curve.note)
+            paper = ebn0_at(curve.paper.items(), target)
+            gain = shown(osd and osd.less(needed))
+            rows.append(
+                [curve.label, shown(needed), gain, "-" if paper is None else f"{paper:.2f}"]
+            )
+    return ["decoder", f"dB at BLER {target:g}", "gain over OSD (dB)", "paper's dB"], rows
+
+
+def show(sweep: Sweep, target_bler: float, esn0: bool) -> None:
+    """Prints the table, the gains, the kinds of `map`'s errors, and why a point is unreliable."""
+    terminal.say(f"\n{results_table(sweep.results, esn0)}\n")
+    header, rows = gains(plots.curves(sweep.results), target_bler)
+    if rows:
+        terminal.say(f"{terminal.table(header, rows)}\n")
+    for (name, db), tally in sweep.results.items():
+        if tally.unreliable:
+            reasons = "; ".join(_DOUBTS[doubt] for doubt in tally.unreliable)
+            terminal.say(f"{name} at {db:g} dB is unreliable, its interval too: {reasons}")
+        elif name == "map" and tally.judged_errors and not tally.weighted:
+            seen, own = tally.judged_errors, round(tally.unavoidable)
+            terminal.say(f"map at {db:g} dB: {own} MAP errors and {seen - own} search misses")

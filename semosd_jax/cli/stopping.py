@@ -1,0 +1,60 @@
+"""Ends a command on SIGTERM or Ctrl-C so that its work is saved."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from semosd_jax import devices
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def _stop(number: int) -> None:
+    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+
+@contextlib.contextmanager
+def _handled(handler: Callable[[int], None]) -> Iterator[None]:
+    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    before: dict[Any, Any] = {n: signal.signal(n, lambda own, _: handler(own)) for n in numbers}
+    try:
+        yield
+    finally:
+        for number, old in before.items():
+            signal.signal(number, old or signal.SIG_DFL)
+
+
+@contextlib.contextmanager
+def between_steps() -> Iterator[Callable[[], None]]:
+    """A signal takes effect when the function given is next called, and a second one at once.
+
+    Every host calls it at the same steps, so they all stop if any is told to.
+    """
+    heard: list[int] = []
+
+    def hear(number: int) -> None:
+        if heard:
+            _stop(number)
+        heard.append(number)
+
+    def check() -> None:
+        if number := devices.largest(heard[0] if heard else 0):
+            _stop(number)
+
+    with _handled(hear):
+        yield check
+
+
+@contextlib.contextmanager
+def promptly() -> Iterator[Callable[[], None]]:
+    """A signal unwinds the stack at once. On several hosts that must wait for `between_steps`."""
+    if jax.process_count() > 1:
+        with between_steps() as check:
+            yield check
+    else:
+        with _handled(_stop):
+            yield lambda: None

@@ -1,0 +1,55 @@
+"""Reproduces every figure and table of the paper, ours beside its own. Run it again to go on.
+
+python -m sims.paper --quick
+python -m sims.paper --corpus=snli --minutes=120 --sbert
+"""
+
+import contextlib
+from collections.abc import Sequence
+
+from semosd_jax import devices
+from semosd_jax.cli import flags, hardware, options, process, stopping, sweeps, terminal
+from semosd_jax.cli.flags import Flag
+from semosd_jax.errors import check_choice, check_range
+from semosd_jax.io import paths
+from semosd_jax.montecarlo import budget
+from sims.paper import figures, report
+
+FLAGS = {
+    "figures": Flag(str, ",".join(figures.FIGURES), "Comma list of the figures to make."),
+    "minutes": Flag(float, 60.0, "The time budget. Every counted point gets at least a batch."),
+    "quick": Flag(bool, False, "A first look: 1,024 blocks a point, and no importance sampling."),
+    **options.shared("corpus", "encoding", "column", "prior", "lm", "sbert", "sbert_model", "seed"),
+    **options.shared("precision"),
+    **options.shared(*options.HARDWARE, min_errors=100, max_blocks=1_000_000_000, out="runs/paper"),
+}
+
+
+@process.command
+def main(argv: Sequence[str]) -> None:
+    """Runs the command."""
+    args = flags.parse(argv, __doc__, FLAGS)
+    check_range("--minutes", args.minutes, 0, 1e7)
+    wanted = list(dict.fromkeys(args.figures.split(",")))
+    for figure in wanted:
+        check_choice("figure", figure, tuple(figures.FIGURES))
+    if args.quick:
+        args.max_blocks = min(args.max_blocks, 1024)
+    hardware.claim(args)
+    with contextlib.ExitStack() as stack:
+        made = {key: stack.enter_context(s) for key, s in figures.make_sweeps(args, wanted)}
+        every = list(made.values())
+        codes = dict.fromkeys(sweep.trials.code for sweep in every)
+        terminal.say("Codes: " + ", ".join(f"{c.name} ({c.n}, {c.k})" for c in codes))
+        terminal.say(f"Corpus: {every[0].trials.corpus or 'random bits'}")
+        total = sum(len(sweep.decoders) * len(sweep.points) for sweep in every)
+        with (
+            terminal.progress(total=total, unit="point", miniters=0) as bar,
+            stopping.promptly() as check,
+        ):
+            budget.spend(
+                every, args.minutes, sweeps.shown_on(bar, check), lambda n: bar.update(n - bar.n)
+            )
+        if devices.is_leader():
+            terminal.say(report.write(paths.local(args.out), made, args.prior))
+    terminal.say(f"Wrote report.md, results.csv and the figures to {args.out}")
