@@ -1,18 +1,26 @@
 import gc
 import http.server
+import json
 import os
 import threading
+import time
 
 import jax
+import numpy as np
 import pytest
+from support import quick_emitter_flag
 
+# Most of the tests' time is compilation, so it is cut short unless a test asks otherwise.
+jax.config.update("jax_disable_most_optimizations", True)
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick_emitter_flag()}".strip()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and collecting them slows it.
 
 
 @pytest.fixture(scope="session", autouse=True)
 def isolated(tmp_path_factory):
-    """No test reaches the hub or the user's caches, and all share what is compiled."""
+    """Only `on_the_hub` reaches the hub or the user's caches. All share what is compiled."""
     root = tmp_path_factory.getbasetemp()
     cache = (root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled"
     os.environ.update(
@@ -23,16 +31,42 @@ def isolated(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def quick_compile():
-    """For modules that test logic, not the search's numerics, and spend their time compiling.
+def optimised():
+    """For the modules that check the search's numerics. Unoptimised code rounds differently.
 
-    Unoptimised code rounds differently, and `jit` does not tell the two kinds apart in its cache.
+    `jit` does not tell the two kinds apart in its cache.
     """
     jax.clear_caches()
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def byt5_tiny(tmp_path_factory):
+    """A folder laid out like `google/byt5-small` on the hub, with random weights in Flax's file."""
+    from flax import serialization, traverse_util
+
+    rng, width, hidden, heads = np.random.default_rng(0), 16, 24, 2
+    shapes = {"shared.embedding": (384, width), "encoder.final_layer_norm.weight": (width,)}
+    shapes["encoder.block.0.layer.0.SelfAttention.relative_attention_bias.embedding"] = (32, heads)
+    for block in (f"encoder.block.{index}.layer" for index in range(6)):
+        shapes |= {f"{block}.0.SelfAttention.{name}.kernel": (width, width) for name in "qkvo"}
+        shapes |= {f"{block}.1.DenseReluDense.wi_{i}.kernel": (width, hidden) for i in (0, 1)}
+        shapes[f"{block}.1.DenseReluDense.wo.kernel"] = (hidden, width)
+        shapes |= {f"{block}.{i}.layer_norm.weight": (width,) for i in (0, 1)}
+    tensors = {
+        name: np.float32((len(shape) == 1) + rng.normal(size=shape) / 4)
+        for name, shape in shapes.items()
+    }
+    config = {"model_type": "t5", "feed_forward_proj": "gated-gelu", "vocab_size": 384}
+    config |= {"d_model": width, "d_ff": hidden, "d_kv": 8, "num_heads": heads, "num_layers": 6}
+    folder = tmp_path_factory.mktemp("byt5-tiny")
+    (folder / "config.json").write_text(json.dumps(config))
+    nested = traverse_util.unflatten_dict(tensors, sep=".")
+    (folder / "flax_model.msgpack").write_bytes(serialization.msgpack_serialize(nested))
+    return folder
 
 
 @pytest.fixture
@@ -43,6 +77,15 @@ def hub(tmp_path):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_HEAD(self):
             body = served.get(self.path.partition("?")[0])
+            if isinstance(body, list):  # Replies in turn: statuses or delays, then the file.
+                reply, body = body.pop(0) if len(body) > 1 else body[0], body[-1]
+                if isinstance(reply, float):
+                    time.sleep(reply)
+                elif isinstance(reply, int):
+                    self.send_response(reply)
+                    self.send_header("Retry-After", "0")
+                    self.send_header("Content-Length", "0")
+                    return self.end_headers()
             self.send_response(404 if body is None else 200)
             self.send_header("X-Repo-Commit", "a" * 40)
             self.send_header("Content-Length", str(len(body or b"")))

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import functools
 import os
 import socket
 import subprocess
@@ -19,18 +18,21 @@ from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 
 ROOT = Path(__file__).parents[1]
+# As they were before the tests set their own.
+USERS_HUB = {name: os.environ.get(name) for name in ("HF_HOME", "HF_HUB_OFFLINE")}
 
 
-@functools.cache
+def quick_emitter_flag():
+    """XLA aborts on a flag that it lacks, and reads them only once, so another process tries it."""
+    flag = "--xla_cpu_use_fusion_emitters=false"
+    command = [sys.executable, "-c", "import jax; jax.jit(abs)(1)"]
+    tried = subprocess.run(command, env={**os.environ, "XLA_FLAGS": flag}, capture_output=True)
+    return "" if tried.returncode else flag
+
+
 def quick_xla_flags():
-    """For short runs in other processes. XLA aborts on a flag it lacks, so each is tried first."""
-    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    flags = []
-    for name, value in wanted.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(abs).lower(1).compile({name: value})
-            flags.append(f"--{name}={value}".lower())
-    return " ".join(flags)
+    """For short runs in other processes."""
+    return f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
 
 
 def shared(name):
@@ -67,10 +69,9 @@ def errors(decoded, words):
 
 def start(module, *flags, cwd=ROOT, devices=1, **variables):
     """`python -m module` in its own process, or `python -c` if `module` is source."""
-    environment = {**os.environ, "PYTHONPATH": str(ROOT), **variables}
-    environment["XLA_FLAGS"] = (
-        f"{quick_xla_flags()} --xla_force_host_platform_device_count={devices}"
-    )
+    xla = f"{quick_xla_flags()} --xla_force_host_platform_device_count={devices}"
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "XLA_FLAGS": xla, **variables}
+    environment = {name: value for name, value in environment.items() if value is not None}
     command = [sys.executable, "-c" if " " in module else "-m", module, *map(str, flags)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, cwd=cwd, env=environment, text=True, **pipes)
@@ -89,6 +90,20 @@ def run(module, *flags, status=0, **options):
     return finish(start(module, *flags, **options), status)
 
 
+def on_the_hub(model):
+    """The folder of a real model, from the user's cache or the hub. Skips if it cannot be had."""
+    script = (
+        "import sys, huggingface_hub as hub\n"
+        "kinds = ['*.json', 'merges.txt', 'vocab.txt', 'model.safetensors']\n"
+        "print(hub.snapshot_download(sys.argv[1], allow_patterns=kinds))"
+    )
+    process = start(script, model, **USERS_HUB)
+    out, err = process.communicate()
+    if process.returncode:
+        pytest.skip(f"needs {model} from the Hugging Face hub: {err.splitlines()[-1][:100]}")
+    return Path(out.strip())
+
+
 def kill_when(process, condition):
     """SIGKILL as soon as `condition()` holds, which must be before the process ends."""
     while not condition():
@@ -105,11 +120,32 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def run_on_two_hosts(module, *flags):
+def start_two_hosts(module, *flags):
     hosts = [f"--coordinator=127.0.0.1:{free_port()}", "--num_processes=2"]
-    processes = [start(module, *flags, *hosts, f"--process_id={i}") for i in range(2)]
+    return [start(module, *flags, *hosts, f"--process_id={i}") for i in range(2)]
+
+
+def run_on_two_hosts(module, *flags):
+    processes = start_two_hosts(module, *flags)
     try:
         return [finish(process) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@contextlib.contextmanager
+def two_hosts_until_sigterm(written, module, *flags):
+    """Entered once the file `written` exists. On leaving, one host's SIGTERM must end both."""
+    processes = start_two_hosts(module, *flags)
+    try:
+        while not written.exists():
+            assert processes[0].poll() is None
+            time.sleep(0.05)
+        yield
+        processes[1].terminate()
+        for process in processes:
+            finish(process, 143)
     finally:
         for process in processes:
             process.kill()

@@ -1,14 +1,15 @@
-"""The README, the manual's Python examples and the notebook, against the built wheel."""
+"""The README and the manual's Python examples, against the built wheel."""
 
+import os
 import re
 import shlex
 import subprocess
 import sys
 
-import nbclient
-import nbformat
 import pytest
-from support import ROOT, quick_xla_flags, run, shared
+from support import ROOT, run
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +29,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/extending.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/extending.md", "docs/adaptive.md", "docs/decoders.md", "docs/curves.md"],
+)
 def test_python_examples(installed, tmp_path, page):
     examples = blocks(page, "python")
     source = "\n".join([*examples, "import semosd_jax; print(semosd_jax.__file__)"])
@@ -47,21 +51,29 @@ def test_readme_commands(installed, tmp_path):
     outputs = {}
     for module, *flags in map(shlex.split, found):
         extra = shorter.get(module, [])
-        outputs[module] = run(module, *flags, *extra, cwd=tmp_path, PYTHONPATH=installed)
+        outputs[module] = outputs.get(module, "") + run(
+            module, *flags, *extra, cwd=tmp_path, PYTHONPATH=installed
+        )
     assert "demo (bundled, model-written)" in outputs["sims.bler"]
-    assert len(list(tmp_path.glob("runs/*/bler.png"))) == 1
+    assert len(list(tmp_path.glob("runs/*/bler.png"))) == 2 and list(
+        tmp_path.glob("runs/*/learning.png")
+    )
     assert outputs["sims.decode"].splitlines()[0] in outputs["sims.send"]
     assert (tmp_path / "runs/denoiser/model.safetensors").exists()
 
 
-def test_notebook(installed, tmp_path, monkeypatch):
-    notebook = nbformat.read(ROOT / "notebooks/colab.ipynb", 4)
-    notebook.cells[1].source += (
-        f"\nINIT, CORPUS, DECODERS = {str(shared('byt5-tiny'))!r}, 'demo', 'bm,semosd'"
-        "\nTRAINING, SWEEP = '--steps=20', '--ebn0=0 --min_errors=3 --max_blocks=256'"
-    )
-    monkeypatch.setenv("PYTHONPATH", installed)
-    monkeypatch.setenv("XLA_FLAGS", quick_xla_flags())
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    printed = "".join(output.text for output in notebook.cells[-1].outputs)
-    assert re.search(r"bundled +0 dB .*3 errors.*\ntuned +0 dB .*3 errors", printed)
+def test_the_semosd_command_is_not_shadowed(installed, tmp_path):
+    for name in ("sims", "training"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "__init__.py").write_text("from semosd_jax import BM as mine\n")
+    environment = {**os.environ, "PYTHONPATH": f"{tmp_path}{os.pathsep}{installed}"}
+
+    def semosd(*words):
+        command = [sys.executable, f"{installed}/bin/semosd", *words]
+        return subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+
+    assert "sims:mine " in semosd("bler", "--decoders=sims:mine", "--max_blocks=4").stdout
+    assert "--epochs" in semosd("finetune", "--help").stdout
+    assert semosd("nope").stderr.startswith("error: unknown command 'nope'")

@@ -7,8 +7,6 @@ from support import text_blocks
 
 import semosd_jax as so
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 SMALL = so.get_code("rs4_2")
 
 
@@ -17,6 +15,7 @@ SMALL = so.get_code("rs4_2")
     [lambda: so.BMFirst(so.SemOSD(SMALL, top_t=3, search="pb")), lambda: so.MAP(SMALL, effort=0)],
     ids=["gated semosd", "map"],
 )
+@pytest.mark.slow
 def test_composes_under_jit_and_vmap(make):
     decoder = make()
     _, llr, context = text_blocks(SMALL, 16, -1.0)
@@ -27,6 +26,7 @@ def test_composes_under_jit_and_vmap(make):
     assert mapped.diagnostics.failed.tolist() == [False] * 15 + [True]
 
 
+@pytest.mark.slow
 def test_the_same_without_jit():
     _, llr, _ = text_blocks(SMALL, 4, -1.0)
     decoder = so.BMFirst(so.OSD(SMALL, 3))

@@ -14,8 +14,6 @@ import semosd_jax as so
 from semosd_jax.priors import byt5, weights
 from semosd_jax.priors.t5 import BYTE_OFFSET, T5Config, T5Encoder
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def encode(encoder, ids, mask, **options):
     hidden = jax.jit(lambda model: model(jnp.asarray(ids), jnp.asarray(mask, bool), **options))(
@@ -31,8 +29,23 @@ def test_matches_the_recorded_output_of_transformers():
     np.testing.assert_allclose(
         encode(byt5.load_encoder(shared("byt5-tiny")), *inputs), expected, atol=1e-4
     )
-    coarse = encode(byt5.load_encoder(shared("byt5-tiny"), "bfloat16"), *inputs)
-    assert 1e-4 < np.abs(coarse - expected).mean() < 0.05
+
+
+def test_a_denoiser_says_the_same_of_many_blocks_as_of_few():
+    """Of many, it projects each kind of token once."""
+    rng, ask = np.random.default_rng(0), jax.jit(lambda model, *inputs: model(*inputs))
+    context, noisy = rng.integers(0, 256, (64, 64)), rng.integers(0, 256, (64, 8))
+    context[0], context[1, :-2] = -1, -1
+    many, few = (ask(so.load_denoiser(), context[:rows], noisy[:rows]) for rows in (64, 4))
+    np.testing.assert_allclose(many[:4], few, atol=1e-3)
+
+
+def test_bfloat16_is_close_to_float32(byt5_tiny):
+    inputs = np.arange(3, 83).reshape(2, 40), np.ones((2, 40), int)
+    fine, coarse = (
+        encode(byt5.load_encoder(byt5_tiny, t), *inputs) for t in ("float32", "bfloat16")
+    )
+    assert 1e-4 < np.abs(coarse - fine).mean() < 0.05
 
 
 def test_matches_pytorch(tmp_path):
@@ -52,6 +65,9 @@ def test_matches_pytorch(tmp_path):
     ours = byt5.load_encoder(tmp_path)
     np.testing.assert_allclose(encode(ours, ids, mask), expected, atol=1e-4)
     np.testing.assert_allclose(encode(ours, ids, mask, last=8), expected[:, -8:], atol=1e-4)
+    theirs.save_pretrained(tmp_path / "shards", max_shard_size="100KB")
+    assert len(list(tmp_path.glob("shards/*.safetensors"))) > 1
+    assert weights.digest(byt5.load_encoder(tmp_path / "shards")) == weights.digest(ours)
 
 
 def test_byt5_small_has_its_published_size_and_ids():
@@ -64,9 +80,9 @@ def test_byt5_small_has_its_published_size_and_ids():
         T5Config(dtype="float16")
 
 
-def test_a_bad_checkpoint_names_the_tensor(tmp_path):
-    shutil.copy(shared("byt5-tiny/config.json"), tmp_path)
-    data = shared("byt5-tiny/flax_model.msgpack").read_bytes()
+def test_a_bad_checkpoint_names_the_tensor(tmp_path, byt5_tiny):
+    shutil.copy(byt5_tiny / "config.json", tmp_path)
+    data = (byt5_tiny / "flax_model.msgpack").read_bytes()
     lacking, misshapen = serialization.msgpack_restore(data), serialization.msgpack_restore(data)
     del lacking["encoder"]["block"]["3"]["layer"]["0"]["SelfAttention"]["k"]
     misshapen["shared"]["embedding"] = np.zeros((384, 7), np.float32)
@@ -82,15 +98,16 @@ def test_a_bad_checkpoint_names_the_tensor(tmp_path):
             byt5.load_encoder(tmp_path)
 
 
-def test_a_hub_id_is_downloaded_and_cached(hub):
+@pytest.mark.slow
+def test_a_hub_id_is_downloaded_and_cached(hub, byt5_tiny):
     served, variables = hub
     for name in ("config.json", "flax_model.msgpack"):
-        served[f"/google/byt5-small/resolve/main/{name}"] = shared(f"byt5-tiny/{name}").read_bytes()
+        served[f"/google/byt5-small/resolve/main/{name}"] = (byt5_tiny / name).read_bytes()
     script = (
         "from semosd_jax.priors import byt5, weights\n"
         "print(weights.digest(byt5.load_encoder('google/byt5-small')))"
     )
-    expected = weights.digest(byt5.load_encoder(shared("byt5-tiny"))) + "\n"
+    expected = weights.digest(byt5.load_encoder(byt5_tiny)) + "\n"
     assert run(script, **variables) == expected
     served.clear()
     assert run(script, **variables) == expected
@@ -145,3 +162,15 @@ def test_a_truncated_model_is_refused(tmp_path, name):
         (tmp_path / name).write_bytes(content[:size])
         with pytest.raises(so.InputError, match="cut short"):
             so.load_denoiser(tmp_path)
+
+
+def test_bundled_models_by_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "tests/released/causal", "general")
+    snli, general, own = (so.load_causal(name) for name in ("snli", "general", "./general"))
+    assert weights.digest(snli) == weights.digest(so.load_causal()) and own.config.width == 8
+    text = jnp.array([list(b"Das ist nicht so einfach, wie es aussieht.")])
+    surprise = [-jnp.take_along_axis(m(text), text[..., None], 2).mean() for m in (snli, general)]
+    assert surprise[1] < 2 < surprise[0]
+    shipped = (ROOT / "semosd_jax/data").rglob("*.safetensors")
+    assert sum(path.stat().st_size for path in shipped) < 32e6

@@ -33,6 +33,7 @@ class Bigram:
         return jnp.asarray(self.table)[state]
 
 
+@pytest.mark.slow
 def test_equals_brute_force_map_with_a_users_model():
     code, lm = so.get_code("rs3_2"), Bigram(b" ".join(load_corpus().sentences))
     decoder = so.MAP(code, lm=lm)
@@ -106,6 +107,7 @@ def assert_not_overconfident(wrong, doubt):
         assert wrong[accepted].sum() <= stats.poisson.ppf(0.999, doubt[accepted].sum())
 
 
+@pytest.mark.slow
 def test_far_fewer_errors_and_an_honest_confidence():
     words, llr, context = text_blocks(RS, 96, -6.0)
     decoder = so.MAP(RS)
@@ -119,6 +121,7 @@ def test_far_fewer_errors_and_an_honest_confidence():
     assert (gain[~wrong] == 0).all() and (gain[wrong] > 0).mean() > 0.5
 
 
+@pytest.mark.slow
 def test_confidence_allows_for_what_a_short_search_misses():
     words, llr, context = text_blocks(RS, 2048, -4.0)
     result = jax.device_get(so.MAP(RS, effort=0)(llr, context))
@@ -127,7 +130,43 @@ def test_confidence_allows_for_what_a_short_search_misses():
     assert wrong[doubt < 0.5].sum() > doubt[doubt < 0.5].sum() / 2
 
 
+@pytest.mark.slow
 def test_random_bytes_decode_about_as_well_as_by_osd():
     words, llr, context = text_blocks(RS, 1024, 1.5, "random")
     by_osd = errors(so.OSD(RS, 3)(llr), words)
     assert by_osd > 25 and errors(so.MAP(RS)(llr, context), words) <= 1.3 * by_osd
+
+
+def one_by_one(decoder, llr, context):
+    results = [decoder(*block) for block in zip(llr, context, strict=True)]
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+@pytest.mark.slow
+def test_one_block_goes_through_the_stages_of_a_batch():
+    _, llr, context = text_blocks(RS, 48, -2.0)
+    alone, together = one_by_one(so.MAP(RS), llr, context), in_one_batch(so.MAP(RS), llr, context)
+    assert (alone.codeword == together.codeword).all()
+    last_stages = np.digitize(alone.diagnostics.patterns, [1e4, 1.5e5, 1e6])
+    assert set(last_stages) == {0, 1, 2, 3}
+    for ours, theirs in zip(alone.diagnostics, together.diagnostics, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_effort_3_finds_what_effort_2_missed():
+    words, llr, context = text_blocks(RS, 96, -6.0)
+    usual = so.MAP(RS)
+    found = usual.score(in_one_batch(usual, llr, context).message, llr, context)
+    missed = np.argsort(found - usual.score(words[:, :64], llr, context))[:2]
+    most = one_by_one(so.MAP(RS, 3), llr[missed], context[missed])
+    gain = usual.score(most.message, llr[missed], context[missed]) - found[missed]
+    assert (gain >= -1e-3).all() and (gain > 0.1).any()
+
+
+@pytest.mark.slow
+def test_effort_1_finds_words_that_only_a_prefix_of_two_bytes_or_less_leads_to():
+    """Release 0.1.0 decodes these blocks, and a beam that skips those prefixes loses them."""
+    rows = [96, 348, 435, 636, 734, 770]
+    words, llr, context = (x[rows] for x in text_blocks(RS, 1024, -2.0))
+    assert errors(one_by_one(so.MAP(RS, 1), llr, context), words) == 0

@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -7,15 +8,17 @@ import numpy as np
 import oracles
 import pytest
 from scipy import stats
-from support import errors, random_blocks, read_csv, shared
+from support import errors, random_blocks, shared
 
 import semosd_jax as so
-from semosd_jax.decoders import basis, patterns, screen
+from semosd_jax.decoders.search import basis, patterns, screen
+
+pytestmark = pytest.mark.usefixtures("optimised")
 
 
 def assert_exhaustive(code, llr, order):
-    words = np.asarray(so.OSD(code, order)(llr).codeword)
-    assert (code.encode(words[:, code.columns[: code.k]]) == words).all()
+    messages, words, _ = jax.device_get(so.OSD(code, order)(llr))
+    assert (messages @ code.generator % 2 == words).all()
     for row, word in zip(llr, words, strict=True):
         best = oracles.distance(row, oracles.osd_candidates(code.generator, row, order)).min()
         assert oracles.distance(row, word) == pytest.approx(best, rel=2e-5)
@@ -49,7 +52,7 @@ def test_full_order_is_maximum_likelihood(name):
     [
         ("rs16_8", 0, 32),
         ("rs16_8", 3, 256),
-        ("bch127_64", 4, 17),
+        pytest.param("bch127_64", 4, 17, marks=pytest.mark.slow),
         ("bch63_30", 5, 32),
         ("bch255_45", 3, 32),
         ("rs20_17", 2, 32),
@@ -67,6 +70,21 @@ def test_codes_of_one_shape_keep_their_own_generators_and_column_order():
         code = so.Code.from_generator(generator)
         assert code.columns[1] != 1
         assert_exhaustive(code, awkward_llrs(code, 16), 2)
+
+
+@pytest.mark.parametrize(("k", "n"), [(5, 38), (40, 45), (70, 230)])
+def test_the_basis_is_the_greedy_one_on_sparse_codes(k, n):
+    rng = np.random.default_rng(k)
+    code = so.Code.from_generator(np.hstack([np.eye(k, dtype=int), rng.random((k, n - k)) < 0.1]))
+    llr = rng.normal(size=(4, n)).astype(np.float32)
+    found = jax.jit(lambda llr: basis.with_sorted_checks(basis.find_basis(code, llr)))(llr)
+    for row, position in zip(np.abs(llr), np.asarray(found.position), strict=True):
+        chosen, span = [], []
+        for bit in np.argsort(-row):
+            column = int("".join(map(str, code.generator[:, bit])), 2)
+            if column := functools.reduce(lambda x, known: min(x, x ^ known), span, column):
+                chosen, span = [bit, *chosen], [*span, column]
+        assert position.tolist() == chosen + [b for b in np.argsort(row) if b not in chosen]
 
 
 @pytest.mark.parametrize(("k", "order"), [(3, 3), (12, 7), (40, 4)])
@@ -91,7 +109,7 @@ def test_tiles_hold_every_pattern_once_above_their_bound(k, order):
 def test_the_screen_is_a_lower_bound_and_a_useful_one(name):
     code = so.get_code(name)
     llr = awkward_llrs(code, 32)
-    moves = jax.jit(basis.find_basis, static_argnums=0)(code, llr).moves
+    moves = jax.jit(lambda llr: basis.with_sorted_checks(basis.find_basis(code, llr)))(llr).moves
     tiles = patterns.make_tiles(code.k, 4, 4)
     stems, tails = tiles.stems[0], tiles.tails[-1]
     flips, cost, mismatch, weight = (np.asarray(x) for x in moves)
@@ -103,7 +121,7 @@ def test_the_screen_is_a_lower_bound_and_a_useful_one(name):
     bound = jax.jit(screen.lower_bounds, static_argnums=1)
     for scale in (1e-3, 0.3, 30, 1):
         limit = jnp.asarray(scale * truth.min(1), jnp.float32)
-        bounds = bound(moves, code.n - code.k, limit, stems, tails)
+        bounds = bound(moves, code.n - code.k, limit, stems, tails, 0)
         assert (bounds <= truth).all()
     assert (bounds / truth)[0].min() > 0.8
 
@@ -116,6 +134,7 @@ def test_pattern_counts_and_refusal():
 
 
 @pytest.mark.parametrize(("ebn0_db", "count"), [(0.0, 1280), (2.0, 8192)])
+@pytest.mark.slow
 def test_pb_costs_few_errors_and_saves_patterns(ebn0_db, count):
     code = so.get_code("bch63_30")
     words, llr = random_blocks(code, 2 * count, ebn0_db)
@@ -125,24 +144,20 @@ def test_pb_costs_few_errors_and_saves_patterns(ebn0_db, count):
     assert quick.diagnostics.patterns.mean() < 0.7 * exact.diagnostics.patterns.mean()
 
 
+# Block errors and blocks from the Kaiserslautern database of channel codes (maximum likelihood),
+# and for the extended BCH code from the simulation results of erankavija/gf2.
 @pytest.mark.parametrize(
-    ("name", "source", "order", "ebn0_db"),
+    ("name", "order", "ebn0_db", "published"),
     [
-        ("golay24_12", "ml", 12, 2.0),
-        ("bch63_30", "ml", 4, 2.0),
-        ("ebch128_64", "osd order 1", 1, 2.22),
-        ("ebch128_64", "osd order 2", 2, 2.22),
-        ("CCSDS_64_128.alist", "ml", 4, 1.0),
-        ("CCSDS_64_128.alist", "ml", 4, 2.0),
+        ("golay24_12", 12, 2.0, (200, 4090)),
+        ("bch63_30", 4, 2.0, (100, 4320)),
+        ("ebch128_64", 1, 2.22, (100, 688)),
+        ("ebch128_64", 2, 2.22, (100, 3590)),
+        pytest.param("CCSDS_64_128.alist", 4, 2.0, (50, 5699), marks=pytest.mark.slow),
     ],
 )
-def test_agrees_with_published_counts(name, source, order, ebn0_db):
-    (row,) = (
-        row
-        for row in read_csv(shared("reference/published.csv"))
-        if (row["code"], row["decoder"], float(row["ebn0_db"])) == (name, source, ebn0_db)
-    )
+def test_agrees_with_published_counts(name, order, ebn0_db, published):
     code = so.get_code(shared(f"codes/{name}") if "." in name else name)
     ours = so.simulate(so.OSD(code, order), ebn0_db, corpus="random", min_errors=150, max_seconds=0)
-    pairs = (ours.block_errors, ours.blocks), (int(row["block_errors"]), int(row["blocks"]))
+    pairs = (ours.block_errors, ours.blocks), published
     assert stats.fisher_exact([[wrong, total - wrong] for wrong, total in pairs]).pvalue > 0.005

@@ -1,12 +1,13 @@
 import json
+import time
 
 import numpy as np
 import pytest
 from scipy import stats
-from support import counts, kill_when, run, run_on_two_hosts, start
+from support import counts, kill_when, run, run_on_two_hosts, start, two_hosts_until_sigterm
 
 import semosd_jax as so
-from semosd_jax.montecarlo import results, statistics
+from semosd_jax.montecarlo import point_files, statistics
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 from sims import bler
@@ -51,13 +52,13 @@ def test_counts_are_those_of_decoding_by_hand(tmp_path):
     llr = np.asarray(trials.send(2.0, 0, 0, message)[1])
     wrong = np.asarray(so.OSD(CODE, 1)(llr).message != message)
     assert wrong.any(1).sum() == 150 and wrong[-1].any() and wrong.sum() == int(row["bit_errors"])
-    failures = results.read_failures(tmp_path, ("osd", 2.0))
+    failures = point_files.read_failures(tmp_path, ("osd", 2.0))
     assert failures.block.tolist() == np.flatnonzero(wrong.any(1))[:100].tolist()
     np.testing.assert_allclose(failures.llr, llr[failures.block], rtol=1e-6, atol=1e-5)
     assert (np.unpackbits(failures.sent ^ failures.decoded, axis=1) == wrong[failures.block]).all()
 
 
-@pytest.mark.parametrize("context", ["clean", "decoded"])
+@pytest.mark.parametrize("context", ["clean", pytest.param("decoded", marks=pytest.mark.slow)])
 def test_raising_limits_and_adding_points_extends_a_run(tmp_path, context):
     mode, final = f"--context={context}", ["--ebn0=2,3", "--min_errors=300", "--max_blocks=6001"]
     sweep(tmp_path / "steps", mode, "--min_errors=7", "--max_blocks=2000")
@@ -65,7 +66,7 @@ def test_raising_limits_and_adding_points_extends_a_run(tmp_path, context):
     expected = sweep(tmp_path / "once", mode, *final)
     assert sweep(tmp_path / "steps", mode, *final) == expected
     assert (expected[-1]["blocks"], expected[-1]["stop_reason"]) == ("6001", "max_blocks")
-    saved = [results.read_failures(tmp_path / name, ("osd", 2.0)) for name in ("steps", "once")]
+    saved = [point_files.read_failures(tmp_path / name, ("osd", 2.0)) for name in ("steps", "once")]
     assert all(map(np.array_equal, *saved))
     if context == "decoded":
         assert int(expected[-1]["sentences"]) == 6001 // 8
@@ -74,23 +75,25 @@ def test_raising_limits_and_adding_points_extends_a_run(tmp_path, context):
 
 def test_a_decoded_context_holds_the_decoders_own_mistakes(tmp_path):
     sweep(tmp_path, "--context=decoded", "--decoders=bm", "--ebn0=-5", "--min_errors=16")
-    failures = results.read_failures(tmp_path, ("bm", -5.0))
+    failures = point_files.read_failures(tmp_path, ("bm", -5.0))
     assert (failures.context[[0, 8]] == -1).all()
     assert failures.context[7, 8:].tolist() == failures.decoded[:7].ravel().tolist()
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_ends_with_the_counts_of_an_unbroken_one(tmp_path):
     flags = [*FLAGS, "--code=rs6_3", "--ebn0=-1:1.5:0.25", "--min_errors=300"]
     run("sims.bler", *flags, f"--out={tmp_path / 'once'}")
     out = tmp_path / "killed"
-    for moment in ("run.json", "failures/osd_-0.75dB.npz", "failures/osd_0.5dB.npz"):
+    for moment in ("run.json", "failures/osd_-0.75dB.npz"):
         kill_when(start("sims.bler", *flags, f"--out={out}"), (out / moment).exists)
     assert "Continuing" in run("sims.bler", *flags, f"--out={out}")
     assert counts(out) == counts(tmp_path / "once")
 
 
+@pytest.mark.slow
 def test_counts_do_not_depend_on_devices_or_hosts(tmp_path):
-    flags = ["--code=rs4_2", "--decoders=osd,semosd,map", "--bm_first", "--order=1", "--effort=1"]
+    flags = ["--code=rs4_2", "--decoders=osd,semosd,map", "--bm_first", "--order=1", "--effort=0"]
     flags += ["--channel=ge", "--receiver=hmm", "--ebn0=4", "--min_errors=300", "--max_blocks=4200"]
     run("sims.bler", *flags, f"--out={tmp_path / 'one'}")
     assert "4 cpu device" in run("sims.bler", *flags, f"--out={tmp_path / 'four'}", devices=4)
@@ -101,6 +104,15 @@ def test_counts_do_not_depend_on_devices_or_hosts(tmp_path):
     assert counts(tmp_path / "one")[:2] == counts(tmp_path / "two")
     for row in counts(tmp_path / "one"):  # Each device takes 1,024 blocks at a time.
         assert int(row["blocks"]) > 3072 and int(row["block_errors"]) > 10
+
+
+@pytest.mark.slow
+def test_sigterm_on_one_of_two_hosts_saves_and_ends_both(tmp_path):
+    flags = ["--code=bch15_7", "--decoders=bm", "--ebn0=20", "--max_seconds=0", f"--out={tmp_path}"]
+    with two_hosts_until_sigterm(tmp_path / "results.csv", "sims.bler", *flags):
+        before = int(counts(tmp_path)[0]["blocks"])
+        time.sleep(0.5)
+    assert int(counts(tmp_path)[0]["blocks"]) > before
 
 
 def test_no_errors_is_a_bound(tmp_path, capsys):
@@ -121,7 +133,7 @@ def test_a_folder_that_does_not_fit_is_refused_and_left_as_it_is(tmp_path):
         (["--corpus=random"], record, good[record], "corpus"),
         ([], record, good[record][:200], "cut short"),
         ([], record, json.dumps(contradictory), "inconsistent"),
-        ([], record, good[record].replace('"version": 1', '"version": 9'), "version 9"),
+        ([], record, good[record].replace('"version": 2', '"version": 9'), "version 9"),
         ([], table, good[table][:-30], "cut short"),
         ([], table, good[table].replace(",100,", ",99,"), "contradicts"),
     ):

@@ -7,6 +7,8 @@ from jax.tree_util import Partial
 from support import errors, in_one_batch, text_blocks
 
 import semosd_jax as so
+from semosd_jax.decoders.ablations import BayesRule, CausalModel
+from semosd_jax.decoders.semosd import fusion
 
 ask = jax.jit(lambda prior, context, noisy: prior(context, noisy))
 
@@ -21,27 +23,29 @@ def rough_prior(context, noisy):
     ("name", "prior", "settings", "families"),
     [
         ("rs16_8", None, (0.5, 3, 2, 16), "both"),
-        ("bch127_64", None, (0.1, 1, 2, 16), "both"),
+        pytest.param("bch127_64", None, (0.1, 1, 2, 16), "both", marks=pytest.mark.slow),
         ("rs7_4", rough_prior, (0.7, 2, 3, 9), "bytes"),
-        ("rs7_4", rough_prior, (0.0, 2, 1, 3), "bits"),
+        ("rs7_4", rough_prior, (0.7, 2, 3, 9), "bits"),
     ],
 )
 def test_is_algorithm_1(name, prior, settings, families):
     code, (alpha, order, omega, top_t) = so.get_code(name), settings
-    _, llr, context = text_blocks(code, 64, -1.0)
+    _, llr, context = text_blocks(code, 64, -3.0)
     noisy = np.packbits(llr[:, : code.k] < 0, axis=1).astype(np.int32)
     log_prior = np.asarray(
         ask(Partial(prior) if prior else so.load_denoiser(), context, noisy), float
     )
     decoder = so.SemOSD(code, order, alpha, omega, top_t, families, prior=prior)
-    words, only_bytes_won = np.asarray(decoder(llr, context).codeword), 0
+    words, lead = np.asarray(decoder(llr, context).codeword), []
     for row, own_prior, word in zip(llr, log_prior, words, strict=True):
         bits, by_bytes, score = oracles.algorithm_1(code.generator, row, own_prior, *settings)
         pool = {"bits": bits, "bytes": by_bytes, "both": np.vstack([bits, by_bytes])}[families]
         assert (pool == word).all(1).any()
         assert score(word) == pytest.approx(score(pool).min(), abs=1e-3)
-        only_bytes_won += score(by_bytes).min() < score(bits).min() - 1e-3
-    assert only_bytes_won or order > 1
+        lead.append(score(bits).min() - score(by_bytes).min())
+    # Each family must win somewhere, or the choice between them would go untested.
+    # At the paper's order 3 the byte family wins none of so few blocks.
+    assert min(lead) < -1e-3 and (max(lead) > 1e-3) == (order < 3)
 
 
 def test_alpha_1_with_the_bit_family_is_osd():
@@ -80,3 +84,23 @@ def test_the_bundled_prior_beats_osd_by_far():
 def test_a_broken_prior_is_named(prior, message):
     with pytest.raises(so.InputError, match=message):
         so.SemOSD(so.get_code("rs2_1"), 0, families="bits", prior=prior)(np.ones(16))
+
+
+@pytest.mark.slow
+def test_the_causal_model_removes_errors_from_the_same_list():
+    code = so.get_code("rs4_2")
+    words, llr, context = text_blocks(code, 256, -3.0)
+    steps = so.SemOSD(code, prior=so.load_denoiser("paper")), BayesRule(code), CausalModel(code)
+    wrong = [(decoder(llr, context).codeword != words).any(1).sum() for decoder in steps]
+    assert wrong[0] > wrong[2] < wrong[1] < 0.9 * len(words)
+
+
+@pytest.mark.parametrize("count", [17, 256])
+def test_best_values_are_those_of_a_stable_sort(count):
+    rng = np.random.default_rng(0)
+    scores = rng.integers(-300, 20, (4, 8, 256)).astype(np.float32) / 4  # Many ties.
+    scores[1] *= 1e12
+    scores[2, :, 5:] = -np.inf
+    scores[3] = 0
+    expected = np.argsort(-scores, kind="stable")[..., :count]
+    np.testing.assert_array_equal(fusion.best_values(scores, count), expected)

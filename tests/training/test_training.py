@@ -3,18 +3,28 @@ import shutil
 
 import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from flax import nnx
-from support import counts, kill_when, read_csv, run, run_on_two_hosts, shared, start
+from support import (
+    counts,
+    kill_when,
+    read_csv,
+    run,
+    run_on_two_hosts,
+    start,
+    two_hosts_until_sigterm,
+)
 
 import semosd_jax as so
 from semosd_jax.priors import byt5, weights
+from semosd_jax.priors.causal import CausalConfig, CausalModel
 from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
 from semosd_jax.priors.t5 import T5Config
+from semosd_jax.training import batches, plan, step
+from semosd_jax.training import run as training
 from sims import bler
-from training import batches, finetune, step
-
-pytestmark = pytest.mark.usefixtures("quick_compile")
+from training import finetune
 
 TINY = DenoiserConfig(T5Config(d_model=16, d_ff=16, d_kv=4, num_heads=2, num_layers=2))
 
@@ -39,6 +49,7 @@ def unbroken(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("devices", "tolerance"), [(1, 0), (4, 2e-3)])
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_one_device(unbroken, tmp_path, devices, tolerance):
     flags, done = unbroken
     process = start("training.finetune", *flags, f"--out={tmp_path}", devices=devices)
@@ -53,6 +64,7 @@ def test_a_killed_run_resumes_on_one_device(unbroken, tmp_path, devices, toleran
     )
 
 
+@pytest.mark.slow
 def test_two_hosts_train_as_one(unbroken, tmp_path):
     flags, done = unbroken
     leader, follower = run_on_two_hosts("training.finetune", *flags, f"--out={tmp_path}")
@@ -60,6 +72,47 @@ def test_two_hosts_train_as_one(unbroken, tmp_path):
     np.testing.assert_allclose(
         tensors(tmp_path)["head.kernel"], tensors(done)["head.kernel"], atol=2e-3
     )
+
+
+@pytest.mark.slow
+def test_sigterm_on_one_of_two_hosts_saves_and_ends_both(unbroken, tmp_path):
+    flags = [unbroken[0][0], "--steps=1000000", f"--out={tmp_path}"]
+    with two_hosts_until_sigterm(tmp_path / "metrics.csv", "training.finetune", *flags):
+        assert not list(tmp_path.glob("checkpoints/*"))
+    (saved,) = tmp_path.glob("checkpoints/*")
+    assert saved.name == read_csv(tmp_path / "metrics.csv")[-1]["step"]
+
+
+@pytest.mark.slow
+def test_a_t5_run_resumes_where_its_head_is_drawn_differently(tmp_path, byt5_tiny, monkeypatch):
+    settings = {"init": byt5_tiny, "steps": 4, "checkpoint_minutes": 0}
+    seen, record = [], tmp_path / "training.json"
+
+    def stop_at_2(step, history):
+        seen.append((step, [path.name for path in tmp_path.glob("checkpoints/*")]))
+        if step == 2:
+            raise RuntimeError("cut off")
+
+    with pytest.raises(RuntimeError, match="cut off"):
+        so.train(tmp_path, progress=stop_at_2, **settings)
+    made = plan.make_plan(tmp_path, **settings)
+    # The arrays, not the files: orbax's index varies in size, and can outweigh so small a model.
+    with ocp.StandardCheckpointer() as reader:
+        stored = reader.restore(tmp_path / "checkpoints/2/state")
+    assert made.disk_bytes[0] == sum(array.nbytes for array in stored.values())
+    rngs = nnx.Rngs
+    monkeypatch.setattr(nnx, "Rngs", lambda seed: rngs(seed + 1))
+    assert plan.make_plan(tmp_path, **settings).settings == made.settings
+    assert weights.digest(plan.make_plan(tmp_path, **settings).model) != weights.digest(made.model)
+
+    # Release 0.1.0 stored the digest of the whole model. Other frozen weights are still noticed.
+    record.write_text(record.read_text().replace(made.settings["init"], weights.digest(made.model)))
+    other = plan.make_plan(tmp_path, **settings)
+    other.model.encoder.embedding[...] = -other.model.encoder.embedding[...]
+    with pytest.raises(so.InputError, match="another --init"):
+        training.run(other, stop_at_2)
+    so.train(tmp_path, progress=stop_at_2, **settings)
+    assert seen == [(step, [str(step)]) for step in (1, 2, 3, 4)]
 
 
 def test_other_settings_and_damaged_checkpoints_are_refused(unbroken, tmp_path):
@@ -75,28 +128,58 @@ def test_other_settings_and_damaged_checkpoints_are_refused(unbroken, tmp_path):
         finetune.main([*flags, f"--out={tmp_path}"])
 
 
-def test_the_recipe_lowers_the_loss_and_leaves_frozen_blocks_alone(tmp_path):
+@pytest.mark.slow
+def test_the_recipe_lowers_the_loss_and_leaves_frozen_blocks_alone(tmp_path, byt5_tiny):
     model, out = tmp_path / "model", tmp_path / "out"
-    finetune.main([f"--init={shared('byt5-tiny')}", "--steps=20", f"--out={model}"])
+    finetune.main([f"--init={byt5_tiny}", "--steps=40", f"--out={model}"])
     first, last = (float(row["validation_loss"]) for row in read_csv(model / "metrics.csv"))
     assert last < first - 0.05
     after = tensors(model)
-    for name, before in weights.tensors_of(byt5.load_encoder(shared("byt5-tiny"))).items():
+    for name, before in weights.tensors_of(byt5.load_encoder(byt5_tiny)).items():
         trains = name.startswith(("blocks.4", "blocks.5", "final_norm"))
         assert np.array_equal(after[f"encoder.{name}"], before) != trains
-    saved = (model / "checkpoints/20/state/_METADATA").read_text()
+    saved = (model / "checkpoints/40/state/_METADATA").read_text()
     assert "blocks-4" in saved and "blocks-3" not in saved
     flags = ["--decoders=semosd_bits", "--order=0", "--ebn0=2", "--max_blocks=16"]
     bler.main([*flags, f"--prior={model}", f"--out={out}"])
     assert counts(out)[0]["model_share"] == "1"
 
 
-def test_a_causal_model_learns_and_loads(tmp_path):
-    finetune.main(["--model=causal", "--steps=6", "--batch_size=8", f"--out={tmp_path}"])
-    first, last = (float(row["validation_loss"]) for row in read_csv(tmp_path / "metrics.csv"))
+@pytest.mark.parametrize(
+    "settings", [{"model": "causal"}, {"model": "general", "dtype": "bfloat16"}]
+)
+def test_a_causal_model_learns_and_loads(tmp_path, settings):
+    model, history = so.train(
+        tmp_path, width=32, steps=12, batch_size=8, learning_rate=0.03, **settings
+    )
+    assert weights.digest(model) == weights.digest(so.load_causal(tmp_path))
+    first, last = (row.validation_loss for row in history)
     assert last < first - 1
     the, thq = so.load_causal(tmp_path).trigram.log_probs(np.array([list(b"the"), list(b"thq")]))
     assert the > thq + 3
+
+
+def test_train_names_an_unknown_setting(tmp_path):
+    with pytest.raises(so.InputError, match="unknown setting 'step'"):
+        so.train(tmp_path, step=3)
+
+
+def test_bfloat16_gradients_are_close_to_float32():
+    model = CausalModel(CausalConfig(16, 8, 64), nnx.Rngs(0))
+    text = np.random.default_rng(0).integers(0, 256, (4, 12))
+    gradient = nnx.jit(nnx.grad(lambda m: step.measure(m, batches.Batch((text,), text))[0]))
+    exact = jax.tree.leaves(gradient(model))
+    model.half_products = True
+    for rough, wanted in zip(jax.tree.leaves(gradient(model)), exact, strict=True):
+        assert np.linalg.norm(rough - wanted) < 0.02 * np.linalg.norm(wanted)
+
+
+def test_long_rows_predict_every_byte_of_an_epoch():
+    sentences = [bytes(range(33, 33 + length)) for length in (20, 222, 90, 7, 150)]
+    (text,), target = batches.every_byte(sentences, size=64, seed=0)(0)
+    assert set(target.ravel()) == {-1, 32, *range(33, 255)}
+    assert ((target == text) | (target == -1)).all()
+    assert ((text[:, 0] == 33) == (target[:, 0] >= 0)).all()  # Only a start is predicted blind.
 
 
 def test_batches_are_the_papers_task():

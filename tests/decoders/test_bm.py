@@ -48,6 +48,7 @@ def test_rs_agrees_with_reedsolo_past_t(n, k, root):
             assert not gave_up and (np.packbits(word) == expected).all()
 
 
+@pytest.mark.slow
 def test_bch_agrees_with_galois_past_t():
     code = so.get_code("bch127_64")
     received = damaged(code, 14)

@@ -54,7 +54,10 @@ def test_a_matrix_gives_its_null_space_or_row_space(seed):
     everything = oracles.all_codewords(np.eye(9, dtype=int))
     for code, expected in (
         (so.Code.from_parity_check(matrix), everything[~(everything @ matrix.T % 2).any(1)]),
-        (so.Code.from_generator(matrix), np.unique(oracles.all_codewords(matrix), axis=0)),
+        (
+            so.Code.from_generator(matrix, systematic=True),
+            np.unique(oracles.all_codewords(matrix), axis=0),
+        ),
     ):
         assert sorted(oracles.all_codewords(code.generator).tolist()) == expected.tolist()
 

@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 
 import semosd_jax as so
-from sims import send
-
-pytestmark = pytest.mark.usefixtures("quick_compile")
+from semosd_jax.cli import comparison
 
 CODE = so.get_code("rs16_8")
 TEXTS = [
@@ -46,5 +44,5 @@ def test_earlier_blocks_are_the_context():
 
 
 def test_marks_line_up_under_escapes_and_wide_characters():
-    lines = list(send.marked("a\x1b日".encode() + b"\xe8z", "ab本cz".encode()))
+    lines = list(comparison.marked("a\x1b日".encode() + b"\xe8z", "ab本cz".encode()))
     assert lines == [("a\\x1b日\\xe8z", " " + "^" * 10)]

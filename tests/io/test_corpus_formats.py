@@ -1,0 +1,191 @@
+import json
+import re
+
+import pytest
+from made_files import (
+    CORPORA,
+    QUIET,
+    SAVED_AS,
+    SENTENCES,
+    noted,
+    official_zip,
+    parquet,
+    saved,
+    texts,
+)
+
+import semosd_jax as so
+from semosd_jax.io.corpora import markup, records
+from semosd_jax.text.corpus import load_corpus
+
+pytestmark = QUIET
+
+PROSE = [
+    "A dog runs, and a child laughs.",
+    'She said "go" & left the café',
+    "Two men sit on a bench",
+    "The tide is out at noon.",
+]
+ESCAPED = [s.replace("&", "&amp;").replace('"', "&quot;").replace("é", "&#233;") for s in PROSE]
+QUOTED = ['"' + s.replace('"', '""') + '"' for s in PROSE]
+WRAPPED = [s.replace(" ", "\n", 1) for s in QUOTED]
+
+
+def each(template, sentences=PROSE):
+    return "".join(template.format(i=i, s=s) + "\n" for i, s in enumerate(sentences))
+
+
+RECORDS = [{"id": i, "url": f"http://x/{i}", "text": s} for i, s in enumerate(PROSE)]
+COCO = {
+    "info": {"description": "A set of pictures with captions"},
+    "images": [{"file_name": f"{i}.jpg"} for i in range(4)],
+    "annotations": [{"image_id": i, "caption": s} for i, s in enumerate(PROSE)],
+}
+# The file's name and content, and what the warning must say.
+KINDS = {
+    "flickr": ("c.txt", each("10{i}_a.jpg#{i}\t{s}"), "column 2 of 2"),
+    "id last": ("c.txt", each("{s}\t{i}"), "column 1 of 2"),
+    "tatoeba": ("c.tsv", each("{i}\teng\t{s}"), "column 3 of 3"),
+    "labels": ("sms", each("ham\t{s}"), "column 2 of 2"),
+    "pipes": ("c.txt", each("LJ001-000{i}|{s}"), "column 2 of 2"),
+    "bare commas": ("c.txt", each("{i}.jpg,{s}"), "column 2 of 2"),
+    "spaces": ("c.txt", each("1272-128104-000{i} {s}"), "column 2 of 2"),
+    "headless csv": ("c.csv", each("{i},{s},0.5", QUOTED), "column 2 of 3"),
+    "unknown header": ("c.csv", "v1,v2\n" + each("ham,{s}", QUOTED), "column 2 of 2.*from line"),
+    "caption header": ("c.txt", "image,caption\n" + each("{i}.jpg,{s}", QUOTED), ""),
+    "spaced pipes": ("c.csv", "image| number| comment\n" + each("{i}.jpg| 0| {s}"), ""),
+    "one column": ("c.csv", each("{s}", QUOTED), ""),
+    "wrapped cells": ("c.csv", "id,text\n" + each("{i},{s}", WRAPPED), ""),
+    "wrapped tabs": ("c.tsv", "text\tid\n" + each("{s}\t{i}", WRAPPED), ""),
+    "array": ("c.json", json.dumps(RECORDS, indent=1), ""),
+    "array on a line": ("c.txt", json.dumps(RECORDS), ""),
+    "strings": ("c.json", json.dumps(PROSE), ""),
+    "coco": ("c.json", json.dumps(COCO), ""),
+    "by id": ("c.json", json.dumps({f"{i}.jpg": [s] for i, s in enumerate(PROSE)}), "ids"),
+    "pandas": ("c.json", json.dumps({"text": dict(enumerate(PROSE))}), ""),
+    "rows": ("c.json", json.dumps([[f"a{i}", s] for i, s in enumerate(PROSE)]), "field"),
+    "nested lines": ("c.jsonl", each("{s}", [json.dumps({"t": {"en": s}}) for s in PROSE]), "'en'"),
+    "wmt": (
+        "c.sgm",
+        "<srcset>\n<doc id=1>\n<description>A talk about many things</description>\n<p>\n"
+        + each('<seg id="{i}">{s}</seg>', ESCAPED)
+        + "</p></doc></srcset>",
+        "markup.*<seg>",
+    ),
+    "tags in a txt": ("c.txt", each("<s> {s} </s>"), "markup"),
+    "europarl": ("c.txt", "<CHAPTER ID=1>\n" + each("<P>\n{s}"), "markup"),
+    "xml": ("c.xml", each("<m><id>{i}</id><say><![CDATA[{s}]]></say></m>"), "<say>"),
+    "attributes": ("c.xml", each('<sms date="{i}" body="{s}"/>', ESCAPED), "'body'"),
+    "html": (
+        "c.html",
+        "<html><head><title>A page</title><style>p {}</style></head><body><script>a<b</script>"
+        + each("<p>{s}", [s.replace(" ", "\n<b>", 1) + "</b>" for s in ESCAPED]),
+        "markup",
+    ),
+}
+TRAFFIC = {
+    "nmea": each("$GPGGA,12351{i},4807.038,N,01131.000,E,1,08,,*47"),
+    "telemetry": each('"2015-02-07 12:3{i}:00",23.0{i},17.3,0'),
+    "a field that says message": each("node,message,{i},ok"),
+    "log": each("2024-01-0{i}T10:00:00|INFO|{s}"),
+    "chat": each("<ann{i}> {s}"),
+    "times": each("[10:0{i}] {s}"),
+    "xml": each("<fix><lat>48.{i}</lat></fix>"),
+    "commas": each("Well, {s}"),
+    "indented": each("\t{s}"),
+    "pairs": each("T{i}\t21.{i}"),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_corpora_as_people_save_them(tmp_path, form):
+    for name, content in CORPORA.items():
+        assert texts(saved(tmp_path, name, SAVED_AS[form](content))) == SENTENCES
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_only_the_sentences_are_taken(tmp_path, kind):
+    name, content, cause = KINDS[kind]
+    for encode in SAVED_AS.values():
+        found, notes = noted(texts, saved(tmp_path, name, encode(content)))
+        assert found == PROSE
+        assert re.search(cause, notes) if cause else not notes
+
+
+@pytest.mark.parametrize("kind", TRAFFIC)
+def test_traffic_is_sent_as_it_is(tmp_path, kind):
+    lines = [line.strip() for line in TRAFFIC[kind].splitlines()]
+    assert texts(saved(tmp_path, "link.txt", TRAFFIC[kind])) == lines
+
+
+@pytest.mark.parametrize(
+    ("kind", "column", "first"),
+    [
+        ("flickr", "1", "100_a.jpg#0"),
+        ("flickr", 2, PROSE[0]),
+        ("flickr", "line", f"100_a.jpg#0\t{PROSE[0]}"),
+        ("caption header", "Image", "0.jpg"),
+        ("caption header", 1, "0.jpg"),
+        ("unknown header", "v2", PROSE[0]),
+        ("array", "url", "http://x/0"),
+        ("array", 2, "http://x/0"),
+        ("nested lines", "line", json.dumps({"t": {"en": PROSE[0]}})),
+        ("wmt", "description", "A talk about many things"),
+    ],
+)
+def test_a_column_overrules_the_guess_without_a_warning(tmp_path, kind, column, first):
+    assert texts(saved(tmp_path, *KINDS[kind][:2]), column=column)[0] == first
+
+
+@pytest.mark.parametrize("kind", ["flickr", "caption header", "array", "wmt"])
+@pytest.mark.parametrize("column", ["nothing", 9])
+def test_a_column_that_is_not_there(tmp_path, kind, column):
+    with pytest.raises(so.InputError, match=f"has no .*{column}"):
+        texts(saved(tmp_path, *KINDS[kind][:2]), column=column)
+
+
+def test_rows_without_the_column_are_counted(tmp_path):
+    path = saved(tmp_path, "c.txt", each("{i}\t{s}") * 3 + "stray\n")
+    found, notes = noted(texts, path)
+    assert found == PROSE and "1 rows without a column 2" in notes and "line 13" in notes
+
+
+def test_parquet_and_zip(tmp_path):
+    assert texts(saved(tmp_path, "c.parquet", parquet(SENTENCES))) == SENTENCES
+    assert texts(tmp_path / "c.parquet", column="premise") == ["x"]
+    assert texts(saved(tmp_path, "snli.zip", official_zip())) == SENTENCES
+    assert texts(tmp_path / "snli.zip", split="train") == ["For training."]
+
+
+def test_a_code_page_must_be_named_or_declared(tmp_path):
+    legacy = saved(tmp_path, "c.txt", CORPORA["lines.txt"].encode("cp1252"))
+    with pytest.raises(so.InputError, match=r"line 2: byte 0xE9.*--encoding"):
+        load_corpus(legacy)
+    assert texts(legacy, encoding="cp1252") == SENTENCES
+    xml = '<?xml version="1.0" encoding="ISO-8859-1"?>\n' + each("<s>{s}</s>")
+    assert texts(saved(tmp_path, "c.xml", xml.encode("latin-1")), column="s") == PROSE
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("c.csv", "a,b\n1,2\n", "no column.*--column=line"),
+        ("c.csv", 'id,text\n1,fine\n2,"never closed\n3,more\n', "line 3: bad quoting"),
+        ("c.json", '[\n\n{"text": "cut', "line 3: not JSON"),
+        ("c.json", "[" * 100_000, "not JSON"),
+        ("c.jsonl", '{"t": 21.5}\n{"t": 21.6}\n{"u": "C"}', "--column=line"),
+        ("c.xml", "<a b='" + "x" * 2**21, "limit"),
+    ],
+    ids=range(6),
+)
+def test_bad_corpora(tmp_path, name, content, message):
+    with pytest.raises(so.InputError, match=message):
+        load_corpus(saved(tmp_path, name, content))
+
+
+def test_documents_have_limits(tmp_path, monkeypatch):
+    monkeypatch.setattr(markup, "MAX_BYTES", 100)
+    monkeypatch.setattr(records, "MAX_DOCUMENT_BYTES", 100)
+    for kind in ("wmt", "array"):
+        with pytest.raises(so.InputError, match="limit"):
+            load_corpus(saved(tmp_path, *KINDS[kind][:2]))

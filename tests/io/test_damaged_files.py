@@ -1,0 +1,97 @@
+import gzip
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from made_files import (
+    CORPORA,
+    HAMMING,
+    LLR,
+    QUIET,
+    SENTENCES,
+    alist,
+    blocks,
+    delimited,
+    noted,
+    octave,
+    official_zip,
+    parquet,
+    saved,
+    written,
+)
+
+import semosd_jax as so
+from semosd_jax.text.corpus import load_corpus
+
+pytestmark = QUIET
+
+RNG = np.random.default_rng(0)
+SOFT = np.round(RNG.normal(0, 40, (40, 4)))
+CAPTIONS = ["A dog runs in the park.", "Two men sit on a bench", "The tide is out at noon."]
+
+
+def code(path):
+    return so.get_code(path, matrix="parity_check")
+
+
+def capture(path):
+    return blocks(path, 4)
+
+
+IN_PROCESS = [
+    *((name, content, load_corpus) for name, content in CORPORA.items()),
+    ("c.parquet", parquet(SENTENCES), load_corpus),
+    ("c.zip", official_zip(), load_corpus),
+    ("c.gz", gzip.compress(CORPORA["lines.txt"].encode("utf-16")), load_corpus),
+    ("c.txt", "".join(f"{i}.jpg#0\t{s}\n" for i, s in enumerate(CAPTIONS)), load_corpus),
+    ("c.csv", "".join(f'{i},"{s}\nmore"\n' for i, s in enumerate(CAPTIONS)), load_corpus),
+    ("c.json", json.dumps({"a": [{"say": s} for s in CAPTIONS]}, indent=1), load_corpus),
+    ("c.sgm", "".join(f"<seg id='1'>{s}&#38;<![CDATA[x]]></seg>\n" for s in CAPTIONS), load_corpus),
+    ("h.alist", alist(HAMMING), so.get_code),
+    ("h.qc", "4 2 3\n\n0 1 2 -1\n2 -1 0 1\n1 1 1 0\n", so.get_code),
+    ("h.txt", "3 7\n" + delimited(HAMMING, " "), lambda p: so.get_code(p, matrix="generator")),
+    ("h.mat", octave(H=scipy.sparse.csc_array(HAMMING), x=LLR, y=LLR > 0), code),
+    ("l.csv", delimited(LLR, ","), capture),
+    ("l.gz", gzip.compress(delimited(LLR, "\n").encode("utf-16")), capture),
+    ("l.npy", written(lambda stream: np.save(stream, LLR)), capture),
+    ("l.f32", SOFT.astype("<f4").tobytes(), capture),
+    ("l.u8", (SOFT + 128).astype("u1").tobytes(), capture),
+]
+# Each of these takes a process, or a fit.
+SLOWER = [
+    ("l.mat", written(lambda stream: scipy.io.savemat(stream, {"x": LLR})), capture),
+    ("h.mtx", written(lambda s: scipy.io.mmwrite(s, scipy.sparse.coo_array(HAMMING))), code),
+    ("h.npz", written(lambda s: scipy.sparse.save_npz(s, scipy.sparse.csr_array(HAMMING))), code),
+    ("l.bin", SOFT.astype("i1").tobytes(), capture),
+]
+NOISE = [b"9", b"-", b'"', b"\n", b",", b"\xff", b"<", b"[", b"\t", b"0", b"99999999"]
+
+
+def refusals(folder, samples, seed=0):
+    rng, refused = np.random.default_rng(seed), 0
+    for name, content, read in samples:
+        data = content.encode() if isinstance(content, str) else content
+        at, gap = rng.integers(len(data)), rng.choice([0, 1, 1, 5, len(data)])
+        noise = [b"", rng.bytes(2), *NOISE][rng.integers(len(NOISE) + 2)]
+        try:
+            _, notes = noted(read, saved(folder, name, data[:at] + noise + data[at + gap :]))
+            assert all(name in line for line in notes.splitlines())
+        except so.InputError as error:
+            assert len(str(error).splitlines()) == 1
+            refused += 1
+    return refused / len(samples)
+
+
+def test_damaged_files_give_a_result_or_one_line(tmp_path):
+    assert 0.3 < refusals(tmp_path, IN_PROCESS * 60 + SLOWER) < 0.8
+
+
+def test_a_long_run_of_carriage_returns_is_read_in_linear_time(tmp_path):
+    assert load_corpus(saved(tmp_path, "c.txt", "\r" * 400_000 + "end")).sentences == (b"end",)
+
+
+@pytest.mark.slow
+def test_damaged_files_of_the_slower_formats(tmp_path):
+    assert 0.3 < refusals(tmp_path, SLOWER * 10) < 0.9
