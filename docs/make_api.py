@@ -1,0 +1,74 @@
+"""Writes `api.md` from the docstrings: `python -m docs.make_api`. With `--check`, only compares."""
+
+import inspect
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import semosd_jax
+
+_PAGE = Path(__file__).with_name("api.md")
+_HEAD = """# API reference
+
+Every public name of `semosd_jax`, from its docstring. All else may change between releases.
+`python -m docs.make_api` writes this page.
+"""
+# Methods that exist for the library's own use.
+_INTERNAL = {"pool", "cascade", "revise", "from_json", "compile", "as_decoded", "model", "trigram"}
+
+
+def _signature(thing: Any) -> str:
+    """Without annotations, whose spelling varies with Python and jaxtyping."""
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(thing).parameters.values()
+        if parameter.name != "self"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def _markdown(doc: str) -> str:
+    """Google-style sections as lists."""
+    doc = re.sub(r"^(Args|Attributes|Returns):$", r"\1:\n", doc, flags=re.M)
+    return re.sub(r"^  (\**\w+): ", r"- `\1`: ", doc, flags=re.M).replace("\n    ", "\n  ")
+
+
+def _members(owner: type) -> Iterator[str]:
+    shown = [c for c in owner.__mro__ if c is owner or c.__name__ == "ListDecoder"]
+    for name, member in (item for cls in shown for item in vars(cls).items()):
+        function = getattr(member, "fget", getattr(member, "func", None))
+        is_value, function = function is not None, function or getattr(owner, name, None)
+        hidden = (name.startswith("_") and name != "__call__") or name in _INTERNAL
+        if hidden or not inspect.isroutine(function):
+            continue
+        if (doc := inspect.getdoc(function)) and not doc.startswith("See `"):
+            yield f"### `{owner.__name__}.{name}{'' if is_value else _signature(function)}`"
+            yield _markdown(doc)
+
+
+def page() -> str:
+    """The whole reference."""
+    parts = [_HEAD.rstrip()]
+    for name in sorted(semosd_jax.__all__, key=lambda name: (name.lower(), name)):
+        thing = getattr(semosd_jax, name)
+        parts.append(f"## `{name}`")
+        is_class = inspect.isclass(thing)
+        is_made = not is_class or not (
+            issubclass(thing, Exception)
+            or inspect.isabstract(thing)
+            or vars(thing).get("_is_protocol")
+        )
+        if is_made:
+            parts.append(f"`{name}{_signature(thing)}`")
+        parts.append(_markdown(inspect.getdoc(thing) or ""))
+        parts += _members(thing) if is_class else ()
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    if "--check" not in sys.argv:
+        _PAGE.write_text(page(), "utf-8")
+    elif _PAGE.read_text("utf-8") != page():
+        sys.exit("docs/api.md is out of date: run python -m docs.make_api")
