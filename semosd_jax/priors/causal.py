@@ -94,8 +94,14 @@ class CausalModel(nnx.Module):
 
     def step(self, state: CausalState, byte: Int[Array, " batch"]) -> CausalState:
         """The state after one more byte."""
+        return self.step_with(state, byte, self.recurrent(state.hidden))
+
+    def step_with(
+        self, state: CausalState, byte: Int[Array, " batch"], recurrent: Float[Array, "batch gates"]
+    ) -> CausalState:
+        """`step`, given the larger of its products, which is the same for every byte."""
         history = state.history.push(byte)
-        return CausalState(self._cell(state.hidden, self._drive(history, None)), history)
+        return CausalState(gru.gates(state.hidden, self._drive(history, None), recurrent), history)
 
     def log_probs(self, state: CausalState) -> Float[Array, "batch 256"]:
         """The next byte's distribution."""

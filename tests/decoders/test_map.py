@@ -10,6 +10,9 @@ from scipy.special import logsumexp, softmax
 from support import errors, in_one_batch, text_blocks
 
 import semosd_jax as so
+from semosd_jax.decoders.base import CERTAIN
+from semosd_jax.decoders.map import beam, proposals, source
+from semosd_jax.decoders.search.basis import find_basis
 from semosd_jax.text.corpus import load_corpus
 
 RS = so.get_code("rs16_8")
@@ -98,6 +101,39 @@ def test_steps_give_what_training_saw():
     for index in range(text.shape[1]):
         log_probs, state = step(state, text[:, index])
         np.testing.assert_allclose(log_probs, whole[:, index], atol=1e-3)
+
+
+def test_messages_that_share_bytes_score_as_each_does_alone():
+    model, before = so.load_causal(), b"A man "
+    texts = [b"is runni", b"is runs ", b"in runni", b"as runni", b"is runni", b"is rows."]
+    messages = jnp.array([[list(text) for text in order] for order in (texts, texts[::-1])])
+
+    @jax.jit
+    def by_model(messages):
+        context = jnp.array([[-1] * 58 + list(before)] * 2)
+        read = source.read_context(model, model.trigram, context)
+        read = read._replace(log_weight=jnp.log(jnp.eye(3)[jnp.array([source.MODEL] * 2)]))
+        return source.log_probability(model, model.trigram, read, messages)
+
+    whole = jnp.array([list(before + text) for text in texts])
+    alone = jnp.take_along_axis(model(whole), whole[:, :, None], 2)[:, len(before) :, 0].sum(1)
+    np.testing.assert_allclose(by_model(messages), [alone, alone[::-1]], atol=1e-2)
+
+
+def test_skipping_the_tails_that_flip_a_prefix_changes_no_completion():
+    _, llr, _ = text_blocks(RS, 2, -2.0)
+    tails, rng = beam._completions(RS.k, 40), np.random.default_rng(0)
+
+    @jax.jit
+    def both(held, prefixes, free):
+        basis = find_basis(RS, held)
+        own = basis, held, beam._prefix_stems(basis, prefixes, jnp.zeros(prefixes.shape[:2])), tails
+        return proposals.complete(*own, 256, free=free)[0], proposals.complete(*own, 256)[0]
+
+    for fixed in range(1, 9):
+        held = np.where(np.arange(RS.n)[None] < 8 * fixed, np.float32(CERTAIN), llr)
+        prefixes = rng.integers(0, 256, (2, 256, 8)) * (np.arange(8) < fixed)
+        np.testing.assert_array_equal(*both(held, prefixes, RS.k - 8 * fixed))
 
 
 def assert_not_overconfident(wrong, doubt):

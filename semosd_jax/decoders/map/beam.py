@@ -17,6 +17,7 @@ from semosd_jax.decoders.map.proposals import (
     Stems,
     channel_distance,
     complete,
+    completed_patterns,
     find_bases,
     message_bits,
     nothing,
@@ -40,8 +41,9 @@ def _first_completed(code: Code, skipped: int) -> int:
 
 def beam_patterns(code: Code, prefixes: int, paired: int, skipped: int) -> int:
     """How many patterns `beam_list` evaluates, at most what int32 counters hold."""
-    steps = code.message_bytes - _first_completed(code, skipped)
-    return min(steps * prefixes * len(_completions(code.k, paired)), 2**29)
+    tails = _completions(code.k, paired)
+    free = range(0, code.k - 8 * _first_completed(code, skipped), 8)
+    return min(sum(completed_patterns(tails, code.k, prefixes, bits) for bits in free), 2**29)
 
 
 def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: Array) -> Stems:
@@ -91,7 +93,8 @@ def beam_list(
     ) -> Candidates:
         basis, own = jax.tree.map(lambda x: x[index - first], (bases, held))
         stems = _prefix_stems(basis, prefix.message, -prefix.score)
-        message, row = complete(basis, own, stems, tails, max(prefixes // 2, count))
+        free = code.k - 8 * (index + 1)
+        message, row = complete(basis, own, stems, tails, max(prefixes // 2, count), free=free)
         by_trigram = sources.trigram_log_probs(trigram, source, message)
         rest = jnp.where(place > index, by_trigram, 0).sum(2)
         estimate = sources.mix(
@@ -113,8 +116,8 @@ def beam_list(
         best = jax.lax.cond(index >= first, add_completed, lambda best, *_: best, *own)
 
         rows = (jnp.arange(batch)[:, None] * width + parent[:, :width]).reshape(-1)
-        fed = jax.tree.map(lambda x: x[rows], state), byte[:, :width].reshape(-1)
-        state = jax.lax.cond(index < length - 1, lambda: model.step(*fed), lambda: state)
+        fed = model, state, rows, byte[:, :width].reshape(-1)
+        state = jax.lax.cond(index < length - 1, lambda: sources.fork(*fed), lambda: state)
         beam = Candidates(prefix[:, :width], score[:, :width])
         kept = jax.nn.logsumexp(beam.score, 1) - jax.nn.logsumexp(scores, 1)
         return (state, beam, by_model[:, :width], best), kept

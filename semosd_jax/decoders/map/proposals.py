@@ -21,6 +21,7 @@ from semosd_jax.priors.trigram import Trigram
 TAIL_BITS = 63  # A list flips only this many of the least reliable basis bits.
 _TAIL_MASK = 1023  # More than any list has tails.
 _CACHED_COSTS = 2**15
+_TILE_TAILS, _TILE_COSTS = 64, 2**14  # A smaller tile costs more to start than it can save.
 _SHAKE = 0.3  # Of log-normal noise on reliabilities.
 
 
@@ -123,11 +124,18 @@ def complete(
     tails: Int[np.ndarray, "tails high"],
     count: int,
     allowed: Bool[np.ndarray, "rows tails"] | None = None,
+    free: Int[Array, ""] | None = None,
 ) -> tuple[Int[Array, "batch count bytes"], Int[Array, "batch count"]]:
-    """Each stem with its best tail: the `count` nearest of these messages, and their stems."""
+    """Each stem with its best tail: the `count` nearest of these messages, and their stems.
+
+    `free` says that only so many of the least reliable basis bits are worth a flip.
+    """
     moves, k = basis.moves, basis.moves.idle
     changed = stems.changed ^ moves.mismatch[:, None]
-    least = _least_with_tails(moves, changed, tails, allowed)
+    if free is None:
+        least = _least_with_tails(moves, changed, tails, allowed)
+    else:
+        least = _least_with_free_tails(moves, changed, tails, free)
     _, row = top_k(-least - stems.cost, min(count, least.shape[1]))
     tail = jax.lax.bitcast_convert_type(pick(least, row), jnp.int32) & _TAIL_MASK
     flipped = stems.flipped[0][row] if len(stems.flipped) == 1 else pick(stems.flipped, row)
@@ -140,22 +148,61 @@ def complete(
     return (bits.astype(jnp.float32) @ worth.astype(jnp.float32)).astype(jnp.int32), row
 
 
+def _least(
+    costs: Float[Array, "batch rows tails"], number: Int[Array, " tails"]
+) -> Float[Array, "batch rows"]:
+    """Each row's least cost, whose lowest bits hold the tail's number: that spares an argmin."""
+    bits = jax.lax.bitcast_convert_type(jnp.clip(costs, 1e-30, 1e38), jnp.int32)
+    return jax.lax.bitcast_convert_type(bits & ~_TAIL_MASK | number[None, None], jnp.float32).min(2)
+
+
 def _least_with_tails(
     moves: Moves,
     changed: UInt32[Array, "batch rows words"],
     tails: Int[np.ndarray, "tails high"],
     allowed: Bool[np.ndarray, "rows tails"] | None,
 ) -> Float[Array, "batch rows"]:
-    """Each row's least cost, whose lowest bits hold the tail's number: that spares an argmin."""
-    number = np.arange(len(tails), dtype=np.int32)[None, None]
     mask = None if allowed is None else jnp.asarray(allowed)
 
     def least(moves: Moves, changed: Array) -> Array:
         costs = costs_with_tails(moves, unpack_words(changed), jnp.asarray(tails)[None], mask)
-        costs = jax.lax.bitcast_convert_type(jnp.clip(costs, 1e-30, 1e38), jnp.int32)
-        return jax.lax.bitcast_convert_type(costs & ~_TAIL_MASK | number, jnp.float32).min(2)
+        return _least(costs, jnp.arange(len(tails), dtype=jnp.int32))
 
     return in_chunks(least, moves, changed, chunk=_CACHED_COSTS // (changed.shape[1] * len(tails)))
+
+
+def _tiles(tails: Int[np.ndarray, "tails high"], k: int, rows: int) -> tuple[np.ndarray, ...]:
+    """The tails' numbers in tiles, by their highest bit, and that bit of each tile's first tail."""
+    highest = np.where(tails < k, tails, -1).max(1)
+    order = np.argsort(highest, kind="stable").astype(np.int32)
+    size = max(_TILE_TAILS, _TILE_COSTS // rows)
+    tiles = np.pad(order, (0, -len(order) % size)).reshape(-1, size)
+    return tiles, highest[tiles[:, 0]]
+
+
+def completed_patterns(tails: Int[np.ndarray, "tails high"], k: int, rows: int, free: int) -> int:
+    """How many patterns `complete` evaluates for so many stems and free bits."""
+    tiles, highest = _tiles(tails, k, rows)
+    return rows * min(tiles[highest < free].size, len(tails))
+
+
+def _least_with_free_tails(
+    moves: Moves,
+    changed: UInt32[Array, "batch rows words"],
+    tails: Int[np.ndarray, "tails high"],
+    free: Int[Array, ""],
+) -> Float[Array, "batch rows"]:
+    """A tile at a time, until every tail that is left flips a bit that is not free."""
+    tiles, highest = _tiles(tails, moves.idle, changed.shape[1])
+    rows = unpack_words(changed)
+
+    def add(index: Array, least: Array) -> Array:
+        number = jnp.asarray(tiles)[index]
+        costs = costs_with_tails(moves, rows, jnp.asarray(tails)[number][None])
+        return jnp.minimum(least, _least(costs, number))
+
+    start = jnp.full(changed.shape[:2], jnp.inf, jnp.float32)
+    return jax.lax.fori_loop(0, (highest < free).sum(), add, start)
 
 
 def _as_bits(patterns: Int[np.ndarray, "count width"], k: int) -> Bool[np.ndarray, "count k"]:

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from semosd_jax.bits import bit_llrs, byte_costs
 from semosd_jax.decoders.base import log_evidence
-from semosd_jax.decoders.search.batching import select
+from semosd_jax.decoders.search.batching import select, update_where
+from semosd_jax.priors.causal import CausalModel
 from semosd_jax.priors.protocols import LanguageModel, checked_log_probs
 from semosd_jax.priors.trigram import Trigram
 
@@ -47,6 +48,20 @@ class Source(NamedTuple):
 def next_log_probs(model: LanguageModel, state: Any) -> Float[Array, "batch 256"]:
     """The model's prediction, checked."""
     return checked_log_probs(model.log_probs(state), (len(jax.tree.leaves(state)[0]), 256))
+
+
+def fork(
+    model: LanguageModel, state: Any, parent: Int[Array, " rows"], byte: Int[Array, " rows"]
+) -> Any:
+    """The rows `parent` of `state`, each after its byte. Siblings share what work they can."""
+    own = jax.tree.map(lambda x: x[parent], state)
+    if type(model) is not CausalModel:
+        return model.step(own, byte)
+    is_parent = jnp.zeros(len(state.hidden), bool).at[parent].set(True)
+    shared = jnp.zeros((len(is_parent), model.recurrent.out_features), jnp.float32)
+    chunk = 12 if len(parent) > 48 else 6  # By timing: larger chunks are mostly spare rows.
+    shared = update_where(is_parent, lambda _, x: model.recurrent(x), shared, state.hidden, chunk)
+    return model.step_with(own, byte, shared[parent])
 
 
 def read_context(
@@ -115,12 +130,15 @@ def log_probability(
     if model is not None:
         flat, rows = messages.reshape(batch * count, length).T, jnp.arange(batch * count)
 
-        def read(state: Any, pair: tuple[Array, Array]) -> tuple[Any, Array]:
-            state = model.step(state, pair[0])
-            return state, next_log_probs(model, state)[rows, pair[1]]
+        # A message's parent is its block's first message, for as long as their bytes agree.
+        def read(carry: tuple[Any, Array], pair: tuple[Array, Array]) -> tuple[Any, Array]:
+            state, parent = carry
+            state = fork(model, state, parent, pair[0])
+            parent = jnp.where(pair[0][parent] == pair[0], parent, rows)
+            return (state, parent), next_log_probs(model, state)[rows, pair[1]]
 
         start = jax.tree.map(lambda x: jnp.repeat(x, count, 0), source.state)
-        _, later = jax.lax.scan(read, start, (flat[:-1], flat[1:]))
+        _, later = jax.lax.scan(read, (start, rows - rows % count), (flat[:-1], flat[1:]))
         first = jnp.take_along_axis(next_log_probs(model, source.state), messages[:, :, 0], 1)
         by_model = first + later.sum(0).reshape(batch, count)
     return mix(source, by_model, by_trigram, length * LOG_UNIFORM)
