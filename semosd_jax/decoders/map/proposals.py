@@ -173,7 +173,7 @@ def _least_with_tails(
 
 def _tiles(tails: Int[np.ndarray, "tails high"], k: int, rows: int) -> tuple[np.ndarray, ...]:
     """The tails' numbers in tiles, by their highest bit, and that bit of each tile's first tail."""
-    highest = np.where(tails < k, tails, -1).max(1)
+    highest = _highest_bit(tails, k)
     order = np.argsort(highest, kind="stable").astype(np.int32)
     size = max(_TILE_TAILS, _TILE_COSTS // rows)
     tiles = np.pad(order, (0, -len(order) % size)).reshape(-1, size)
@@ -205,6 +205,11 @@ def _least_with_free_tails(
     return jax.lax.fori_loop(0, (highest < free).sum(), add, start)
 
 
+def _highest_bit(patterns: Int[np.ndarray, "count width"], k: int) -> Int[np.ndarray, " count"]:
+    """-1 for the empty pattern."""
+    return np.where(patterns < k, patterns, -1).max(1)
+
+
 def _as_bits(patterns: Int[np.ndarray, "count width"], k: int) -> Bool[np.ndarray, "count k"]:
     return (patterns[:, :, None] == np.arange(k)).any(1)
 
@@ -213,7 +218,7 @@ def _listed_patterns(k: int, size: ListSize) -> tuple[np.ndarray, np.ndarray, np
     """Stems, tails, and which tails may follow each stem."""
     stems = subsets(range(min(k, size.stem_bits)), range(size.order), size.order - 1, k)
     tails = subsets(range(min(k, TAIL_BITS)), range(2), 1, k)
-    return stems, tails, np.where(stems < k, stems, -1).max(1)[:, None] < tails.T
+    return stems, tails, _highest_bit(stems, k)[:, None] < tails.T
 
 
 def osd_list(
