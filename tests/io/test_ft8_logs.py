@@ -1,0 +1,77 @@
+import gzip
+
+import pytest
+
+from semosd_jax.errors import InputError, InputWarning
+from semosd_jax.io.ft8_logs import Line, read_log
+
+NOON = 1767268800  # 2026-01-01 12:00:00 UTC
+EXPECTED = [
+    Line(NOON + 15, 14.074, -12, 0.3, 1158, "K1ABC W9XYZ R-13"),
+    Line(NOON + 30, 7.074, 4, -0.1, 471, "CQ K1ABC FN42"),
+]
+WSJTX = """\
+260101_120000    14.074 Tx FT8      0  0.0 1249 W9XYZ K1ABC -10
+260101_120015    14.074 Rx FT8    -12  0.3 1158 K1ABC W9XYZ R-13                      ? a2
+260101_120022    14.080 Rx FT4     -3  0.1  900 CQ G4ABC IO91
+260101_120030     7.074 Rx FT8      4 -0.1  471 CQ K1ABC FN42                         a7
+"""
+PYFT8 = """\
+260101_120015   14.074 Rx FT8    -12  0.3 1158 ~ K1ABC W9XYZ R-13
+260101_120030    7.074 Rx FT8     +4 -0.1  471 ~ CQ K1ABC FN42
+"""
+JTDX = """\
+20260101_120001  14.074 MHz  FT8
+20260101_120000.101(0)  Transmitting 14.074 MHz + 1249Hz  FT8:  W9XYZ K1ABC -10
+20260101_120015 -12  0.3 1158 ~ K1ABC W9XYZ R-13          ^
+20260101_120022  -3  0.1  900 : CQ G4ABC IO91
+20260101_120029  7.074 MHz  FT8
+20260101_120030   4 -0.1  471 ~ CQ K1ABC FN42             *
+"""
+
+
+def read(tmp_path, data):
+    path = tmp_path / "ALL.TXT"
+    path.write_bytes(data if isinstance(data, bytes) else data.encode())
+    return read_log(path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("log", [WSJTX, PYFT8, JTDX], ids=["wsjtx", "pyft8", "jtdx"])
+def test_each_layout_gives_the_same_lines_however_it_is_saved(tmp_path, log):
+    saved = [log, log.replace("\n", "\r\n"), log.encode("utf-16"), gzip.compress(log.encode())]
+    for data in [*saved, log.replace("\n", "\n\0\0\0", 1)]:
+        assert read(tmp_path, data) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("HW CPY ?", "HW CPY ?"),
+        ("TNX 5 W A1", "TNX 5 W A1"),
+        ("<...> W9XYZ 73      ?", "<...> W9XYZ 73"),
+        ("CQ K1ABC FN42       \N{BULLET}", "CQ K1ABC FN42"),
+        ("K1ABC RR73; W9XYZ <KH1/KH7Z> -08^", "K1ABC RR73; W9XYZ <KH1/KH7Z> -08"),
+    ],
+)
+def test_marks_go_and_the_message_stays(tmp_path, text, message):
+    assert read(tmp_path, f"20260101_120015 -12  0.3 1158 ~ {text}")[0].message == message
+
+
+def test_damaged_lines_are_skipped_with_a_warning(tmp_path):
+    damaged = WSJTX + "261301_120030 7.074 Rx FT8 4 -0.1 471 CQ K1ABC FN42\n260101_1200"
+    with pytest.warns(InputWarning, match="skipped 2 line.* from line 5"):
+        assert read(tmp_path, damaged) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("log", "cause"),
+    [
+        ("", "empty"),
+        ("a shopping list\n", "line 1 is not"),
+        (WSJTX.replace("Rx FT8", "Rx FT4"), "only FT4 and transmissions"),
+    ],
+)
+def test_a_log_without_ft8_names_the_cause(tmp_path, log, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, log)
