@@ -15,7 +15,7 @@ _SHARED = {
     "code": Flag(
         str,
         "rs16_8",
-        "rsN_K (bytes), bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, or a matrix file.",
+        "rsN_K (bytes), bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, ft8, or a matrix file.",
     ),
     "matrix": Flag(str, None, "What a matrix file holds: generator, parity_check or parity_part."),
     "systematic": Flag(

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from semosd_jax.codes import algebraic, kronecker, matrix_files
+from semosd_jax.codes import algebraic, ft8, kronecker, matrix_files
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.puncturing import Puncture
 from semosd_jax.errors import InputError
@@ -25,8 +25,8 @@ def get_code(
     """A code by name, or from a matrix file.
 
     Args:
-      name: `rsN_K` (in bytes), `bchN_K`, `ebchN_K`, `golay24_12`, `rmN_K`, `polarN_K`, or a path.
-        All names are systematic but `rmN_K_kronecker` and `polarN_K_kronecker`.
+      name: `rsN_K` (in bytes), `bchN_K`, `ebchN_K`, `golay24_12`, `rmN_K`, `polarN_K`, `ft8`, or
+        a path. All names are systematic but `rmN_K_kronecker` and `polarN_K_kronecker`.
       matrix: What the file holds: `generator`, `parity_check` or `parity_part`.
       first_root: The exponent of an RS code's first root. reedsolo uses 0, MATLAB 1.
       systematic: Keeps only a generator's row space, as in `Code.from_generator`.
@@ -37,7 +37,9 @@ def get_code(
     match = _NAME.fullmatch(str(name).lower())
     if first_root and not (match and match[1] == "rs"):
         raise InputError(f"first_root applies to RS codes, not to {name}")
-    if match is None and Path(name).expanduser().exists():
+    path = Path(name).expanduser()
+    # A matrix file that is called ft8 wins over the name, but a folder of recordings does not.
+    if match is None and (path.is_file() if str(name).lower() == "ft8" else path.exists()):
         code = matrix_files.read_code(name, matrix, systematic)
     else:
         code = _named(name, match, first_root, systematic)
@@ -52,6 +54,8 @@ def get_code(
 def _named(
     name: files.PathLike, match: re.Match[str] | None, first_root: int, systematic: bool
 ) -> Code:
+    if str(name).lower() == "ft8":
+        return ft8.ft8()
     if match:
         family, n, k, plain = match[1], int(match[2]), int(match[3]), bool(match[4])
         if family in ("rm", "polar"):
@@ -64,6 +68,6 @@ def _named(
         if match[0] == "golay24_12":
             return algebraic.golay()
     raise InputError(
-        f"unknown code {name}: use rsN_K, bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K or an "
+        f"unknown code {name}: use rsN_K, bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, ft8 or an "
         "existing file"
     )

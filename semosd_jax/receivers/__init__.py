@@ -1,0 +1,1 @@
+"""What takes a real signal over time, and remembers."""
