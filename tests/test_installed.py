@@ -10,6 +10,7 @@ import pytest
 from support import ROOT, run
 
 pytestmark = pytest.mark.slow
+PAGES = ["README.md", "docs/extending.md", "docs/adaptive.md", "docs/decoders.md", "docs/curves.md"]
 
 
 @pytest.fixture(scope="module")
@@ -29,10 +30,12 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
 
 
-@pytest.mark.parametrize(
-    "page",
-    ["README.md", "docs/extending.md", "docs/adaptive.md", "docs/decoders.md", "docs/curves.md"],
-)
+def programs():
+    """What `test_python_examples` runs, so that `test_released.py` need not run it again."""
+    return ["\n".join(blocks(page, "python")) for page in PAGES]
+
+
+@pytest.mark.parametrize("page", PAGES)
 def test_python_examples(installed, tmp_path, page):
     examples = blocks(page, "python")
     source = "\n".join([*examples, "import semosd_jax; print(semosd_jax.__file__)"])

@@ -1,12 +1,18 @@
-"""What was written against, or stored by, release 0.1.0 (see `released/README.md`) still works."""
+"""What was written against, or stored by, a release (see `released/README.md`) still works."""
 
+import functools
+import importlib
+import inspect
 import json
 import re
+import runpy
 import shutil
+import sys
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import test_installed
 from support import ROOT, read_csv, run
 
 import semosd_jax as so
@@ -97,3 +103,173 @@ def test_its_unfinished_training_run_ends_where_it_would_have(folder, capsys):
     assert "Resumed after step 20" in capsys.readouterr().out
     losses = [float(row["validation_loss"]) for row in read_csv("training/metrics.csv")]
     np.testing.assert_allclose(losses, EXPECTED["training"], atol=2e-3)
+
+
+# Release 0.2.0.
+
+SECOND = RELEASED / "0.2.0"
+GAVE, API, FLAGS = (
+    json.loads((SECOND / f"{name}.json").read_text()) for name in ("outputs", "api", "flags")
+)
+STREAM = (
+    "--context=stream --corpus=traffic.txt --decoders=osd,adaptive --effort=1 --order=0 --ebn0=-1"
+)
+IMPORTANCE = "--code=bch31_16 --corpus=random --decoders=bm --ebn0=9 --method=importance"
+# A program that the manual still has word for word is run there, against the wheel.
+PROGRAMS = [
+    path.name
+    for path in sorted(SECOND.glob("programs/*.txt"))
+    if path.read_text() not in test_installed.programs()
+]
+
+
+@pytest.fixture
+def second(tmp_path, monkeypatch):
+    shutil.copytree(SECOND, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def resumed(flags, out):
+    bler.main([*flags.split(), f"--out={out}"])
+    return so.load_results(out)
+
+
+def assert_holds(rows, stored):
+    """Each column of the lines of a stored table, whose numbers are rounded, is in `rows`."""
+    for row, line in zip(rows, stored, strict=True):
+        for name, text in line.items():
+            if isinstance(row[name], float):
+                assert row[name] == pytest.approx(float(text), rel=1e-5, abs=0), name
+            else:
+                assert ("" if row[name] is None else str(row[name])) == text, name
+
+
+def unrevised(results, out):
+    """The decoders that kept their revision, once the sweep has been checked against its end.
+
+    They must give the release's counts. A revised one starts again, with its old row set aside.
+    """
+    same = []
+    stored = read_csv(SECOND / out / "results.csv")
+    for row, expected, line in zip(results.rows(), GAVE[out], stored, strict=True):
+        name = expected["decoder"]
+        assert (row["decoder"], row["stop_reason"]) == (name, expected["stop_reason"])
+        if row["revision"] == expected["revision"]:
+            assert {column: row[column] for column in expected} == expected
+            same.append(name)
+        else:
+            aside = [old for old in results.rows(superseded=True) if old["decoder"] == name]
+            assert_holds(aside, [line])
+    return same
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_0_2_0_programs_run(tmp_path, name):
+    source = (SECOND / "programs" / name).read_text()
+    if name == "codes.txt":  # A fragment, whose comments give each code's (n, k).
+        shown = r"\nprint((code.n, code.k))  # prints: \1"
+        source = "import semosd_jax as so\n" + re.sub(r"  # (.*)", shown, source)
+    out, promises = run(source, cwd=tmp_path), re.findall(r"# prints: (.*)", source)
+    assert promises and all(promised in out for promised in promises)
+
+
+def test_0_2_0_names_arguments_and_defaults_remain():
+    assert {name for name in API if name[0] != "_" and "." not in name} <= set(so.__all__)
+    for name, released in API.items():
+        thing = functools.reduce(getattr, name.split("."), so)
+        if released is None:
+            continue
+        now = {n: p for n, p in inspect.signature(thing).parameters.items() if n != "self"}
+        by_position = [p for p in now.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        for index, (argument, (kind, default)) in enumerate(released.items()):
+            where = f"{name}({argument})"
+            if kind.startswith("VAR_"):
+                assert kind in [p.kind.name for p in now.values()], where
+                continue
+            found = by_position[index] if kind.startswith("POSITIONAL") else now[argument]
+            if kind != "POSITIONAL_ONLY":
+                assert found.name == argument and found.kind != found.POSITIONAL_ONLY, where
+            assert default in (None, repr(found.default)), where
+            del now[found.name]
+        for new in now.values():
+            is_optional = new.default is not new.empty or new.kind.name.startswith("VAR_")
+            assert is_optional, f"{name} now needs {new.name}"
+
+
+@pytest.mark.parametrize("module", FLAGS)
+def test_0_2_0_commands_flags_and_defaults_remain(module, monkeypatch, capsys):
+    with pytest.raises(SystemExit):
+        importlib.import_module(module).main(["--help"])
+    shown = dict(re.findall(r"^ {0,4}--(\w+)=?(\S*)", capsys.readouterr().out, re.M))
+    assert {name: shown.get(name) for name in FLAGS[module]} == FLAGS[module]
+    monkeypatch.setattr(sys, "argv", ["semosd", "--help"])
+    runpy.run_module("semosd_jax", run_name="__main__")
+    assert re.search(rf"^ +{module.split('.')[1]} ", capsys.readouterr().out, re.M)
+
+
+def test_0_2_0_memory_opens_whole(tmp_path):
+    so.Memory.load(SECOND / "link.memory").save(tmp_path / "again")
+    with np.load(SECOND / "link.memory") as stored, np.load(tmp_path / "again") as again:
+        for memory in map(so.Memory.load, (SECOND / "link.memory", tmp_path / "again")):
+            assert memory.learnt == GAVE["memory"]["learnt"]
+            assert memory.silence == pytest.approx(GAVE["memory"]["silence"])
+            np.testing.assert_array_equal(memory.latest, stored["latest"])
+        if again["version"] == stored["version"]:
+            for name, array in stored.items():
+                np.testing.assert_array_equal(again[name], array, name)
+
+
+@pytest.mark.slow
+def test_0_2_0_memory_decodes_what_it_did():
+    decoder, llr = so.Adaptive(so.get_code("rs16_8"), effort=1), np.load(SECOND / "llr.npy")
+    gave = GAVE["memory"]
+    _, received = decoder.decode(so.Memory.load(SECOND / "link.memory"), llr)
+    assert received.text == gave["text"] != decoder.decode(so.Memory.empty(), llr)[1].text
+    if decoder.revision == gave["revision"]:
+        found, expected = received.blocks.diagnostics.confidence, np.array(gave["confidence"])
+        np.testing.assert_allclose(1 - found, 1 - expected, rtol=0.05, atol=1e-6)
+
+
+@pytest.mark.parametrize("out", ["stream", "importance"])
+def test_0_2_0_sweeps_open_whole(out):
+    results = so.load_results(SECOND / out)
+    assert_holds(results.rows(), read_csv(SECOND / out / "results.csv"))
+    if out == "stream":
+        assert_holds(results.stream_rows(), read_csv(SECOND / "stream/stream.csv"))
+
+
+@pytest.mark.slow
+def test_0_2_0_stream_resumes_to_its_counts(second):
+    shutil.copytree("stream", "forgetful")
+    results = resumed(STREAM, "stream")
+    same = unrevised(results, "stream")
+    for name, expected in GAVE["stream_errors"].items():
+        tally = results[name, -1]
+        assert tally.blocks == GAVE["stream"][0]["blocks"]
+        if name in same:
+            assert tally.message_errors == expected
+        else:  # So short a stream shows only a gross loss.
+            assert tally.block_errors <= 1.5 * sum(expected)
+    if "adaptive" in same:  # A memory that is not read is silently rebuilt, with the same counts.
+        so.Memory.empty().save("forgetful/memory/adaptive_-1dB.at16")
+        forgetful = resumed(STREAM, "forgetful")["adaptive", -1]
+        assert abs(forgetful.expected_errors - results["adaptive", -1].expected_errors) > 0.01
+
+
+@pytest.mark.slow
+def test_0_2_0_importance_sampling_resumes_to_its_estimate(second):
+    shutil.copytree("importance", "reordered")
+    flags, expected = f"{IMPORTANCE} --precision=0.05", GAVE["importance_estimate"]
+    results = resumed(flags, "importance")
+    tally = results["bm", 9]
+    assert not tally.unreliable and tally.bler / expected[0] == pytest.approx(1, abs=0.15)
+    if unrevised(results, "importance"):
+        found = [tally.bler, *tally.interval, tally.effective_errors]
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+        # A proposal that is not read is silently tuned again. In another order it draws otherwise.
+        with np.load("reordered/proposals/bm_9dB.npz") as stored:
+            arrays = {name: x[::-1] if x.ndim else x for name, x in stored.items()}
+        np.savez("reordered/proposals/bm_9dB.npz", **arrays)
+        assert resumed(flags, "reordered")["bm", 9].bit_errors != tally.bit_errors
