@@ -45,10 +45,11 @@ _TEXT_PLACES = (f" {string.digits}{string.ascii_uppercase}+-./?",) * 13
 
 
 def _pack_station(word: str) -> int:
-    if not (calls.is_standard(word) or calls.is_hashed(word)):
-        advice = f": write <{word}> to send its hash" if calls.is_call(word) else ""
-        raise InputError(f"{word!r} is not a standard call sign{advice}")
-    return calls.pack_call(word)
+    if calls.is_standard(word) or calls.is_hashed(word):
+        return calls.pack_call(word)
+    if calls.is_call(word) and not word.isalpha() and not word.isdigit():
+        raise InputError(f"{word!r} is not a standard call sign: write <{word}> to send its hash")
+    raise InputError(f"{word!r} is no call sign, and free text has at most 13 characters")
 
 
 def _spell_station(field: int, suffix: str = "") -> Call | Hash:
