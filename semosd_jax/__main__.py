@@ -9,6 +9,7 @@ from semosd_jax.version import __version__
 
 _COMMANDS = {
     "decode": ("sims.decode", "decode a capture"),
+    "ft8": ("sims.ft8", "decode FT8 in audio files"),
     "send": ("sims.send", "send a text through noise"),
     "bler": ("sims.bler", "measure block error rates"),
     "paper": ("sims.paper", "reproduce the paper's figures"),

@@ -28,9 +28,17 @@ _DEFINE: dict[type, Callable[..., Any]] = {
 
 
 def parse(
-    argv: Sequence[str], doc: str, table: Mapping[str, Flag], operand: str | None = None
+    argv: Sequence[str],
+    doc: str,
+    table: Mapping[str, Flag],
+    operand: str | None = None,
+    *,
+    many: bool = False,
 ) -> SimpleNamespace:
-    """The flags' values by name, with the one positional argument under the name `operand`."""
+    """The flags' values by name, with the one positional argument under the name `operand`.
+
+    With `many`, that name holds a list of any number of them.
+    """
     values = flags.FlagValues()
     for name, flag in {**table, "help": Flag(bool, False, "")}.items():
         _DEFINE[flag.kind](name, flag.default, flag.help, flag_values=values)
@@ -47,11 +55,13 @@ def parse(
             )
             print(textwrap.indent(textwrap.fill(flag.help, 90), " " * 6))
         raise SystemExit(0)
+    parsed = {name: values[name].value for name in table}
+    if operand and many:
+        return SimpleNamespace(**parsed, **{operand: operands})
     if operand and not operands:
         raise InputError(f"give the {operand} as the first argument (--help shows how)")
     if stray := operands[bool(operand) :]:
         raise InputError(f"unexpected argument {stray[0]!r}: write flags as --name=value")
-    parsed = {name: values[name].value for name in table}
     return SimpleNamespace(**parsed, **({operand: operands[0]} if operand else {}))
 
 

@@ -1,0 +1,129 @@
+import struct
+import wave
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+import soundfile
+
+from semosd_jax.errors import InputError, InputWarning
+from semosd_jax.io.audio import in_time_order, read_audio, time_in_name
+
+
+def tone(rate=8000, seconds=2.0):
+    return 0.5 * np.sin(2 * np.pi * 440 * np.arange(round(rate * seconds)) / rate)
+
+
+def read(path):
+    return read_audio(path, shortest_s=1, longest_s=3)
+
+
+def test_a_wav_from_the_standard_library(tmp_path):
+    with wave.open(str(tmp_path / "a.wav"), "wb") as stream:
+        stream.setparams((2, 2, 6400, 0, "NONE", ""))
+        stream.writeframes(struct.pack("<4h", 16384, 1, -32768, 2) * 3200)
+    samples, rate = read(tmp_path / "a.wav")
+    assert rate == 6400 and samples.dtype == np.float32 and samples.tolist() == [0.5, -1] * 3200
+
+
+@pytest.mark.parametrize(
+    ("kind", "depth", "rate", "channels"),
+    [
+        ("WAV", "PCM_U8", 8000, 1),
+        ("WAV", "PCM_24", 44_100, 2),
+        ("WAV", "DOUBLE", 11_025, 1),
+        ("WAVEX", "FLOAT", 48_000, 4),
+        ("RF64", "PCM_32", 12_000, 1),
+        ("FLAC", "PCM_16", 12_000, 2),
+        ("AIFF", "PCM_16", 22_050, 1),
+    ],
+)
+def test_any_rate_and_depth_gives_the_first_channel(kind, depth, rate, channels, tmp_path):
+    data = tone(rate)[:, None] * np.array([1, -1, 0, 0][:channels])
+    soundfile.write(path := tmp_path / "é a.wav", data, rate, depth, format=kind)
+    audio = read(path)
+    assert audio.sample_rate == rate and np.abs(audio.samples - tone(rate)).max() < 0.01
+
+
+@pytest.mark.parametrize("size", [0x7FFF_F000, 0xFFFF_FFFF])
+def test_a_wav_that_was_written_to_a_pipe(size, tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", tone(), 8000)
+    data, field = path.read_bytes(), struct.pack("<I", size)
+    path.write_bytes(data[:4] + field + data[8:40] + field + data[44:])
+    assert len(read(path).samples) == 16_000
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "au"])
+def test_a_file_that_is_cut_short(suffix, tmp_path):
+    soundfile.write(path := tmp_path / f"a.{suffix}", tone(), 8000)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    with pytest.raises(InputError, match=r"cut short|damaged"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.wav", b"", "is empty"),
+        ("a.wav", b"<html>Not found</html>", "not audio"),
+        ("a.au", bytes(16_000), "no header"),
+        ("a.raw", bytes(40_000), "raw audio"),
+        ("a.wav", tone(seconds=4), "lasts 4.0 s, more than 3 s"),
+        ("a.wav", tone(seconds=0.5), "lasts 0.5 s, less than"),
+        ("a.wav", np.r_[tone(), np.nan], "NaN"),
+    ],
+    ids=range(7),
+)
+def test_refusals_name_the_file_and_the_cause(name, content, cause, tmp_path):
+    if isinstance(content, bytes):
+        (tmp_path / name).write_bytes(content)
+    else:
+        soundfile.write(tmp_path / name, content, 8000, "FLOAT")
+    with pytest.raises(InputError, match=f"{name} .*{cause}"):
+        read(tmp_path / name)
+
+
+@pytest.mark.filterwarnings("ignore::semosd_jax.errors.InputWarning")
+@pytest.mark.parametrize("suffix", ["wav", "flac"])
+def test_a_damaged_header_is_read_or_refused_in_one_line(suffix, tmp_path):
+    soundfile.write(path := tmp_path / f"a.{suffix}", tone(), 8000)
+    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for _ in range(300):
+        data = bytearray(whole)
+        data[rng.integers(48)] = rng.choice([0, 255, rng.integers(256)])
+        path.write_bytes(data)
+        try:
+            samples, rate = read(path)
+        except InputError as error:
+            assert "\n" not in str(error)
+            refused += 1
+        else:
+            assert 1 <= len(samples) / rate <= 3
+    assert 50 < refused < 300
+
+
+def test_a_silent_first_channel_is_noted(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.outer(tone(), [0, 1]), 8000)
+    with pytest.warns(InputWarning, match="silent in its first channel"):
+        assert not read(tmp_path / "a.wav").samples.any()
+
+
+def test_the_time_in_a_name():
+    names = ["200101_120015.wav", "20200101_120015.WAV", "rx2_20200101T120015Z_14074.flac"]
+    expected = datetime(2020, 1, 1, 12, 0, 15, tzinfo=UTC).timestamp()
+    assert [time_in_name(name) for name in names] == [expected] * 3
+    names = ["120015.wav", "000000_000001.wav", "201301_120015.wav", "200101_120015/a.wav"]
+    assert [time_in_name(name) for name in names] == [None] * 4
+
+
+def test_files_and_folders_are_taken_once_and_in_time_order(tmp_path):
+    wanted = ["b/191231_235945.WAV", "a/20200101_000000.flac", "b/200101_000015.wav", "a/1.wav"]
+    for name in [*wanted, "a/notes.txt", "a/._1.wav", "c/notes.txt"]:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    given = [tmp_path / "a", tmp_path / "b", tmp_path / "a/../b/200101_000015.wav"]
+    assert in_time_order(given) == [tmp_path / name for name in wanted]
+    with pytest.raises(InputError, match="holds no audio file"):
+        in_time_order([tmp_path / "c"])
+    with pytest.raises(InputError, match="no such file"):
+        in_time_order([tmp_path / "d"])
