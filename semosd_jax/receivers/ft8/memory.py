@@ -1,0 +1,195 @@
+"""The memory of a band: which stations were heard or named, where, and what they said to whom.
+
+A `Memory` is a value. It has two tables of fixed size, in which a new row takes the place of the
+one that was used longest ago. Times are POSIX seconds outside it, and counts of slots inside.
+"""
+
+import itertools
+import re
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import UInt8
+
+from semosd_jax.errors import InputError
+from semosd_jax.io.ft8_logs import SLOT_S, Line
+from semosd_jax.receivers.ft8 import parts, records
+from semosd_jax.receivers.ft8.messages import pack
+from semosd_jax.receivers.ft8.parts import Call, Parts, Said
+from semosd_jax.receivers.ft8.records import HOUR, LONG, NEVER, NO_CONTACT, NO_STATION, last_used
+
+MAX_STATIONS, MAX_CONTACTS = 1024, 1024
+MAX_LINES = 20_000  # Earlier lines of a log would be pushed out of the tables anyway.
+PLACE_LIFE, CONTACT_LIFE, STATION_LIFE = 6 * HOUR, HOUR, 365 * 24 * HOUR
+_STAND_IN = "Q0Q/0QQ0"  # Packed in place of a log's `<...>`. No call starts with Q.
+
+
+class Heard(NamedTuple):
+    """A message that was decoded with confidence."""
+
+    bits: UInt8[np.ndarray, " 77"]
+    frequency_hz: float
+    dt_s: float
+    snr_db: float
+
+
+class Observation(NamedTuple):
+    """A message with its parts. It is not `exact` if a log hid a hash as `<...>`."""
+
+    heard: Heard
+    message: Parts
+    exact: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What is known of a band.
+
+    Attributes:
+      stations: A read-only record for each station that was heard or named.
+      contacts: A read-only record of the last message from one station to another.
+      slot: The time of the last update.
+      since: The time from which the band was followed without a long break.
+      dial_mhz: The dial frequency of the last log line, or 0.
+    """
+
+    stations: np.ndarray
+    contacts: np.ndarray
+    slot: int = NEVER
+    since: int = NEVER
+    dial_mhz: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.stations.flags.writeable = self.contacts.flags.writeable = False
+
+    @classmethod
+    def empty(cls) -> "Memory":
+        """A memory of nothing."""
+        return cls(np.full(MAX_STATIONS, NO_STATION), np.full(MAX_CONTACTS, NO_CONTACT))
+
+    @property
+    def calls(self) -> tuple[str, ...]:
+        """The call signs that are known in full, the most recently used last."""
+        calls = self.stations["call"][np.argsort(last_used(self.stations), kind="stable")]
+        return tuple(calls[calls != ""].tolist())
+
+
+def advance(memory: Memory, time: float, *, retuned: bool = False) -> Memory:
+    """The memory at `time`, in POSIX seconds, without what has grown too old.
+
+    If the clock went back or the receiver was `retuned`, calls and grids still hold but places
+    and contacts do not. Those are dropped, and the last update is taken to be an hour old.
+    """
+    if not np.isfinite(time):
+        raise InputError(f"the time of a slot must be finite, not {time}")
+    slot = round(time / SLOT_S)
+    stations, contacts = memory.stations.copy(), memory.contacts.copy()
+    broken = retuned or slot < memory.slot
+    if broken:
+        shift = max(0, memory.slot + HOUR - slot)
+        for name in ("heard", "named"):
+            stations[name] = np.maximum(stations[name] - shift, NEVER)
+    stations["placed"] &= (slot - stations["heard"] <= PLACE_LIFE) & (not broken)
+    stations[(slot - last_used(stations) > STATION_LIFE) & (stations["key"] >= 0)] = NO_STATION
+    ended = (slot - contacts["slot"] > CONTACT_LIFE) | broken
+    contacts[ended & (contacts["sender"] >= 0)] = NO_CONTACT
+    since = slot if broken or slot - memory.slot > LONG else memory.since
+    return Memory(stations, contacts, slot, since, memory.dial_mhz)
+
+
+def remember(memory: Memory, time: float, heard: Sequence[Heard]) -> Memory:
+    """The memory after the slot that starts at `time`, in which `heard` were decoded."""
+    observations = []
+    for one in heard:
+        bits = np.asarray(one.bits)
+        if bits.shape != (77,) or not np.isfinite(one[1:]).all():
+            raise InputError("a message to remember needs 77 bits and a finite place and SNR")
+        bits = bits.astype(np.uint8)
+        observations.append(Observation(one._replace(bits=bits), parts.parse(bits)))
+    return observe(advance(memory, time), observations)
+
+
+def learn(memory: Memory, lines: Iterable[Line]) -> Memory:
+    """The memory after a log's lines. Those that hold no valid message are passed over."""
+    recent = sorted(lines, key=lambda line: line.time)[-MAX_LINES:]
+    for (time, dial_mhz), group in itertools.groupby(recent, key=lambda line: line[:2]):
+        memory = observe(tune(memory, time, dial_mhz), filter(None, map(read_line, group)))
+    return memory
+
+
+def tune(memory: Memory, time: float, dial_mhz: float) -> Memory:
+    """`advance`, for a receiver whose dial frequency is now `dial_mhz`, or 0 if not known."""
+    retuned = 0 not in (dial_mhz, memory.dial_mhz) and dial_mhz != memory.dial_mhz
+    return replace(advance(memory, time, retuned=retuned), dial_mhz=dial_mhz or memory.dial_mhz)
+
+
+def read_line(line: Line) -> Observation | None:
+    """A log's line as bits and parts, or None if it is no message."""
+    text = line.message.replace("<...>", f"<{_STAND_IN}>")
+    try:
+        bits = pack(text)
+        message = parts.parse(bits, re.findall(r"<([^<>]+)>", text))
+    except InputError:
+        return None
+    sender, addressee = (
+        None if call and call.text == _STAND_IN else call
+        for call in (message.sender, message.addressee)
+    )
+    if message.form == parts.RR73_FORM:  # A log does not say which of its encodings was sent.
+        message = message._replace(ending=-1)
+    heard = Heard(bits, line.frequency_hz, line.dt_s, line.snr_db)
+    return Observation(
+        heard, message._replace(sender=sender, addressee=addressee), text == line.message
+    )
+
+
+def observe(memory: Memory, observations: Iterable[Observation]) -> Memory:
+    """The memory with messages of its current slot added."""
+    stations, contacts, slot = memory.stations.copy(), memory.contacts.copy(), memory.slot
+
+    def name(call: Call | None, said: int) -> int:
+        if (station := records.enter(stations, call)) is None:
+            return records.NOBODY
+        records.note_named(station, slot, said)
+        return int(station["key"])
+
+    # A message with a short hash goes last, since another of this slot may give the call.
+    for heard, message, exact in sorted(observations, key=_has_short_hash):
+        row = records.find(stations, sender_of(stations, heard, message))
+        if (
+            row >= 0
+            and stations["heard"][row] == slot
+            and (stations["bits"][row] == heard.bits).all()
+        ):
+            continue
+        finished = name(message.finished, Said.RR73)
+        partner = records.EVERYBODY if message.cq >= 0 else name(message.addressee, message.said)
+        station = records.enter(stations, sender_of(stations, heard, message))
+        assert station is not None
+        shift = abs(heard.frequency_hz - station["frequency_hz"])
+        station["moved"] = station["placed"] and shift > records.SAME_PLACE_HZ
+        station["bits"], station["frequency_hz"], station["dt_s"], station["snr_db"] = heard
+        station["placed"], station["exact"] = True, exact
+        records.note_sent(station, slot, message, partner)
+        for key, said in ((partner, message.said), (finished, Said.RR73)):
+            if key != records.NOBODY:
+                records.note_contact(
+                    contacts, slot, station["key"], key, message._replace(said=said)
+                )
+    return replace(memory, stations=stations, contacts=contacts)
+
+
+def sender_of(stations: np.ndarray, heard: Heard, message: Parts) -> Call:
+    """The sender's call. If the message does not give it, the message stands for its sender."""
+    call = message.sender
+    if call and (call.hash_bits == 22 or records.find(stations, call) >= 0):
+        return call
+    return Call(records.ANONYMOUS + zlib.crc32(heard.bits.tobytes()) % 2**22)
+
+
+def _has_short_hash(observation: Observation) -> bool:
+    calls = observation.message.sender, observation.message.addressee
+    return any(call.hash_bits < 22 for call in calls if call)
