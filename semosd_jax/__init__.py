@@ -18,6 +18,7 @@ from semosd_jax.decoders.base import Decoded, Decoder, Diagnostics
 from semosd_jax.decoders.bm import BM, BMFirst
 from semosd_jax.decoders.capture.receiver import decode_capture
 from semosd_jax.decoders.custom import as_decoder
+from semosd_jax.decoders.fields import FieldMAP, FieldPrior, Proposals
 from semosd_jax.decoders.lists import Listed, SoftOutput
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.messages import decode_text, encode_text
@@ -32,6 +33,7 @@ from semosd_jax.montecarlo.tally import Tally
 from semosd_jax.priors.protocols import LanguageModel, Prior
 from semosd_jax.priors.rescorer import load_rescorer
 from semosd_jax.priors.weights import load_causal, load_denoiser
+from semosd_jax.receivers import ft8
 from semosd_jax.training.run import train
 from semosd_jax.version import __version__ as __version__
 
@@ -48,6 +50,8 @@ __all__ = [
     "Decoded",
     "Decoder",
     "Diagnostics",
+    "FieldMAP",
+    "FieldPrior",
     "GilbertElliott",
     "InputError",
     "InputWarning",
@@ -56,6 +60,7 @@ __all__ = [
     "Listed",
     "Memory",
     "Prior",
+    "Proposals",
     "Rayleigh",
     "Results",
     "SemOSD",
@@ -65,6 +70,7 @@ __all__ = [
     "decode_capture",
     "decode_text",
     "encode_text",
+    "ft8",
     "get_code",
     "load_causal",
     "load_denoiser",

@@ -1,1 +1,23 @@
-"""FT8."""
+"""An FT8 receiver with a model of the band's traffic as prior, the protocol, and a simulated band."""
+
+from semosd_jax.io.ft8_logs import read_log
+from semosd_jax.receivers.ft8.memory import Memory
+from semosd_jax.receivers.ft8.messages import pack, unpack
+from semosd_jax.receivers.ft8.receiver import Decode, Receiver
+from semosd_jax.receivers.ft8.simulation import Transmission, render
+from semosd_jax.receivers.ft8.traffic import generate, replay
+from semosd_jax.receivers.ft8.waveform import modulate
+
+__all__ = [
+    "Decode",
+    "Memory",
+    "Receiver",
+    "Transmission",
+    "generate",
+    "modulate",
+    "pack",
+    "read_log",
+    "render",
+    "replay",
+    "unpack",
+]

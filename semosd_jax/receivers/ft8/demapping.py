@@ -1,0 +1,118 @@
+"""From the tones' probabilities to bit LLRs, with belief propagation on the LDPC code.
+
+Three bits share a tone, so what is learnt of one sharpens the others (iterative demapping). The
+LLRs after a few iterations order the bits better for OSD, whether or not they converge.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt8
+
+from semosd_jax.codes.ft8 import CHECKS_OF_BIT
+from semosd_jax.receivers.ft8 import protocol as p
+
+# Tuned on the first 12 busy slots of docs/ft8.md, and on simulated bands.
+_ROUNDS, _ITERATIONS, _DAMPING = 2, 2, 0.8
+_WRONG_TONE = 0.01
+# An operator who starts late or changes the message spoils the first symbols. Each row marks the
+# data symbols that are then the message's own. The shares are set by judgement.
+KEPT = np.float32(np.arange(len(p.DATA_SYMBOLS))[None] >= np.array([0, 10, 20])[:, None])
+LOG_KEPT_SHARES = np.log(np.float32([0.99, 0.005, 0.005]))
+
+
+def _edges() -> tuple[np.ndarray, np.ndarray]:
+    """The bits of each check, padded with one past the last, and each bit's places among those."""
+    bits = np.full((np.bincount(CHECKS_OF_BIT.ravel()).max(), CHECKS_OF_BIT.max() + 1), -1)
+    for check in range(bits.shape[1]):
+        own = np.flatnonzero((check == CHECKS_OF_BIT).any(1))
+        bits[:, check] = np.pad(own, (0, len(bits) - len(own)), constant_values=len(CHECKS_OF_BIT))
+    places = np.argsort(bits.ravel(), kind="stable")[: CHECKS_OF_BIT.size]
+    return bits.astype(np.int32), places.reshape(CHECKS_OF_BIT.shape).T.astype(np.int32)
+
+
+_BITS_OF_CHECK, _EDGES_OF_BIT = _edges()
+
+
+def with_errors(probability: Float[Array, "*batch tones"]) -> Float[Array, "*batch tones"]:
+    """Allows that a tone is not the message's, as when an operator changes it on the air."""
+    return (1 - _WRONG_TONE) * probability + _WRONG_TONE / p.TONES
+
+
+def tone_probabilities(llr: Float[Array, "count n"]) -> Float[Array, "count symbols tones"]:
+    """Of all 79 symbols, for independent bits."""
+    signed = llr.reshape(len(llr), -1, 1, p.BITS) * (1 - 2 * p.TONE_BITS)[None, None]
+    prior = jnp.broadcast_to(p.TONE_PRIOR, (len(llr), *p.TONE_PRIOR.shape))
+    return prior.at[:, p.DATA_SYMBOLS].set(with_errors(jax.nn.sigmoid(signed).prod(3)))
+
+
+def _from_checks(to_checks: Float[Array, "degree checks rows"]) -> Array:
+    """The tanh rule."""
+    signs = jnp.tanh(to_checks / 2)
+    signs = jnp.where(jnp.abs(signs) < 1e-4, 1e-4, signs)
+    others = jnp.clip(signs.prod(0, keepdims=True) / signs, -0.9999, 0.9999)
+    return jnp.log((1 + others) / (1 - others))
+
+
+class Tones(NamedTuple):
+    """A `fields.Likelihood` of independent symbols.
+
+    Attributes:
+      probability: Of each tone of each data symbol.
+    """
+
+    probability: Float[Array, "data tones"]
+
+    def _demap(self, llr: Float[Array, "n rows"]) -> Float[Array, "n rows"]:
+        """Each bit's LLR from its tone, given these LLRs of the two others."""
+        zero = jax.nn.sigmoid(llr.reshape(-1, p.BITS, llr.shape[1]))
+        found = []
+        for bit in range(p.BITS):
+            sums = [1e-9, 1e-9]
+            for tone, values in enumerate(p.TONE_BITS):
+                weight = self.probability[:, tone, None]
+                for other in set(range(p.BITS)) - {bit}:
+                    weight = weight * (1 - zero[:, other] if values[other] else zero[:, other])
+                sums[values[bit]] += weight
+            found.append(jnp.log(sums[0] / sums[1]))
+        return jnp.stack(found, 1).reshape(llr.shape)
+
+    @property
+    def llr(self) -> Float[Array, " n"]:
+        """See `Likelihood`."""
+        zero, one = (self.probability @ np.float32(value == p.TONE_BITS) for value in (0, 1))
+        return jnp.log((zero + 1e-9) / (one + 1e-9)).ravel()
+
+    def with_priors(self, llr: Float[Array, "rows n"]) -> Float[Array, "tries n"]:
+        """See `Likelihood`."""
+        # The first rows, which suit most messages, are also tried with their first symbols erased.
+        prior = jnp.concatenate([llr, llr[:2], llr[:2]]).T
+        kept = np.repeat(np.repeat(KEPT, [len(llr), 2, 2], 0), p.BITS, 1).T
+        rows = prior.shape[1]
+
+        def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            belief, to_bits = state
+            padded = jnp.pad(belief, [(0, 1), (0, 0)], constant_values=1e3)
+            to_bits = _DAMPING * _from_checks(padded[_BITS_OF_CHECK] - to_bits)
+            known = prior + to_bits.reshape(-1, rows)[_EDGES_OF_BIT].sum(0)
+            return known + kept * self._demap(known), to_bits
+
+        def one_round(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            state = jax.lax.fori_loop(0, _ITERATIONS, iterate, state)
+            return state, state[0].T
+
+        start = prior + kept * self._demap(prior), jnp.zeros((*_BITS_OF_CHECK.shape, rows))
+        return jax.lax.scan(one_round, start, length=_ROUNDS)[1].reshape(-1, llr.shape[1])
+
+    def log_ratio(self, words: UInt8[Array, "count n"]) -> Float[Array, " count"]:
+        """See `Likelihood`."""
+        bits = words.reshape(len(words), -1, p.BITS) != 0
+        options = list(jnp.log(p.TONES * self.probability[:, p.GRAY] + 1e-9).T[:, None])
+        for bit in reversed(range(p.BITS)):
+            options = [
+                jnp.where(bits[..., bit], b, a)
+                for a, b in zip(options[::2], options[1::2], strict=True)
+            ]
+        return jax.nn.logsumexp(options[0] @ KEPT.T + LOG_KEPT_SHARES[None], 1)

@@ -1,0 +1,104 @@
+"""The posterior of the tones at a place, summed over the signal's unknown gain.
+
+The gain is a hidden Markov chain (see `fading`), under each of the fine search's hypotheses. With
+equally likely data tones this gives a distribution Q(tones | audio). The evidence for a message is
+
+    E = 8^58 Q(its tones | audio).
+
+If the model is right, E is the likelihood ratio against a signal of random tones. Whatever the
+audio, its mean over random tones is 1, so interference cannot inflate it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from semosd_jax.receivers.ft8 import fading, noise
+from semosd_jax.receivers.ft8 import protocol as p
+from semosd_jax.receivers.ft8.sync import Hypotheses
+
+_START = np.float32([kind.start for kind in fading.KINDS])[fading.KIND_OF]
+_TRANSITION = np.float32([kind.transition for kind in fading.KINDS])[fading.KIND_OF]
+_GAINS = np.complex64([kind.gains for kind in fading.KINDS])[None, fading.KIND_OF, None]
+_BLUR = np.float32([kind.blur * abs(kind.gains) ** 2 for kind in fading.KINDS])[
+    None, fading.KIND_OF, None
+]
+
+
+class Trellis(NamedTuple):
+    """The model of one place.
+
+    Attributes:
+      ratio: The likelihood of each tone and gain, over that of noise alone.
+      log_expected: As in `Hypotheses`.
+    """
+
+    ratio: Float[Array, "symbols hypotheses tones states"]
+    log_expected: Float[Array, " hypotheses"]
+
+
+def build(found: Hypotheses) -> Trellis:
+    """Estimates the noise where the Costas arrays are strongest."""
+    power = found.tones.real**2 + found.tones.imag**2
+    on_sync = jnp.log(power[:, p.SYNC_SYMBOLS, p.SYNC_TONES] + power.mean() / 2).sum(1)
+    levels = noise.estimate(power[on_sync.argmax()])
+    tones = found.tones.swapaxes(0, 1)[..., None] / jnp.sqrt(levels.signal)
+    width = (levels.scale / levels.signal)[:, None, :, None]
+    as_noise = noise.log_density(tones.real**2 + tones.imag**2, width, levels.tail)
+    x, y, width, as_noise = jax.lax.optimization_barrier((tones.real, tones.imag, width, as_noise))
+    apart, precision = (x - _GAINS.real) ** 2 + (y - _GAINS.imag) ** 2, 1 / (width + _BLUR)
+    log_ratio = -(levels.tail + 1) * jnp.log(1 + apart * precision / levels.tail) - as_noise
+    return Trellis(precision * jnp.exp(jnp.clip(log_ratio, -40, 50)), found.log_expected)
+
+
+def _forward(
+    emission: Float[Array, "symbols hypotheses count states"],
+) -> tuple[Float[Array, "symbols hypotheses count states"], Float[Array, "hypotheses count"]]:
+    """The gain's distribution given the symbols before each, and the log likelihood of all."""
+
+    def step(before: Array, own: Array) -> tuple[Array, tuple[Array, Array]]:
+        joint = before * own
+        total = joint.sum(2, keepdims=True)
+        return (joint / total) @ _TRANSITION, (before, total[..., 0])
+
+    start = jnp.broadcast_to(_START[:, None], emission.shape[1:])
+    _, (before, totals) = jax.lax.scan(step, start, emission)
+    return before, jnp.log(totals).sum(0)
+
+
+def log_odds(
+    trellis: Trellis, tones: Float[Array, "count symbols tones"]
+) -> Float[Array, "hypotheses count"]:
+    """Against silence, for signals whose tones have these probabilities."""
+    emission = jnp.einsum("ctm,thms->thcs", tones, trellis.ratio)
+    return _forward(emission)[1] + trellis.log_expected[:, None]
+
+
+class Posterior(NamedTuple):
+    """What the audio says before any message is tried.
+
+    Attributes:
+      tones: The probability of each tone, if there is a signal.
+      log_odds: Of a signal with random data, against noise alone.
+      log_clutter: The log likelihood ratio against noise of random tones with no Costas arrays,
+        which is how other signals' tones look from here.
+    """
+
+    tones: Float[Array, "symbols tones"]
+    log_odds: Float[Array, " hypotheses"]
+    log_clutter: Float[Array, " hypotheses"]
+
+
+def posterior(trellis: Trellis) -> Posterior:
+    """By the forward-backward algorithm."""
+    emission = (trellis.ratio * p.TONE_PRIOR[:, None, :, None]).sum(2)
+    # The chains are reversible, so the backward pass is a forward pass on reversed time.
+    before, total = _forward(jnp.stack([emission, emission[::-1], trellis.ratio.mean(2)], 2))
+    from_others = before[:, :, 0] * before[::-1, :, 1] / _START[None]
+    by_tone = (trellis.ratio * from_others[:, :, None]).sum(3) * p.TONE_PRIOR[:, None]
+    odds = total[:, 0] + trellis.log_expected
+    by_tone *= jax.nn.softmax(odds)[None, :, None] / by_tone.sum(2, keepdims=True)
+    return Posterior(by_tone.sum(1), odds, total[:, 2])
