@@ -1,4 +1,4 @@
-"""An FT8 receiver with a model of the band's traffic as prior, the protocol, and a simulated band."""
+"""An FT8 receiver with a model of the traffic as prior, the protocol, and a simulated band."""
 
 from semosd_jax.io.ft8_logs import read_log
 from semosd_jax.receivers.ft8.memory import Memory

@@ -10,6 +10,7 @@ A message m has the weight P(m | place) E(m), with E from `trellis`. It competes
   signals' tones. Interference can pass for a signal, so that weight has a floor.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,11 +29,14 @@ from semosd_jax.receivers.ft8.prior import Prior
 _ORDER = 2
 _LISTED, _FAMILIES = 4, 4  # How many of each get their exact evidence.
 # The rest were tuned on the first 12 busy slots of docs/ft8.md, and on simulated bands.
-_LEAST_SILENCE = 0.5
-_TAKEN_SILENCE = 1000.0  # Where a signal was subtracted, what is left of it looks like another.
 _CLUTTER = 0.03  # The prior odds of other signals' tones, against noise alone.
-_LEAST_LOG_ODDS = -16.0  # Of a signal, below which nothing is tried.
-_LEAST_LOG_WEIGHT = -8.0  # Of the best message by independent symbols, below which it is dropped.
+# The floor of silence's weight: in noise, among other signals' tones, and where a signal was
+# subtracted, since what is left of it looks like another.
+_SILENCE_IN_NOISE, _SILENCE_IN_CLUTTER, _SILENCE_IF_TAKEN = 0.05, 0.5, 1000.0
+# Each stage ends the work on a place if its result is below this.
+_LEAST_SYNC_SCORE = -2.0
+_LEAST_LOG_ODDS = -11.0  # Of a signal.
+_LEAST_LOG_WEIGHT = -4.0  # Of the best message, taking its symbols as independent.
 
 
 class Finding(NamedTuple):
@@ -54,52 +58,57 @@ def examine(
     is_taken: Array,
 ) -> Finding:
     """Looks within 2 Hz and 40 ms of a place, which `is_taken` if a signal was subtracted there."""
-    code = ft8()
     tried = sync.hypotheses(spectrum, frequency_hz, dt_s, band)
-    model = trellis.build(tried)
-    probability, by_hypothesis, clutter = trellis.posterior(model)
-    log_odds = jax.nn.logsumexp(by_hypothesis)
-    against = jnp.logaddexp(0, jax.nn.logsumexp(clutter) + np.log(_CLUTTER)) - log_odds
-    likelihood = demapping.Tones(demapping.with_errors(probability[p.DATA_SYMBOLS]))
-    zero = jnp.float32(0)
-    nothing = Finding(jnp.zeros(code.k, jnp.uint8), zero, zero, frequency_hz, dt_s)
+    return _only_if(tried.score > _LEAST_SYNC_SCORE, lambda: _demodulate(tried, band, is_taken))
 
-    def weigh(found: fields.Shortlist) -> Finding:
-        unlisted = fields.log_unlisted(found, likelihood.llr[: code.k])
-        _, heaviest = top_k(unlisted, _FAMILIES)
-        families = jnp.pad(found.proposals.llr[heaviest], [(0, 0), (0, code.n - code.k)])
-        words = fields.FIXED * (1 - 2.0 * found.words)
-        spoilt = words[:1] * np.repeat(demapping.KEPT[1:], p.BITS, 1)
-        llr = jnp.concatenate([words, families, spoilt])
-        odds = trellis.log_odds(model, demapping.tone_probabilities(llr))
-        odds, spoilt = odds[:, : -len(spoilt)], jnp.hstack([odds[:, :1], odds[:, -len(spoilt) :]])
-        odds = odds.at[:, 0].set(jax.nn.logsumexp(spoilt + demapping.LOG_KEPT_SHARES[None], 1))
-        evidence = jax.nn.logsumexp(odds, 0) - log_odds
-        weights = (
-            jnp.concatenate([found.log_prior, found.proposals.log_weight[heaviest]]) + evidence
-        )
-        silence = jnp.logaddexp(
-            against, jnp.log(jnp.where(is_taken, _TAKEN_SILENCE, _LEAST_SILENCE))
-        )
-        total = jax.nn.logsumexp(
-            jnp.hstack([weights, unlisted.at[heaviest].set(-jnp.inf), silence])
-        )
-        best = weights[:_LISTED].argmax()
-        at = odds[:, best].argmax()
-        return Finding(
-            found.words[best, : code.k],
-            jnp.exp(weights[best] - total),
-            evidence[best],
-            tried.frequency_hz[at],
-            tried.dt_s[at],
-        )
+
+def _only_if(is_promising: Array, go_on: Callable[[], Finding]) -> Finding:
+    nothing = Finding(jnp.zeros(ft8().k, jnp.uint8), *jnp.zeros(4))
+    return jax.lax.cond(is_promising, go_on, lambda: nothing)
+
+
+def _demodulate(tried: sync.Hypotheses, band: Forecast, is_taken: Array) -> Finding:
+    model = trellis.build(tried)
+    posterior = trellis.posterior(model)
+    log_clutter = jax.nn.logsumexp(posterior.log_clutter) + np.log(_CLUTTER)
+    log_odds = jax.nn.logsumexp(posterior.log_odds) - jax.nn.softplus(log_clutter)
+    floor = _SILENCE_IN_NOISE + _SILENCE_IN_CLUTTER * jax.nn.sigmoid(log_clutter)
+    log_silence = jnp.logaddexp(-log_odds, jnp.log(jnp.where(is_taken, _SILENCE_IF_TAKEN, floor)))
+    likelihood = demapping.Tones(demapping.with_errors(posterior.tones[p.DATA_SYMBOLS]))
 
     def search() -> Finding:
-        senders = jax.nn.softmax(by_hypothesis) @ places.senders(
-            band, tried.frequency_hz, tried.dt_s
+        senders = places.senders(band, tried.frequency_hz, tried.dt_s)
+        prior = Prior(band, jnp.log(jax.nn.softmax(posterior.log_odds) @ senders))
+        found = fields.shortlist(ft8(), prior, likelihood, _ORDER, _LISTED)
+        return _only_if(
+            found.log_prior[0] + likelihood.log_ratio(found.words[:1])[0] > _LEAST_LOG_WEIGHT,
+            lambda: weigh(found),
         )
-        found = fields.shortlist(code, Prior(band, jnp.log(senders)), likelihood, _ORDER, _LISTED)
-        weight = found.log_prior[0] + likelihood.log_ratio(found.words[:1])[0]
-        return jax.lax.cond(weight > _LEAST_LOG_WEIGHT, weigh, lambda _: nothing, found)
 
-    return jax.lax.cond(-against > _LEAST_LOG_ODDS, search, lambda: nothing)
+    def weigh(found: fields.Shortlist) -> Finding:
+        unlisted = fields.log_unlisted(found, likelihood.llr[: ft8().k])
+        _, heaviest = top_k(unlisted, _FAMILIES)
+        odds = _log_odds(model, found.words, found.proposals.llr[heaviest])
+        evidence = jax.nn.logsumexp(odds, 0) - jax.nn.logsumexp(posterior.log_odds)
+        weights = jnp.hstack([found.log_prior, found.proposals.log_weight[heaviest]]) + evidence
+        others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), log_silence])
+        best = weights[:_LISTED].argmax()
+        confidence = jnp.exp(weights[best] - jax.nn.logsumexp(jnp.hstack([weights, others])))
+        at = odds[:, best].argmax()
+        place = tried.frequency_hz[at], tried.dt_s[at]
+        return Finding(found.words[best, : ft8().k], confidence, evidence[best], *place)
+
+    return _only_if(log_odds > _LEAST_LOG_ODDS, search)
+
+
+def _log_odds(
+    model: trellis.Trellis, words: UInt8[Array, "listed n"], rows: Float[Array, "families k"]
+) -> Float[Array, "hypotheses listed+families"]:
+    """Of each word and family against silence. The best word may have a spoilt start."""
+    fixed = fields.FIXED * (1 - 2.0 * words)
+    families = jnp.pad(rows, [(0, 0), (0, words.shape[1] - rows.shape[1])])
+    variants = fixed[:1] * np.repeat(demapping.KEPT, p.BITS, 1)
+    llr = jnp.concatenate([variants, fixed[1:], families])
+    odds = trellis.log_odds(model, demapping.tone_probabilities(llr))
+    best = odds[:, : len(variants)] + demapping.LOG_KEPT_SHARES[None]
+    return jnp.hstack([jax.nn.logsumexp(best, 1, keepdims=True), odds[:, len(variants) :]])

@@ -23,6 +23,7 @@ LEAST_CONFIDENCE = 0.01
 _MAX_PLACES = 500  # For a slot. It bounds the time.
 _PLACES_A_PASS = 40
 _LEAST_SCORE = -4.5  # The log odds from the coarse search.
+_LEAST_RATE = 0.1  # Of a known station, for a try at its place whatever the coarse search says.
 _NEAR_HZ = p.WIDTH_HZ + p.SPACING_HZ  # Signals closer than this disturb each other.
 _SAME_HZ, _SAME_S = 3.0, 0.06  # Within these, what is left of a signal has its Costas arrays.
 _AMPLE_LOG_EVIDENCE = 75.0  # Enough for any message with no prior: 77 bits are 53 nats.
@@ -67,6 +68,7 @@ class Slot:
         self.residual, self._memory, self._time = spectrum, memory, time
         self.signals: list[Signal] = []
         self._copies: list[Signal] = []  # Hum and echoes repeat a strong signal at other places.
+        self._visited: set[tuple[np.float32, np.float32]] = set()
         # The score that a place must exceed to be tried, or tried again.
         self._to_beat = np.full((len(search.DTS_S), len(search.FREQUENCIES_HZ)), _LEAST_SCORE)
 
@@ -82,11 +84,12 @@ class Slot:
     def decode(self) -> None:
         """Runs passes until no likely place is left, or the budget of places is spent."""
         budget, changed = _MAX_PLACES, True
-        while budget:
+        while True:
             if changed:
                 band = self._forecast(self._memory, self.sure)
                 scores = np.asarray(search.scores(self.residual, band))
-            if not (chosen := self._choose(scores, min(budget, _PLACES_A_PASS))):
+            chosen = self._choose(scores, min(budget, _PLACES_A_PASS)) if budget > 0 else []
+            if not (chosen := chosen or self._awaited(band)):
                 break
             budget -= len(chosen)
             findings = [
@@ -141,6 +144,17 @@ class Slot:
             if len(chosen) == count:
                 break
         return chosen
+
+    def _awaited(self, band: Forecast) -> list[tuple[np.float32, np.float32]]:
+        """The places of known stations that are still missing, each once.
+
+        A repeat can be too weak for the coarse search.
+        """
+        hz, dt_s, rates = jax.device_get((band.frequency_hz, band.dt_s, band.stays))
+        likely = (rates > _LEAST_RATE) & search.covers(hz, dt_s)
+        fresh = set(zip(hz[likely], dt_s[likely], strict=True)) - self._visited
+        self._visited |= fresh
+        return sorted(fresh)
 
     def _is_taken(self, frequency_hz: np.float32, dt_s: np.float32) -> np.bool_:
         return np.any([signal.is_at(frequency_hz, dt_s) for signal in self._subtracted])

@@ -7,7 +7,7 @@ likelihood ratio, plus the log of the expected number of signals there.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from semosd_jax.receivers.ft8 import baseband, places
 from semosd_jax.receivers.ft8 import protocol as p
@@ -25,6 +25,14 @@ _SPREAD = 0.214  # The standard deviation of log(1 + power / _KNEE) in noise.
 # Where other signals widen a frequency's scores, those are divided by this power of their variance.
 # It was tuned on the first 12 busy slots of docs/ft8.md: 0.5 would hide signals in a crowd.
 _CROWDING = 0.3
+
+
+def covers(
+    frequency_hz: Float[np.ndarray, " places"], dt_s: Float[np.ndarray, " places"]
+) -> Bool[np.ndarray, " places"]:
+    """Whether each place is within the search."""
+    within = (frequency_hz >= baseband.LOW_HZ) & (frequency_hz <= baseband.HIGH_HZ)
+    return within & (dt_s >= baseband.EARLIEST_S) & (dt_s <= baseband.LATEST_S)
 
 
 def _spectrogram(spectrum: Complex[Array, " bins"]) -> Float[Array, "frames frequencies"]:

@@ -23,6 +23,7 @@ _DELAYS = np.arange(-_REACH, _REACH + 1, dtype=np.float32)
 _STEP_HZ = p.SPACING_HZ / 256
 _OFFSETS_HZ = (np.arange(-80, 80) * _STEP_HZ).astype(np.float32)
 _SOFT_SNR = 0.5  # Of the averaged sequence at the threshold of decoding, for each symbol.
+_BOOST = 1 / 0.7  # The power of that sequence over its noise.
 
 
 class Hypotheses(NamedTuple):
@@ -33,33 +34,36 @@ class Hypotheses(NamedTuple):
       dt_s: The time offset.
       log_expected: The log of the number of signals expected with about these values.
       tones: The matched filters' outputs, with the frequency offset removed.
+      score: The search's best log likelihood ratio, plus the log of the signals expected there.
     """
 
     frequency_hz: Float[Array, " hypotheses"]
     dt_s: Float[Array, " hypotheses"]
     log_expected: Float[Array, " hypotheses"]
     tones: Complex[Array, "hypotheses symbols tones"]
+    score: Float[Array, ""]
 
 
-def _matched() -> tuple[np.ndarray, np.ndarray]:
-    """For each kind of fading: weights on the periodogram, and a peak's width in Hz.
+def _matched() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each kind of fading: weights on the periodogram, a constant, and a peak's width in Hz.
 
     This is Whittle's likelihood of a Gaussian process in white noise.
     """
     lags = np.arange(p.SYMBOLS)
     grid = np.arange(256) * _STEP_HZ
-    weights, widths = [], []
+    weights, constants, widths = [], [], []
     for kind in fading.KINDS:
         taper = kind.correlation * (1 - lags / p.SYMBOLS) * np.where(lags, 2, 1)
         density = np.cos(2 * np.pi * p.SYMBOL_S * np.outer(grid, lags)) @ taper
         gain = _SOFT_SNR * density / (1 + _SOFT_SNR * density)
         index = np.arange(256)[:, None] - np.round(_OFFSETS_HZ / _STEP_HZ).astype(int)
         weights.append(gain[index % 256] * p.SYMBOLS / 256)
+        constants.append((np.log1p(_SOFT_SNR * density) + (_BOOST - 1) * gain).mean() * p.SYMBOLS)
         widths.append(0.5 * p.SPACING_HZ / density.max())
-    return np.float32(np.stack(weights, 1)), np.float32(widths)
+    return np.float32(np.stack(weights, 1)), np.float32(constants), np.float32(widths)
 
 
-_WEIGHTS, _WIDTHS_HZ = _matched()
+_WEIGHTS, _CONSTANTS, _WIDTHS_HZ = _matched()
 
 
 def _filters(delay: Array, offset_hz: Array) -> Complex[Array, "window count tones"]:
@@ -81,7 +85,7 @@ def _apply(windows: Array, filters: Array) -> Complex[Array, "count symbols tone
 
 
 def _soft_gains(tones: Complex[Array, "delays symbols tones"]) -> Complex[Array, "delays symbols"]:
-    """With unit variance in noise. A tone far stronger than the signal is ignored."""
+    """With a variance of `_BOOST`. A tone far stronger than the signal is ignored."""
     power = tones.real**2 + tones.imag**2
     floor = noise.rough_floor(power[_REACH])
     power /= floor[None, None]
@@ -91,7 +95,7 @@ def _soft_gains(tones: Complex[Array, "delays symbols tones"]) -> Complex[Array,
     odds = p.TONE_PRIOR[None] * (1 + trust * power / 4) ** 4
     share = odds / odds.sum(2, keepdims=True) * jnp.sqrt(trust / floor[None, None])
     soft = (tones * share).sum(2) * np.where(p.TONE_PRIOR.max(1) == 1, 1, 0.6).astype("f")[None]
-    return soft / jnp.sqrt(jnp.maximum((soft.real**2 + soft.imag**2).mean(), 1e-9) * 0.7)
+    return soft / jnp.sqrt(jnp.maximum((soft.real**2 + soft.imag**2).mean(), 1e-9) / _BOOST)
 
 
 def hypotheses(
@@ -107,7 +111,7 @@ def hypotheses(
     lines = jnp.fft.fft(_soft_gains(_apply(windows, fixed)), 256)
     fit = jnp.einsum("dl,lkf->kdf", (lines.real**2 + lines.imag**2) / p.SYMBOLS, _WEIGHTS)
     expected = places.on_grid(band, frequency_hz + _OFFSETS_HZ, dt_s + _DELAYS / baseband.RATE)
-    score = fit + jnp.log(expected)[None]
+    score = fit - _CONSTANTS[:, None, None] + jnp.log(expected)[None]
 
     found = []
     for kind, own, width_hz in zip(fading.KINDS, score, _WIDTHS_HZ, strict=True):
@@ -131,4 +135,5 @@ def hypotheses(
     angle = -2 * np.pi * p.SYMBOL_S * offset_hz[:, None] * np.arange(p.SYMBOLS, dtype="f")[None]
     turn = jax.lax.complex(jnp.cos(angle), jnp.sin(angle))[..., None]
     tones = _apply(windows, _filters(delay, offset_hz)) * turn
-    return Hypotheses(frequency_hz + offset_hz, dt_s + delay / baseband.RATE, log_expected, tones)
+    dt_s += delay / baseband.RATE
+    return Hypotheses(frequency_hz + offset_hz, dt_s, log_expected, tones, score.max())
