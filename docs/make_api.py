@@ -48,23 +48,28 @@ def _members(owner: type) -> Iterator[str]:
             yield _markdown(doc)
 
 
-def page() -> str:
-    """The whole reference."""
-    parts = [_HEAD.rstrip()]
-    for name in sorted(semosd_jax.__all__, key=lambda name: (name.lower(), name)):
-        thing = getattr(semosd_jax, name)
-        parts.append(f"## `{name}`")
+def _entries(module: Any, prefix: str = "") -> Iterator[str]:
+    for name in sorted(module.__all__, key=lambda name: (name.lower(), name)):
+        thing = getattr(module, name)
+        yield f"## `{prefix}{name}`"
         is_class = inspect.isclass(thing)
         is_made = not is_class or not (
             issubclass(thing, Exception)
             or inspect.isabstract(thing)
             or vars(thing).get("_is_protocol")
         )
-        if is_made:
-            parts.append(f"`{name}{_signature(thing)}`")
-        parts.append(_markdown(inspect.getdoc(thing) or ""))
-        parts += _members(thing) if is_class else ()
-    return "\n\n".join(parts) + "\n"
+        if is_made and callable(thing):
+            yield f"`{prefix}{name}{_signature(thing)}`"
+        yield _markdown(inspect.getdoc(thing) or "")
+        if is_class:
+            yield from _members(thing)
+        elif inspect.ismodule(thing):
+            yield from _entries(thing, f"{name}.")
+
+
+def page() -> str:
+    """The whole reference."""
+    return "\n\n".join([_HEAD.rstrip(), *_entries(semosd_jax)]) + "\n"
 
 
 if __name__ == "__main__":

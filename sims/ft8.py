@@ -16,6 +16,7 @@ from semosd_jax.cli import flags, ft8_demo, ft8_inputs, ft8_output, hardware, op
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import InputError, check_range
 from semosd_jax.io import paths
+from semosd_jax.receivers.ft8.passes import LEAST_CONFIDENCE
 
 FLAGS = {
     "out": Flag(str, None, "A folder for decodes.csv and ALL.TXT. It must not hold them already."),
@@ -37,7 +38,7 @@ def main(argv: Sequence[str]) -> None:
         raise InputError("give audio files or folders of them, or try --demo (--help shows how)")
     if args.sample is not None and not args.history:
         raise InputError("--sample starts the history, so it cannot go with --nohistory")
-    check_range("--min_confidence", args.min_confidence, 0, 1)
+    check_range("--min_confidence", args.min_confidence, LEAST_CONFIDENCE, 1)
     hardware.claim(args)
     recordings = None if args.demo else ft8_inputs.Recordings(args.paths)
     make = functools.partial(so.ft8.Receiver, min_confidence=args.min_confidence)

@@ -15,6 +15,7 @@ LAYERS = [
     ("semosd_jax.cli",),
     ("semosd_jax.__init__",),
     ("semosd_jax.montecarlo", "semosd_jax.training"),
+    ("semosd_jax.receivers",),
     ("semosd_jax.decoders",),
     ("semosd_jax",),
 ]
@@ -79,7 +80,7 @@ def test_the_check_sees_a_fault(module, source):
 
 def test_commands_are_short():
     commands = [path for path in SOURCES if "FLAGS = {" in path.read_text("utf-8")]
-    assert len(commands) == 6
+    assert len(commands) == 8
     assert all(len(path.read_text("utf-8").splitlines()) <= 105 for path in commands)
 
 

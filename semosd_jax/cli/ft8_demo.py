@@ -2,16 +2,13 @@
 
 import collections
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from semosd_jax.cli import ft8_output, terminal
 from semosd_jax.receivers.ft8 import calls, messages, simulation, traffic
+from semosd_jax.receivers.ft8.receiver import Decode, Receiver
 from semosd_jax.receivers.ft8.simulation import Transmission
-
-if TYPE_CHECKING:
-    from semosd_jax.receivers.ft8.receiver import Decode, Receiver
 
 SLOTS, STATIONS, SEED = 8, 36, 0
 FIRST_SLOT = traffic.START_TIME
@@ -24,7 +21,7 @@ The receiver gets only the audio, and starts knowing none of them. A line marked
 needed what it learnt from earlier slots. The first slot takes longest, as it is compiled."""
 
 
-def decoded(receiver: "Receiver") -> Iterator[tuple[float | None, Sequence["Decode"]]]:
+def decoded(receiver: Receiver) -> Iterator[tuple[float | None, Sequence[Decode]]]:
     """Each slot's time and decodes, which it prints. A summary follows the last."""
     terminal.say(_INTRODUCTION)
     counts = collections.Counter[str]()
@@ -54,8 +51,8 @@ def _beside(left: str, right: str) -> str:
 
 
 def _paired(
-    decodes: Sequence["Decode"], sent: Sequence[Transmission]
-) -> list[tuple["Decode | None", Transmission | None]]:
+    decodes: Sequence[Decode], sent: Sequence[Transmission]
+) -> list[tuple[Decode | None, Transmission | None]]:
     """Each transmission with its decode if any, then the decodes of what nobody sent."""
     left = list(decodes)
     pairs: list[tuple[Decode | None, Transmission | None]] = []
@@ -65,7 +62,7 @@ def _paired(
     return pairs + [(decode, None) for decode in left]
 
 
-def _is_right(decode: "Decode", truth: Transmission) -> bool:
+def _is_right(decode: Decode, truth: Transmission) -> bool:
     """A hashed call may be unknown, but not given as another call."""
     words = zip(decode.message.split(), truth.message.split(), strict=False)
     spelt_right = all(shown in (sent, calls.UNKNOWN) for shown, sent in words)

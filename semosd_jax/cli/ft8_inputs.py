@@ -3,15 +3,12 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from semosd_jax.cli import terminal
 from semosd_jax.errors import InputError
 from semosd_jax.io import audio, ft8_logs
 from semosd_jax.receivers.ft8.protocol import SLOT_S
-
-if TYPE_CHECKING:
-    from semosd_jax.receivers.ft8.receiver import Decode, Receiver
+from semosd_jax.receivers.ft8.receiver import Decode, Receiver
 
 _SHORTEST_S = 5.0  # Less cannot hold the 26 symbols that carry 77 bits, and a Costas array.
 _LONGEST_S = 20.0  # A recorder may run over a little. More would hide part of another slot.
@@ -47,8 +44,8 @@ class Recordings:
         self.failures = 0
 
     def decoded(
-        self, receiver: "Receiver", fresh: Callable[[], "Receiver"]
-    ) -> Iterator[tuple[float | None, Sequence["Decode"]]]:
+        self, receiver: Receiver, fresh: Callable[[], Receiver]
+    ) -> Iterator[tuple[float | None, Sequence[Decode]]]:
         """Each slot's time and decodes. A file with no time goes to a `fresh` receiver."""
         for file in self._files:
             time = slot_time(file)
@@ -61,7 +58,7 @@ class Recordings:
                 yield time, decodes
 
 
-def _decode(file: Path, time: float | None, receiver: "Receiver") -> Sequence["Decode"]:
+def _decode(file: Path, time: float | None, receiver: Receiver) -> Sequence[Decode]:
     samples, rate = audio.read_audio(file, _SHORTEST_S, _LONGEST_S)
     try:
         decodes = receiver.decode(samples[: round(SLOT_S * rate)], time, sample_rate=rate)

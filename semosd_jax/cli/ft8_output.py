@@ -6,13 +6,10 @@ import math
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from semosd_jax.cli import terminal
 from semosd_jax.errors import InputError
-
-if TYPE_CHECKING:
-    from semosd_jax.receivers.ft8.receiver import Decode
+from semosd_jax.receivers.ft8.receiver import Decode
 
 COLUMNS = ("date", "utc", "snr_db", "dt_s", "frequency_hz", "message", "confidence", "from_history")
 
@@ -26,7 +23,7 @@ def clock(time: float | None, layout: str = "%H%M%S", unknown: str = "000000") -
     return unknown if time is None else datetime.fromtimestamp(time, UTC).strftime(layout)
 
 
-def line(time: float | None, decode: "Decode", width: int = _MESSAGE_WIDTH) -> str:
+def line(time: float | None, decode: Decode, width: int = _MESSAGE_WIDTH) -> str:
     """A decode as `jt9` prints it, then its confidence, and a mark if it needed the history."""
     message = terminal.printable(decode.message)
     # Rounded down, so that a line never claims more than the receiver does.
@@ -35,7 +32,7 @@ def line(time: float | None, decode: "Decode", width: int = _MESSAGE_WIDTH) -> s
     return f"{clock(time)}{_signal(decode)} ~  {message:{width}} {confidence:.4f}{mark}"
 
 
-def show(time: float | None, decodes: Sequence["Decode"]) -> None:
+def show(time: float | None, decodes: Sequence[Decode]) -> None:
     """Prints a slot's decodes."""
     if decodes:
         terminal.say("\n".join(line(time, decode) for decode in decodes))
@@ -60,7 +57,7 @@ class Folder:
         self._table.write_bytes(_HEADER)
         self._log.touch()
 
-    def add(self, time: float | None, decodes: Sequence["Decode"]) -> None:
+    def add(self, time: float | None, decodes: Sequence[Decode]) -> None:
         """Appends a slot's decodes."""
         rows = io.StringIO()
         csv.writer(rows, lineterminator="\n").writerows(_row(time, decode) for decode in decodes)
@@ -73,11 +70,11 @@ def _append(path: Path, text: str) -> None:
         stream.write(text.encode())
 
 
-def _signal(decode: "Decode") -> str:
+def _signal(decode: Decode) -> str:
     return f"{decode.snr_db:z4.0f}{decode.dt_s:z5.1f}{decode.frequency_hz:5.0f}"
 
 
-def _row(time: float | None, decode: "Decode") -> Iterable[object]:
+def _row(time: float | None, decode: Decode) -> Iterable[object]:
     message = terminal.printable(decode.message)
     # Anyone can send free text. As in `files.write_csv`, an apostrophe keeps it from being run.
     message = "'" * message.lstrip().startswith(("=", "+", "-", "@")) + message
@@ -86,7 +83,7 @@ def _row(time: float | None, decode: "Decode") -> Iterable[object]:
     return *when, *signal, message, f"{decode.confidence:.6f}", int(decode.from_history)
 
 
-def _log_line(time: float | None, decode: "Decode") -> str:
+def _log_line(time: float | None, decode: Decode) -> str:
     """As WSJT-X logs it: `?` for a doubtful decode, `a7` for one that used earlier slots."""
     stamp = clock(time, "%y%m%d_%H%M%S", "000000_000000")
     marks = ("?" if decode.confidence < _DOUBTFUL else " ") + " a7" * bool(decode.from_history)

@@ -149,7 +149,7 @@ class FieldMAP(base.Decoder):
       order: Of the OSD that completes each row of a-priori LLRs.
     """
 
-    code: Code = base.static()
+    code: Code
     prior: FieldPrior
     order: int = base.static(2)
 

@@ -20,14 +20,14 @@ _WRONG_TONE = 0.01
 # An operator who starts late or changes the message spoils the first symbols. Each row marks the
 # data symbols that are then the message's own. The shares are set by judgement.
 KEPT = np.float32(np.arange(len(p.DATA_SYMBOLS))[None] >= np.array([0, 10, 20])[:, None])
-LOG_KEPT_SHARES = np.log(np.float32([0.99, 0.005, 0.005]))
+LOG_KEPT_SHARES = np.log([0.99, 0.005, 0.005], dtype=np.float32)
 
 
 def _edges() -> tuple[np.ndarray, np.ndarray]:
     """The bits of each check, padded with one past the last, and each bit's places among those."""
     bits = np.full((np.bincount(CHECKS_OF_BIT.ravel()).max(), CHECKS_OF_BIT.max() + 1), -1)
     for check in range(bits.shape[1]):
-        own = np.flatnonzero((check == CHECKS_OF_BIT).any(1))
+        own = np.flatnonzero(np.any(check == CHECKS_OF_BIT, 1))
         bits[:, check] = np.pad(own, (0, len(bits) - len(own)), constant_values=len(CHECKS_OF_BIT))
     places = np.argsort(bits.ravel(), kind="stable")[: CHECKS_OF_BIT.size]
     return bits.astype(np.int32), places.reshape(CHECKS_OF_BIT.shape).T.astype(np.int32)

@@ -11,7 +11,7 @@ A message m has the weight P(m | place) E(m), with E from `trellis`. It competes
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,11 +42,11 @@ _LEAST_LOG_WEIGHT = -4.0  # Of the best message, taking its symbols as independe
 class Finding(NamedTuple):
     """The best message at a place. A confidence of 0 means that there is none."""
 
-    bits: UInt8[Array, " 77"]
-    confidence: Float[Array, ""]
-    log_evidence: Float[Array, ""]
-    frequency_hz: Float[Array, ""]
-    dt_s: Float[Array, ""]
+    bits: UInt8[Any, " 77"]
+    confidence: Float[Any, ""]
+    log_evidence: Float[Any, ""]
+    frequency_hz: Float[Any, ""]
+    dt_s: Float[Any, ""]
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from jaxtyping import UInt8
 from semosd_jax.errors import InputError
 from semosd_jax.io.ft8_logs import SLOT_S, Line
 from semosd_jax.receivers.ft8 import parts, records
-from semosd_jax.receivers.ft8.messages import pack
+from semosd_jax.receivers.ft8.messages import pack, unpack
 from semosd_jax.receivers.ft8.parts import Call, Parts, Said
 from semosd_jax.receivers.ft8.records import HOUR, LONG, NEVER, NO_CONTACT, NO_STATION, last_used
 
@@ -75,6 +75,13 @@ class Memory:
         """The call signs that are known in full, the most recently used last."""
         calls = self.stations["call"][np.argsort(last_used(self.stations), kind="stable")]
         return tuple(calls[calls != ""].tolist())
+
+    def spell(self, bits: UInt8[np.ndarray, " 77"]) -> str:
+        """A message's text, with `<...>` for a hash that may be none of its calls, or several."""
+        message = parts.parse(bits)
+        named = filter(None, (message.sender, message.addressee))
+        rows = [row for call in named for row in records.matches(self.stations, call)]
+        return unpack(bits, self.stations["call"][rows].tolist())
 
 
 def advance(memory: Memory, time: float, *, retuned: bool = False) -> Memory:

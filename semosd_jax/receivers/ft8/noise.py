@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from semosd_jax.receivers.ft8 import protocol as p
 
-_TAILS = np.float32([1, 2, 4, 8, 30])
+_TAILS = np.array([1, 2, 4, 8, 30], np.float32)
 # These were tuned on the first 12 busy slots of docs/ft8.md, and on simulated bands.
 _ITERATIONS = 5
 _CHANCE = 1.5  # Scales the variance that chance gives an estimated log scale.

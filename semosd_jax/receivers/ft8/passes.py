@@ -46,7 +46,7 @@ class Signal:
         fit = self.fit
         return Heard(self.bits, float(fit.frequency_hz), float(fit.dt_s), float(fit.snr_db))
 
-    def is_at(self, frequency_hz: float, dt_s: float) -> bool:
+    def is_at(self, frequency_hz: np.float32, dt_s: np.float32) -> bool:
         """Whether a search there would find this signal."""
         fit = self.fit
         return abs(fit.frequency_hz - frequency_hz) < _SAME_HZ and abs(fit.dt_s - dt_s) < _SAME_S

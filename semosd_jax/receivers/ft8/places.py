@@ -6,7 +6,7 @@ clock. Newcomers have neither.
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from semosd_jax.receivers.ft8.forecast import Forecast
 
@@ -38,12 +38,12 @@ def _factors(
 
 def on_grid(
     band: Forecast,
-    frequency_hz: Float[Array, " frequencies"],
-    dt_s: Float[Array, " times"],
+    frequency_hz: Float[ArrayLike, " frequencies"],
+    dt_s: Float[ArrayLike, " times"],
     blur: tuple[float, float] = (0, 0),
 ) -> Float[Array, "times frequencies"]:
     """Signals expected per hertz and second. A coarse grid widens the peaks by `blur` (Hz, s)."""
-    by_frequency, by_time = _factors(band, frequency_hz, dt_s, blur)
+    by_frequency, by_time = _factors(band, jnp.asarray(frequency_hz), jnp.asarray(dt_s), blur)
     return by_time @ by_frequency.T
 
 

@@ -4,13 +4,14 @@ import datetime
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, UInt8
 
 from semosd_jax.errors import InputError, check_range
 from semosd_jax.io.ft8_logs import Line
-from semosd_jax.receivers.ft8 import baseband, messages, passes
+from semosd_jax.receivers.ft8 import baseband, passes
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.memory import Memory, learn, remember
 
@@ -83,12 +84,12 @@ class Receiver:
         samples, seconds = _checked(audio, sample_rate), self._seconds(time)
         before = self.memory if self._history else Memory.empty()
         slot = passes.Slot(jnp.asarray(baseband.spectrum_of(samples, sample_rate)), before, seconds)
-        slot.decode()
+        with jax.default_matmul_precision("highest"):  # An accelerator's default is too coarse.
+            slot.decode()
         after = remember(before, seconds, [signal.heard for signal in slot.sure])
-        calls = after.calls
         decodes = [
             Decode(
-                messages.unpack(signal.bits, calls),
+                after.spell(signal.bits),
                 signal.confidence,
                 signal.alone < self._min_confidence,
                 signal.heard.snr_db,

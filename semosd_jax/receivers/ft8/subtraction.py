@@ -6,7 +6,7 @@ and a transmitter that does not round its steps. Each gain is a Gaussian process
 and strength are those of the highest marginal likelihood.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _WITHIN = np.arange(baseband.PER_SYMBOL, dtype=np.float32) / baseband.PER_SYMBOL
 _TIMES = np.arange(p.SYMBOLS, dtype=np.float32)[:, None] + _WITHIN[None]
 _ENVELOPE = waveform.envelope(_TIMES).astype(np.float32)
 _TIME_SCALES = (1.0, 1.5, 2.5, 4, 7, 15, 50)  # In symbols.
-_STRENGTHS = np.float32(np.geomspace(1e-2, 1e3, 16))  # A gain's power over the noise's.
+_STRENGTHS = np.geomspace(1e-2, 1e3, 16, dtype=np.float32)  # A gain's power over the noise's.
 
 
 def _processes() -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +29,7 @@ def _processes() -> tuple[np.ndarray, np.ndarray]:
     lag = np.abs(np.subtract.outer(*2 * [np.arange(p.SYMBOLS)]))
     x = 5**0.5 * lag / np.array(_TIME_SCALES)[:, None, None]
     values, vectors = np.linalg.eigh((1 + x + x**2 / 3) * np.exp(-x))
-    return np.float32(np.maximum(values, 0)), np.float32(vectors)
+    return np.maximum(values, 0).astype(np.float32), vectors.astype(np.float32)
 
 
 _EIGENVALUES, _EIGENVECTORS = _processes()
@@ -52,17 +52,17 @@ class Fit(NamedTuple):
       snr_db: In 2,500 Hz.
     """
 
-    samples: Complex[Array, " count"]
-    frequency_hz: Float[Array, ""]
-    dt_s: Float[Array, ""]
-    dt_error_s: Float[Array, ""]
-    snr_db: Float[Array, ""]
+    samples: Complex[Any, " count"]
+    frequency_hz: Float[Any, ""]
+    dt_s: Float[Any, ""]
+    dt_error_s: Float[Any, ""]
+    snr_db: Float[Any, ""]
 
 
 def unfitted(frequency_hz: float, dt_s: float) -> Fit:
     """A signal of which nothing is subtracted yet."""
-    numbers = np.float32([frequency_hz, dt_s, 0, 0])
-    return Fit(np.zeros(_TIMES.size, np.complex64), *numbers)  # type: ignore[arg-type]
+    numbers = np.array([frequency_hz, dt_s, 0, 0], np.float32)
+    return Fit(np.zeros(_TIMES.size, np.complex64), *numbers)
 
 
 def _smooth(gains: Complex[Array, " symbols"]) -> Complex[Array, "symbols samples"]:
@@ -102,7 +102,8 @@ def refit(
     plain, rounding = waveform.phase_parts(sent.astype(jnp.float32), _WITHIN)
     offset = (old.frequency_hz - baseband.on_a_bin(old.frequency_hz)) * p.SYMBOL_S
     carrier = _ENVELOPE * jnp.exp(2j * np.pi * (plain + rounding + offset * _TIMES))
-    tone = sent[:, None] + jnp.gradient(rounding, axis=1) * baseband.PER_SYMBOL - (p.TONES - 1) / 2
+    glide = jnp.asarray(jnp.gradient(rounding, axis=1)) * baseband.PER_SYMBOL
+    tone = sent[:, None] + glide - (p.TONES - 1) / 2
     shapes = jnp.stack([jnp.ones_like(tone), tone, tone**2 - (tone**2).mean(), rounding])
     received = samples * carrier.conj()
 

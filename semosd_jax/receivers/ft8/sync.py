@@ -60,7 +60,7 @@ def _matched() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weights.append(gain[index % 256] * p.SYMBOLS / 256)
         constants.append((np.log1p(_SOFT_SNR * density) + (_BOOST - 1) * gain).mean() * p.SYMBOLS)
         widths.append(0.5 * p.SPACING_HZ / density.max())
-    return np.float32(np.stack(weights, 1)), np.float32(constants), np.float32(widths)
+    return np.stack(weights, 1, dtype="f"), np.array(constants, "f"), np.array(widths, "f")
 
 
 _WEIGHTS, _CONSTANTS, _WIDTHS_HZ = _matched()

@@ -20,12 +20,11 @@ from semosd_jax.receivers.ft8 import fading, noise
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.sync import Hypotheses
 
-_START = np.float32([kind.start for kind in fading.KINDS])[fading.KIND_OF]
-_TRANSITION = np.float32([kind.transition for kind in fading.KINDS])[fading.KIND_OF]
-_GAINS = np.complex64([kind.gains for kind in fading.KINDS])[None, fading.KIND_OF, None]
-_BLUR = np.float32([kind.blur * abs(kind.gains) ** 2 for kind in fading.KINDS])[
-    None, fading.KIND_OF, None
-]
+_KINDS = [fading.KINDS[index] for index in fading.KIND_OF]
+_START = np.array([kind.start for kind in _KINDS], np.float32)
+_TRANSITION = np.array([kind.transition for kind in _KINDS], np.float32)
+_GAINS = np.array([kind.gains for kind in _KINDS], np.complex64)[None, :, None]
+_BLUR = np.array([kind.blur * abs(kind.gains) ** 2 for kind in _KINDS], np.float32)[None, :, None]
 
 
 class Trellis(NamedTuple):
@@ -65,8 +64,8 @@ def _forward(
         return (joint / total) @ _TRANSITION, (before, total[..., 0])
 
     start = jnp.broadcast_to(_START[:, None], emission.shape[1:])
-    _, (before, totals) = jax.lax.scan(step, start, emission)
-    return before, jnp.log(totals).sum(0)
+    steps: tuple[Array, Array] = jax.lax.scan(step, start, emission)[1]
+    return steps[0], jnp.log(steps[1]).sum(0)
 
 
 def log_odds(

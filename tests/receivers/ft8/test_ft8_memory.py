@@ -94,6 +94,19 @@ def test_a_hash_and_the_call_in_full_are_one_station():
     assert station(memory, "W9XYZ")["frequency_hz"] == 900
 
 
+def test_a_strangers_short_hash_is_seldom_spelt_as_a_known_call():
+    calls = ["K1" + "".join(tail) for tail in itertools.product(string.ascii_uppercase, repeat=3)]
+    calls = np.random.default_rng(0).permutation(calls)
+    slots = [{f"CQ {call} FN42": 500 for call in calls[i : i + 32]} for i in range(0, 1024, 32)]
+    memory = after(*slots)
+    assert memory.spell(pack(f"<{calls[1000]}> PJ4/K1ABC 73")) == f"<{calls[1000]}> PJ4/K1ABC 73"
+    assert memory.spell(pack(f"W9XYZ <{calls[0]}> -11")) == f"W9XYZ <{calls[0]}> -11"
+    mistaken = sum(
+        "<...>" not in memory.spell(pack(f"<{call}> PJ4/K1ABC 73")) for call in calls[2000:2600]
+    )
+    assert 0 < mistaken < 600 / 20  # All 1,024 calls would match one stranger in five.
+
+
 def test_a_log_teaches_what_its_messages_would():
     slots = [{"CQ DX K1ABC FN42": 1000}, {"K1ABC W9XYZ/P EN37": 1500, "TNX 73 GL": 800}]
     lines = [
