@@ -1,9 +1,10 @@
 """Measures the figures of `ft8.md`, beside WSJT-X's `jt9 -8 -d 3` on the same files.
 
 python -m docs.measure_ft8 recordings FOLDER [--lift=15] [--nohistory] [--sample=ALL.TXT]
-python -m docs.measure_ft8 replay ALL.TXT
+python -m docs.measure_ft8 replay ALL.TXT [--prior=FILE]
 python -m docs.measure_ft8 new|repeats --snr=-23
-python -m docs.measure_ft8 calibration
+python -m docs.measure_ft8 calibration [--weaker=12]
+python -m docs.measure_ft8 changes
 python -m docs.measure_ft8 silence FOLDER
 """
 
@@ -26,9 +27,10 @@ from scipy import signal
 
 from semosd_jax import ft8
 from semosd_jax.io import audio
-from semosd_jax.receivers.ft8 import operators, traffic
+from semosd_jax.receivers.ft8 import operators, traffic, weights
 
 RATE, SLOT = 12_000, 180_000
+CHANGES = ("repeats", "report", "partner", "frequency", "stops", "replaced")
 Slots = list[tuple[float, np.ndarray]]
 Truth = list[tuple[float, list[ft8.Transmission]]]
 
@@ -128,9 +130,11 @@ def score(truth: Truth, args: argparse.Namespace, counted: slice = slice(None)) 
 
 
 def replay(args: argparse.Namespace) -> None:
-    """A log, 8 dB weaker, through fading of 0.1 to 1 Hz."""
+    """A log's first slots, 8 dB weaker, through fading of 0.1 to 1 Hz."""
+    if args.prior:  # One that was fitted without them.
+        weights.BUNDLED = Path(args.prior)
     truth = list(ft8.replay(ft8.read_log(args.path), 8, (0.1, 1.0), args.seed))
-    score(truth[-args.slots :], args)
+    score(truth[: args.slots], args)
 
 
 def strangers(rng: random.Random, snr_db: float) -> list[ft8.Transmission]:
@@ -161,29 +165,67 @@ def repeats(args: argparse.Namespace) -> None:
     score(truth, args, slice(1, None, 2))
 
 
-def calibration(args: argparse.Namespace) -> None:
-    """Errors against the sum of 1 - confidence, on a generated band."""
-    truth = list(traffic.generate(args.slots, args.stations, args.seed))
-    decodes = ours(rendered(truth, args.seed), ft8.Receiver(min_confidence=0.5))
-    rows = []
+def judged(truth: Truth, seed: int) -> list[list[tuple[ft8.Decode, bool]]]:
+    """Each slot's decodes down to a confidence of 0.5, and whether each is wrong."""
+    found, decodes = [], ours(rendered(truth, seed), ft8.Receiver(min_confidence=0.5))
     for (_, sent), slot in zip(truth, decodes, strict=True):
         words = {ft8.pack(one.message).tobytes() for one in sent}
-        rows += [(decode.confidence, decode.bits.tobytes() not in words) for decode in slot]
-        for decode in slot:
-            if decode.confidence >= 0.9 and decode.bits.tobytes() not in words:
+        found.append([(decode, decode.bits.tobytes() not in words) for decode in slot])
+        for decode, is_wrong in found[-1]:
+            if is_wrong and decode.confidence >= 0.99:
                 near = [one for one in sent if abs(one.frequency_hz - decode.frequency_hz) < 5]
-                print(
-                    "wrong:",
-                    *decode[:6],
-                    "sent there:",
-                    [(n.message, round(n.snr_db)) for n in near],
-                )
-    confidence, wrong = np.array(rows).T
-    print(f"sent: {sum(len(sent) for _, sent in truth)}")
+                print("wrong:", *decode[:6], "sent there:", near)
+    return found
+
+
+def tabulate(name: str, rows: list[tuple[ft8.Decode, bool]]) -> None:
+    """Prints errors against the sum of 1 - confidence."""
+    confidence = np.array([decode.confidence for decode, _ in rows])
+    wrong, cells = np.array([is_wrong for _, is_wrong in rows], bool), []
     for low, high in itertools.pairwise([0.5, 0.9, 0.99, 1.1]):
         own = (low <= confidence) & (confidence < high)
-        doubt = (1 - confidence[own]).sum()
-        print(f"from {low}: {own.sum()} shown, {wrong[own].sum():.0f} wrong, {doubt:.2f} expected")
+        expected = (1 - confidence[own]).sum()
+        cells.append(f"from {low}: {own.sum()}, {wrong[own].sum()} wrong, {expected:.1f} expected")
+    print(name, *cells, sep=" | ")
+
+
+def calibration(args: argparse.Namespace) -> None:
+    """A generated band, with every signal made `--weaker` by so many dB."""
+    truth = [
+        (when, [one._replace(snr_db=one.snr_db - args.weaker) for one in sent])
+        for when, sent in traffic.generate(args.slots, args.stations, args.seed)
+    ]
+    rows = [row for slot in judged(truth, args.seed) for row in slot]
+    tabulate(f"{sum(len(sent) for _, sent in truth)} sent", rows)
+
+
+def changes(args: argparse.Namespace) -> None:
+    """Stations send a report twice at -15 dB. Then, at -30 to -20 dB, each does one of CHANGES."""
+    rng, truth, kinds = random.Random(args.seed), [], []
+    for index in range(args.slots):
+        before, after = [], []
+        kinds.append(rng.choices(CHANGES, k=24))
+        for place, kind in zip(strangers(rng, -15), kinds[-1], strict=True):
+            a, b, c, d = (operators.random_identity(rng)[0] for _ in range(4))
+            report, other = rng.sample(range(-24, 0), 2)
+            one = place._replace(message=f"{a} {b} {report:+03}", spread_hz=rng.uniform(0, 0.5))
+            change = {
+                "report": {"message": f"{a} {b} {other:+03}"},
+                "partner": {"message": f"{c} {b} {report:+03}"},
+                "frequency": {"frequency_hz": one.frequency_hz + rng.uniform(5, 20)},
+                "replaced": {"message": f"{rng.choice([a, c])} {d} {report:+03}"},
+            }.get(kind, {})
+            before.append(one)
+            after += [one._replace(snr_db=rng.uniform(-30, -20), **change)] * (kind != "stops")
+        when = 1.7e9 + 10 + 3e6 * index
+        truth += [(when, before), (when + 30, before), (when + 60, after)]
+    rows = collections.defaultdict(list)
+    for own, slot in zip(kinds, judged(truth, args.seed)[2::3], strict=True):
+        for row in slot:
+            rows[own[int(np.clip((row[0].frequency_hz - 275) // 105, 0, 23))]].append(row)
+    for kind in CHANGES:
+        tabulate(f"{kind}, {sum(own.count(kind) for own in kinds)} stations", rows[kind])
+    tabulate("all", [row for kind in CHANGES for row in rows[kind]])
 
 
 def without_signals(kind: str, busy: Slots, rng: np.random.Generator) -> np.ndarray:
@@ -221,7 +263,8 @@ def silence(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    studies = {f.__name__: f for f in (recordings, replay, new, repeats, calibration, silence)}
+    every = recordings, replay, new, repeats, calibration, changes, silence
+    studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -233,9 +276,10 @@ if __name__ == "__main__":
         "seed": 0,
         "snr": -23.0,
         "lift": 0.0,
+        "weaker": 0.0,
     }.items():
         parser.add_argument(f"--{flag}", type=type(default), default=default)
-    for flag in ("sample", "list"):
+    for flag in ("sample", "list", "prior"):
         parser.add_argument(f"--{flag}")
     for flag in ("nohistory", "nojt9"):
         parser.add_argument(f"--{flag}", action="store_true")

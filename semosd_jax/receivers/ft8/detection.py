@@ -34,7 +34,7 @@ _CLUTTER = 0.03  # The prior odds of other signals' tones, against noise alone.
 # subtracted, since what is left of it looks like another.
 _SILENCE_IN_NOISE, _SILENCE_IN_CLUTTER, _SILENCE_IF_TAKEN = 0.05, 0.5, 1000.0
 # Each stage ends the work on a place if its result is below this.
-_LEAST_SYNC_SCORE = -2.0
+_LEAST_SYNC_SCORE = 0.0
 _LEAST_LOG_ODDS = -11.0  # Of a signal.
 _LEAST_LOG_WEIGHT = -4.0  # Of the best message, taking its symbols as independent.
 

@@ -20,7 +20,8 @@ from semosd_jax.receivers.ft8.relevance import relevance
 SURE = 0.99  # From this confidence on, a message is subtracted and remembered.
 LEAST_CONFIDENCE = 0.01
 # These were tuned on the first 12 busy slots of docs/ft8.md.
-_MAX_PLACES = 500  # For a slot. It bounds the time.
+# A slot's budget of places bounds the time. It grows with the signals found, up to a limit.
+_FIRST_PLACES, _PLACES_A_SIGNAL, _MAX_PLACES = 120, 3, 600
 _PLACES_A_PASS = 40
 _LEAST_SCORE = -4.5  # The log odds from the coarse search.
 _LEAST_RATE = 0.1  # Of a known station, for a try at its place whatever the coarse search says.
@@ -83,15 +84,16 @@ class Slot:
 
     def decode(self) -> None:
         """Runs passes until no likely place is left, or the budget of places is spent."""
-        budget, changed = _MAX_PLACES, True
+        tried, changed = 0, True
         while True:
             if changed:
                 band = self._forecast(self._memory, self.sure)
                 scores = np.asarray(search.scores(self.residual, band))
+            budget = min(_FIRST_PLACES + _PLACES_A_SIGNAL * len(self.sure), _MAX_PLACES) - tried
             chosen = self._choose(scores, min(budget, _PLACES_A_PASS)) if budget > 0 else []
             if not (chosen := chosen or self._awaited(band)):
                 break
-            budget -= len(chosen)
+            tried += len(chosen)
             findings = [
                 detection.examine(self.residual, *place, band, self._is_taken(*place))
                 for place in chosen
