@@ -6,6 +6,8 @@ python -m docs.measure_ft8 new|repeats --snr=-23
 python -m docs.measure_ft8 calibration [--weaker=12]
 python -m docs.measure_ft8 changes
 python -m docs.measure_ft8 silence FOLDER
+
+--uniform makes all messages equally likely, and --nojt9 leaves out WSJT-X.
 """
 
 import argparse
@@ -21,13 +23,14 @@ import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import jax
 import numpy as np
 import soundfile
 from scipy import signal
 
-from semosd_jax import ft8
+from semosd_jax import Proposals, ft8
 from semosd_jax.io import audio
-from semosd_jax.receivers.ft8 import operators, traffic, weights
+from semosd_jax.receivers.ft8 import detection, operators, traffic, weights
 
 RATE, SLOT = 12_000, 180_000
 CHANGES = ("repeats", "report", "partner", "frequency", "stops", "replaced")
@@ -85,6 +88,21 @@ def lifted(samples: np.ndarray, lift_db: float, seed: int) -> np.ndarray:
     floor = np.quantile(density[(hz > 300) & (hz < 2700)], 0.1)
     deviation = np.sqrt(floor * RATE / 2 * (10 ** (lift_db / 10) - 1))
     return samples + np.random.default_rng(seed).normal(0, deviation, len(samples))
+
+
+class Uniform:
+    """Takes the place of the receiver's prior, to show what the demodulator does alone."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def log_prob(self, messages: jax.Array) -> np.ndarray:
+        """See `FieldPrior`."""
+        return np.full(len(messages), -77 * np.log(2))
+
+    def propose(self, llr: jax.Array) -> Proposals:
+        """Four equal rows, since the receiver weighs that many."""
+        return Proposals(np.zeros((0, 77)), np.zeros((4, 77)), np.log(np.full(4, 1 / 4)))
 
 
 def recordings(args: argparse.Namespace) -> None:
@@ -281,7 +299,9 @@ if __name__ == "__main__":
         parser.add_argument(f"--{flag}", type=type(default), default=default)
     for flag in ("sample", "list", "prior"):
         parser.add_argument(f"--{flag}")
-    for flag in ("nohistory", "nojt9"):
+    for flag in ("nohistory", "nojt9", "uniform"):
         parser.add_argument(f"--{flag}", action="store_true")
     arguments = parser.parse_args()
+    if arguments.uniform:
+        detection.Prior, arguments.nohistory = Uniform, True
     studies[arguments.study](arguments)

@@ -33,6 +33,8 @@ _CLUTTER = 0.03  # The prior odds of other signals' tones, against noise alone.
 # The floor of silence's weight: in noise, among other signals' tones, and where a signal was
 # subtracted, since what is left of it looks like another.
 _SILENCE_IN_NOISE, _SILENCE_IN_CLUTTER, _SILENCE_IF_TAKEN = 0.05, 0.5, 1000.0
+# Scales the log odds of the best message, since no band follows the prior exactly.
+_TEMPERATURE = 0.8
 # Each stage ends the work on a place if its result is below this.
 _LEAST_SYNC_SCORE = 0.0
 _LEAST_LOG_ODDS = -11.0  # Of a signal.
@@ -93,7 +95,8 @@ def _demodulate(tried: sync.Hypotheses, band: Forecast, is_taken: Array) -> Find
         weights = jnp.hstack([found.log_prior, found.proposals.log_weight[heaviest]]) + evidence
         others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), log_silence])
         best = weights[:_LISTED].argmax()
-        confidence = jnp.exp(weights[best] - jax.nn.logsumexp(jnp.hstack([weights, others])))
+        against = jax.nn.logsumexp(jnp.hstack([weights.at[best].set(-jnp.inf), others]))
+        confidence = jax.nn.sigmoid(_TEMPERATURE * (weights[best] - against))
         at = odds[:, best].argmax()
         place = tried.frequency_hz[at], tried.dt_s[at]
         return Finding(found.words[best, : ft8().k], confidence, evidence[best], *place)

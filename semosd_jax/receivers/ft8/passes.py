@@ -52,6 +52,11 @@ class Signal:
         fit = self.fit
         return abs(fit.frequency_hz - frequency_hz) < _SAME_HZ and abs(fit.dt_s - dt_s) < _SAME_S
 
+    def replaces(self, old: "Signal") -> bool:
+        """Whether `old` was an earlier, unsure look at the same signal."""
+        is_here = old.is_at(self.fit.frequency_hz, self.fit.dt_s)
+        return old.confidence < SURE and (is_here or np.array_equal(old.bits, self.bits))
+
     def is_near(self, frequency_hz: float) -> bool:
         """Whether it disturbs a signal there."""
         return abs(float(self.fit.frequency_hz) - frequency_hz) < _NEAR_HZ
@@ -177,8 +182,7 @@ class Slot:
                     self._copies.append(signal)
                     new.append(signal)
                 continue
-            others = [old for old in self.signals if not np.array_equal(old.bits, found.bits)]
-            self.signals = [*others, signal]
+            self.signals = [*(old for old in self.signals if not signal.replaces(old)), signal]
             new += [signal] * (signal.confidence >= SURE)
 
         def is_disturbed(signal: Signal) -> bool:
