@@ -17,6 +17,9 @@ Every public name of `semosd_jax`, from its docstring. All else may change betwe
 """
 # Methods that exist for the library's own use.
 _INTERNAL = {"pool", "cascade", "revise", "from_json", "compile", "as_decoded", "model", "trigram"}
+_INTERNAL |= {"spell"}
+# Classes that users do not call.
+_OPAQUE = {"ft8.Memory"}
 
 
 def _signature(thing: Any) -> str:
@@ -31,11 +34,11 @@ def _signature(thing: Any) -> str:
 
 def _markdown(doc: str) -> str:
     """Google-style sections as lists."""
-    doc = re.sub(r"^(Args|Attributes|Returns):$", r"\1:\n", doc, flags=re.M)
+    doc = re.sub(r"^(Args|Attributes|Raises|Returns):$", r"\1:\n", doc, flags=re.M)
     return re.sub(r"^  (\**\w+): ", r"- `\1`: ", doc, flags=re.M).replace("\n    ", "\n  ")
 
 
-def _members(owner: type) -> Iterator[str]:
+def _members(owner: type, prefix: str) -> Iterator[str]:
     shown = [c for c in owner.__mro__ if c is owner or c.__name__ == "ListDecoder"]
     for name, member in (item for cls in shown for item in vars(cls).items()):
         function = getattr(member, "fget", getattr(member, "func", None))
@@ -44,7 +47,7 @@ def _members(owner: type) -> Iterator[str]:
         if hidden or not inspect.isroutine(function):
             continue
         if (doc := inspect.getdoc(function)) and not doc.startswith("See `"):
-            yield f"### `{owner.__name__}.{name}{'' if is_value else _signature(function)}`"
+            yield f"### `{prefix}{owner.__name__}.{name}{'' if is_value else _signature(function)}`"
             yield _markdown(doc)
 
 
@@ -58,11 +61,11 @@ def _entries(module: Any, prefix: str = "") -> Iterator[str]:
             or inspect.isabstract(thing)
             or vars(thing).get("_is_protocol")
         )
-        if is_made and callable(thing):
+        if is_made and callable(thing) and prefix + name not in _OPAQUE:
             yield f"`{prefix}{name}{_signature(thing)}`"
         yield _markdown(inspect.getdoc(thing) or "")
         if is_class:
-            yield from _members(thing)
+            yield from _members(thing, prefix)
         elif inspect.ismodule(thing):
             yield from _entries(thing, f"{name}.")
 

@@ -11,6 +11,7 @@ from support import ROOT, run
 
 pytestmark = pytest.mark.slow
 PAGES = ["README.md", "docs/extending.md", "docs/adaptive.md", "docs/decoders.md", "docs/curves.md"]
+PAGES += ["docs/fields.md", "docs/ft8.md"]
 
 
 @pytest.fixture(scope="module")

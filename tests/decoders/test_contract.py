@@ -8,12 +8,28 @@ from support import in_one_batch, text_blocks
 import semosd_jax as so
 
 CODE = so.get_code("rs16_8")
+
+
+class Ascii:
+    """Each byte's first bit is seldom 1."""
+
+    LLR = np.tile(np.float32([4, 0, 0, 0, 0, 0, 0, 0]), (1, 8))
+
+    def log_prob(self, messages):
+        return jax.nn.log_sigmoid(self.LLR * (1 - 2.0 * messages)).sum(1)
+
+    def propose(self, llr):
+        return so.Proposals([], self.LLR, [0.0])
+
+
+ASCII = Ascii()
 DECODERS = {
     "bm": lambda: so.BM(CODE),
     "osd": lambda: so.OSD(CODE, 3),
     "gated pb": lambda: so.BMFirst(so.OSD(CODE, 3, "pb")),
     "semosd": lambda: so.SemOSD(CODE),
     "map": lambda: so.MAP(CODE),
+    "fields": lambda: so.FieldMAP(CODE, ASCII),
 }
 
 

@@ -46,21 +46,13 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """What is known of a band.
+    """What is known of a band. It comes from `empty` or a `Receiver`; its fields are not public."""
 
-    Attributes:
-      stations: A read-only record for each station that was heard or named.
-      contacts: A read-only record of the last message from one station to another.
-      slot: The time of the last update.
-      since: The time from which the band was followed without a long break.
-      dial_mhz: The dial frequency of the last log line, or 0.
-    """
-
-    stations: np.ndarray
-    contacts: np.ndarray
-    slot: int = NEVER
-    since: int = NEVER
-    dial_mhz: float = 0.0
+    stations: np.ndarray  # A read-only record for each station that was heard or named.
+    contacts: np.ndarray  # And one of the last message from one station to another.
+    slot: int = NEVER  # The time of the last update.
+    since: int = NEVER  # The time from which the band was followed without a long break.
+    dial_mhz: float = 0.0  # The dial frequency of the last log line, or 0.
 
     def __post_init__(self) -> None:
         self.stations.flags.writeable = self.contacts.flags.writeable = False

@@ -21,11 +21,11 @@ def pack(text: str) -> UInt8[np.ndarray, "77"]:
     """The 77 bits of an FT8 message.
 
     Args:
-        text: A message of any type, as WSJT-X spells it. A call in angle brackets is sent as its
-            hash. Case and extra spaces do not matter.
+      text: A message of any type, as WSJT-X spells it. A call in angle brackets is sent as its
+        hash. Case and extra spaces do not matter.
 
     Raises:
-        InputError: If the text cannot be sent as written. Nothing is ever cut short.
+      InputError: If the text cannot be sent as written. Nothing is ever cut short.
     """
     if not isinstance(text, str):
         raise InputError(f"an FT8 message is a string, got {type(text).__name__}")
@@ -36,12 +36,12 @@ def unpack(bits: ArrayLike, calls: Iterable[str] = ()) -> str:
     """The text of an FT8 message, as WSJT-X spells it.
 
     Args:
-        bits: The message's 77 bits.
-        calls: The call signs that a hash may stand for. A hash that none of them has, or that
-            two of them share, is spelt `<...>`.
+      bits: The message's 77 bits.
+      calls: The call signs that a hash may stand for. A hash that none of them has, or that
+        two of them share, is spelt `<...>`.
 
     Raises:
-        InputError: If the bits are no valid message.
+      InputError: If the bits are no valid message.
     """
     if isinstance(calls, str):
         raise InputError(f"calls must be a collection of call signs, such as [{calls!r}]")
@@ -57,7 +57,7 @@ def calls_in(bits: ArrayLike) -> tuple[str, ...]:
     """The calls that a message spells out in full, in order, each with its /P or /R.
 
     Raises:
-        InputError: If the bits are no valid message.
+      InputError: If the bits are no valid message.
     """
     return tuple(str(word) for word in _words(bits) if isinstance(word, Call))
 

@@ -1,0 +1,45 @@
+"""The receiver's stages, against identities that hold exactly."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special
+
+from semosd_jax.receivers import ft8
+from semosd_jax.receivers.ft8 import baseband, demapping, fading, subtraction, trellis, waveform
+from semosd_jax.receivers.ft8 import protocol as p
+
+
+def test_the_evidence_has_mean_one_over_random_tones_whatever_the_audio():
+    """All but two symbols are left free, so that the sum over those has 64 terms."""
+    shape = p.SYMBOLS, len(fading.KIND_OF), p.TONES, len(fading.KINDS[0].start)
+    ratio = np.float32(np.random.default_rng(0).lognormal(0, 2, shape))
+    model = trellis.Trellis(ratio, np.zeros(shape[1], np.float32))
+    tones, (first, second) = np.tile(p.TONE_PRIOR, (64, 1, 1)), p.DATA_SYMBOLS[[3, 4]]
+    tones[:, first], tones[:, second] = np.eye(8)[np.array(np.divmod(np.arange(64), 8))]
+    posterior = jax.jit(trellis.posterior)(model)
+    odds = special.logsumexp(jax.jit(trellis.log_odds)(model, tones), 0)
+    evidence = np.exp(odds - special.logsumexp(posterior.log_odds)).reshape(8, 8)
+    assert evidence.mean() == pytest.approx(1, abs=1e-3) and evidence.std() > 0.3
+    np.testing.assert_allclose(evidence.mean(1) / 8, posterior.tones[first], atol=1e-3)
+
+
+def test_bit_llrs_are_the_marginals_of_the_gray_map():
+    tones = np.float32(np.random.default_rng(0).dirichlet(np.ones(8), 58))
+    by_value = tones[:, [0, 1, 3, 2, 5, 6, 4, 7]].reshape(58, 2, 2, 2)
+    bits = np.stack([by_value.sum(axes) for axes in ((2, 3), (1, 3), (1, 2))], 1).reshape(174, 2)
+    np.testing.assert_allclose(
+        demapping.Tones(tones).llr, np.log(bits[:, 0] / bits[:, 1]), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize(("spread_hz", "left"), [(0, 1e-3), (1, 1e-2)])
+def test_subtraction_leaves_little_of_a_signal_and_can_be_undone(spread_hz, left):
+    sent = ft8.Transmission("CQ K1ABC FN42", 1000.3, 0.2, 30, spread_hz)
+    spectrum = baseband.spectrum_of(ft8.render([sent], 0), p.SAMPLE_RATE)
+    residual, fit = spectrum, subtraction.unfitted(1000.3, 0.205)
+    for _ in range(2):
+        residual, fit = subtraction.refit(residual, waveform.tones(ft8.pack(sent.message)), fit)
+    near = slice(round(950 * baseband.FRAME_S), round(1100 * baseband.FRAME_S))
+    assert np.sum(abs(residual[near]) ** 2) < left * np.sum(abs(spectrum[near]) ** 2)
+    np.testing.assert_allclose(subtraction.put_back(residual, fit), spectrum, atol=1e-3)
