@@ -33,8 +33,9 @@ _CLUTTER = 0.03  # The prior odds of other signals' tones, against noise alone.
 # The floor of silence's weight: in noise, among other signals' tones, and where a signal was
 # subtracted, since what is left of it looks like another.
 _SILENCE_IN_NOISE, _SILENCE_IN_CLUTTER, _SILENCE_IF_TAKEN = 0.05, 0.5, 1000.0
-# Scales the log odds of the best message, since no band follows the prior exactly.
-_TEMPERATURE = 0.8
+# No band follows the prior exactly. The first scales the weight of the families, which hold such
+# surprises as a new partner, and the second the log odds of the best message.
+_UNFORESEEN, _TEMPERATURE = 4.0, 0.8
 # Each stage ends the work on a place if its result is below this.
 _LEAST_SYNC_SCORE = 0.0
 _LEAST_LOG_ODDS = -11.0  # Of a signal.
@@ -88,11 +89,12 @@ def _demodulate(tried: sync.Hypotheses, band: Forecast, is_taken: Array) -> Find
         )
 
     def weigh(found: fields.Shortlist) -> Finding:
-        unlisted = fields.log_unlisted(found, likelihood.llr[: ft8().k])
+        unlisted = fields.log_unlisted(found, likelihood.llr[: ft8().k]) + np.log(_UNFORESEEN)
         _, heaviest = top_k(unlisted, _FAMILIES)
         odds = _log_odds(model, found.words, found.proposals.llr[heaviest])
         evidence = jax.nn.logsumexp(odds, 0) - jax.nn.logsumexp(posterior.log_odds)
-        weights = jnp.hstack([found.log_prior, found.proposals.log_weight[heaviest]]) + evidence
+        families = found.proposals.log_weight[heaviest] + np.log(_UNFORESEEN)
+        weights = jnp.hstack([found.log_prior, families]) + evidence
         others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), log_silence])
         best = weights[:_LISTED].argmax()
         against = jax.nn.logsumexp(jnp.hstack([weights.at[best].set(-jnp.inf), others]))
