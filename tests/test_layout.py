@@ -84,6 +84,7 @@ def test_commands_are_short():
     assert all(len(path.read_text("utf-8").splitlines()) <= 105 for path in commands)
 
 
+@pytest.mark.slow
 def test_the_api_reference_is_current():
     assert run("docs.make_api", "--check") == ""
     page = (ROOT / "docs/api.md").read_text("utf-8")

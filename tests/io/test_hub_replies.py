@@ -1,3 +1,4 @@
+import pytest
 from support import run
 
 SCRIPT = """
@@ -12,6 +13,7 @@ for name in ("busy", "slow", "gated", "down"):
 """
 
 
+@pytest.mark.slow
 def test_a_busy_hub_is_asked_again_and_a_refusal_is_named(hub):
     served, variables = hub
     replies = {

@@ -26,6 +26,7 @@ def binomial_tail(code, ebn0_db):
     return stats.binom.sf(code.algebra.t, code.n, flip)
 
 
+@pytest.mark.slow
 def test_bm_meets_the_binomial_tail_and_its_intervals_hold():
     truth = binomial_tail(BCH, 10.5)
     tallies = [estimate(so.BM(BCH), 10.5, seed=seed) for seed in range(10)]
