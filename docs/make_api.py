@@ -16,8 +16,17 @@ Every public name of `semosd_jax`, from its docstring. All else may change betwe
 `python -m docs.make_api` writes this page.
 """
 # Methods that exist for the library's own use.
-_INTERNAL = {"pool", "cascade", "revise", "from_json", "compile", "as_decoded", "model", "trigram"}
-_INTERNAL |= {"spell"}
+_INTERNAL = {
+    "pool",
+    "cascade",
+    "revise",
+    "from_json",
+    "compile",
+    "as_decoded",
+    "model",
+    "trigram",
+    "spell",
+}
 # Classes that users do not call.
 _OPAQUE = {"ft8.Memory"}
 

@@ -8,10 +8,9 @@ from semosd_jax.cli import terminal
 from semosd_jax.errors import InputError
 from semosd_jax.io import audio, ft8_logs
 from semosd_jax.receivers.ft8.protocol import SLOT_S
-from semosd_jax.receivers.ft8.receiver import Decode, Receiver
+from semosd_jax.receivers.ft8.receiver import LONGEST_S, Decode, Receiver
 
 _SHORTEST_S = 5.0  # Less cannot hold the 26 symbols that carry 77 bits, and a Costas array.
-_LONGEST_S = 20.0  # A recorder may run over a little. More would hide part of another slot.
 
 
 def slot_time(path: Path) -> float | None:
@@ -59,7 +58,7 @@ class Recordings:
 
 
 def _decode(file: Path, time: float | None, receiver: Receiver) -> Sequence[Decode]:
-    samples, rate = audio.read_audio(file, _SHORTEST_S, _LONGEST_S)
+    samples, rate = audio.read_audio(file, _SHORTEST_S, LONGEST_S)
     try:
         decodes = receiver.decode(samples[: round(SLOT_S * rate)], time, sample_rate=rate)
     except InputError as error:

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from semosd_jax.cli import terminal
 from semosd_jax.errors import InputError
+from semosd_jax.receivers.ft8.passes import SURE
 from semosd_jax.receivers.ft8.receiver import Decode
 
 COLUMNS = ("date", "utc", "snr_db", "dt_s", "frequency_hz", "message", "confidence", "from_history")
 
 _HEADER = (",".join(COLUMNS) + "\n").encode()
 _MESSAGE_WIDTH = 37  # As WSJT-X pads it.
-_DOUBTFUL = 0.99
 
 
 def clock(time: float | None, layout: str = "%H%M%S", unknown: str = "000000") -> str:
@@ -86,6 +86,6 @@ def _row(time: float | None, decode: Decode) -> Iterable[object]:
 def _log_line(time: float | None, decode: Decode) -> str:
     """As WSJT-X logs it: `?` for a doubtful decode, `a7` for one that used earlier slots."""
     stamp = clock(time, "%y%m%d_%H%M%S", "000000_000000")
-    marks = ("?" if decode.confidence < _DOUBTFUL else " ") + " a7" * bool(decode.from_history)
+    marks = ("?" if decode.confidence < SURE else " ") + " a7" * bool(decode.from_history)
     text = f"{terminal.printable(decode.message):{_MESSAGE_WIDTH}}  {marks}".rstrip()
     return f"{stamp}{0:10.3f} Rx FT8   {_signal(decode)} {text}"  # The dial is not known.

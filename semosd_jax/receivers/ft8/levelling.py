@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 _WINDOW_S, _HOP_S = 0.12, 0.02
 _PASSBAND_HZ = (300, 2700)
@@ -21,7 +21,7 @@ def without_gain_control(
     """
     size, hop = round(_WINDOW_S * rate), round(_HOP_S * rate)
     frames = np.lib.stride_tricks.sliding_window_view(np.pad(audio, size // 2), size)[::hop]
-    bins = fft.rfft(frames * signal.get_window("blackman", size))
+    bins = fft.rfft(frames * np.blackman(size + 1)[:-1])
     low, high = (round(hz * _WINDOW_S) for hz in _PASSBAND_HZ)
     ranked = np.sort(np.abs(bins[:, low:high]), 1)
     level = ndimage.median_filter(ranked[:, : ranked.shape[1] * 2 // 5].mean(1), _MEDIAN_HOPS)

@@ -37,11 +37,18 @@ class Levels(NamedTuple):
     tail: Float[Array, ""]
 
 
+def clipped_mean(power: Float[Array, "rows columns"], rounds: int = 4) -> Float[Array, " columns"]:
+    """Each column's noise power, from a mean that leaves out the peaks."""
+    mean = power.mean(0)
+    for _ in range(rounds):
+        # In Gaussian noise the mean of the powers cut at twice the mean is 0.865 of it.
+        mean = jnp.minimum(power, 2 * mean[None]).mean(0) / 0.865
+    return mean
+
+
 def rough_floor(power: Float[Array, "symbols tones"]) -> Float[Array, " tones"]:
-    """Each tone's noise power, from a mean that leaves out the peaks."""
-    floor = power.mean(0)
-    for _ in range(4):  # In Gaussian noise the mean of the powers cut at twice the mean is 0.865.
-        floor = jnp.minimum(power, 2 * floor[None]).mean(0) / 0.865
+    """Each tone's noise power, and no less than the geometric mean over the tones."""
+    floor = clipped_mean(power)
     return jnp.maximum(0.8 * floor, jnp.exp(jnp.log(floor).mean()))
 
 

@@ -111,9 +111,9 @@ class Slot:
 
     def _weigh_history(self) -> None:
         """Mixes each confidence with the one for an empty memory, by the memory's relevance."""
-        if not (self._memory.stations["key"] >= 0).any():
-            return
         weak = [signal for signal in self.signals if signal.log_evidence < _AMPLE_LOG_EVIDENCE]
+        if not (weak and (self._memory.stations["key"] >= 0).any()):
+            return
         band = self._forecast(Memory.empty(), [s for s in self.sure if s not in weak])
         findings = ((signal.bits, signal.confidence) for signal in self.signals)
         share = relevance(self._memory, self._time, findings)

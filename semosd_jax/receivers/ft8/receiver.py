@@ -15,7 +15,7 @@ from semosd_jax.receivers.ft8 import baseband, passes
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.memory import Memory, learn, remember
 
-_LONGEST_S = 20.0
+LONGEST_S = 20.0  # A recorder may run over a little. More would hide part of another slot.
 
 
 class Decode(NamedTuple):
@@ -120,7 +120,7 @@ def _checked(audio: ArrayLike, rate: float) -> Float[np.ndarray, " samples"]:
         raise InputError(
             f"audio is one channel of real numbers, got {samples.dtype} of shape {samples.shape}"
         )
-    if not p.SYMBOL_S <= len(samples) / rate <= _LONGEST_S:
+    if not p.SYMBOL_S <= len(samples) / rate <= LONGEST_S:
         raise InputError(
             f"the audio lasts {len(samples) / rate:.2f} s at {rate:g} Hz, and a slot "
             f"{p.SLOT_S:g} s: give one slot at a time, with its sample_rate"

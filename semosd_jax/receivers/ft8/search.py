@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from semosd_jax.receivers.ft8 import baseband, places
+from semosd_jax.receivers.ft8 import baseband, noise, places
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.forecast import Forecast
 
@@ -47,10 +47,7 @@ def _compressed(power: Float[Array, "frames frequencies"]) -> Float[Array, "fram
     """Against each frequency's own noise, which is estimated in the middle of the slot."""
     first = baseband.LEAD_SYMBOLS * _STEPS
     middle = power[first : first + p.SYMBOLS * _STEPS : 2]
-    noise = middle.mean(0)
-    for _ in range(3):  # In Gaussian noise the mean of the powers cut at twice the mean is 0.865.
-        noise = jnp.minimum(middle, 2 * noise[None]).mean(0) / 0.865
-    return jnp.log1p(power / (_KNEE * noise[None]))
+    return jnp.log1p(power / (_KNEE * noise.clipped_mean(middle, 3)[None]))
 
 
 @jax.jit

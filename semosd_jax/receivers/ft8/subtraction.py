@@ -16,6 +16,7 @@ from scipy import interpolate
 
 from semosd_jax.receivers.ft8 import baseband, waveform
 from semosd_jax.receivers.ft8 import protocol as p
+from semosd_jax.receivers.ft8.noise import clipped_mean
 
 _WITHIN = np.arange(baseband.PER_SYMBOL, dtype=np.float32) / baseband.PER_SYMBOL
 _TIMES = np.arange(p.SYMBOLS, dtype=np.float32)[:, None] + _WITHIN[None]
@@ -78,10 +79,7 @@ def _smooth(gains: Complex[Array, " symbols"]) -> Complex[Array, "symbols sample
 
 def _floor(residual: Complex[Array, "symbols samples"]) -> Array:
     """The noise in one tone and symbol, from the quietest cells: others may hold signals."""
-    power = jnp.abs(jnp.fft.fft(residual)) ** 2
-    floor = power.mean(0)
-    for _ in range(4):  # In Gaussian noise the mean of the powers cut at twice the mean is 0.865.
-        floor = jnp.minimum(power, 2 * floor[None]).mean(0) / 0.865
+    floor = clipped_mean(jnp.abs(jnp.fft.fft(residual)) ** 2)
     return jnp.sort(floor)[baseband.PER_SYMBOL // 3] / 0.94
 
 
