@@ -16,7 +16,6 @@ from semosd_jax.decoders.adaptive.link import Link
 from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.decoders.base import Decoded, Decoder, Diagnostics
 from semosd_jax.decoders.bm import BM, BMFirst
-from semosd_jax.decoders.capture.receiver import decode_capture
 from semosd_jax.decoders.custom import as_decoder
 from semosd_jax.decoders.fields import FieldMAP, FieldPrior, Proposals
 from semosd_jax.decoders.lists import Listed, SoftOutput
@@ -34,6 +33,7 @@ from semosd_jax.priors.protocols import LanguageModel, Prior
 from semosd_jax.priors.rescorer import load_rescorer
 from semosd_jax.priors.weights import load_causal, load_denoiser
 from semosd_jax.receivers import ft8
+from semosd_jax.receivers.capture.receiver import decode_capture
 from semosd_jax.training.run import train
 from semosd_jax.version import __version__ as __version__
 

@@ -1,4 +1,4 @@
-"""Decodes a capture of soft values: .npy, .mat, text or a raw stream, or - for standard input.
+"""Decodes a capture of soft values: .npy, .mat, text, WAV, SigMF, raw, or - for standard input.
 
 python -m sims.decode llr.npy --code=rs16_8
 demodulator | python -m sims.decode - --sample_format=int8 --memory=link.memory
@@ -27,6 +27,7 @@ FLAGS = {
     "positive_is_one": Flag(
         bool, None, "A positive value favours 1, as in Sionna. Default: if the capture says so."
     ),
+    **options.shared("offset", *options.LAYOUT, "framing"),
     "independent": Flag(bool, False, "Rows are unrelated blocks: no context and no fill."),
     "out": Flag(str, None, "A folder for decoded.bin (the bytes), messages.txt and blocks.csv."),
 }
@@ -46,15 +47,20 @@ def main(argv: Sequence[str]) -> None:
     default = "osd" if code.k % 8 else "map" if args.bm_first else "adaptive"
     (decoder,) = setup.make_decoders(args, code, None, default, kept.stored).values()
     receiver = Link(decoder) if isinstance(decoder, Adaptive) else decoder
-    names = ("sample_format", "scale", "positive_is_one", "independent")
-    blocks = decode_capture(receiver, args.file, **{name: getattr(args, name) for name in names})
+    names = ("sample_format", "scale", "positive_is_one", "independent", "offset", "framing")
+    given = {name: getattr(args, name) for name in (*names, *options.LAYOUT)}
+    blocks = decode_capture(receiver, args.file, **given)
     # Standard output holds the text alone until the table, so that it can go down a pipe.
     print(terminal.printable(setup.introduce(code)), file=sys.stderr)
-    transcript = Transcript(code.k % 8 == 0 and not args.independent, args.file == "-", out)
-    with contextlib.ExitStack() as stack:
-        stack.callback(transcript.finish)
-        for block in stack.enter_context(kept.following(receiver, blocks)):
-            transcript.add(block)
+    framing = None if code.k % 8 or args.independent else args.framing
+    transcript, is_whole = Transcript(framing, args.file == "-", out), False
+    try:
+        with kept.following(receiver, blocks) as followed:
+            for block in followed:
+                transcript.add(block)
+        is_whole = True
+    finally:
+        transcript.finish(is_whole)
 
 
 if __name__ == "__main__":

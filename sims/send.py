@@ -1,24 +1,32 @@
-"""Sends a text through noise and shows what each decoder makes of it.
+"""Sends one or more messages through noise and shows what each decoder makes of them.
 
 python -m sims.send "A man is playing a guitar on the street." --ebn0=0
 """
 
-import os
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from semosd_jax import compiler, decode_text, encode_text, transmit
-from semosd_jax.cli import comparison, flags, hardware, options, process, setup, terminal
+from semosd_jax import compiler, decode_text
+from semosd_jax.cli import (
+    comparison,
+    flags,
+    hardware,
+    options,
+    process,
+    setup,
+    terminal,
+    transmission,
+)
 from semosd_jax.cli.flags import Flag
 from semosd_jax.decoders import messages
 from semosd_jax.errors import InputError, check_integer
-from semosd_jax.io import llr_files, paths
 
 FLAGS = {
     **options.shared(*options.CODE, *options.CHANNEL, "decoders", *options.POINTS),
     **options.shared(*options.DECODER, *options.ADAPTIVE, "seed", "cores"),
+    **options.shared("offset", *options.LAYOUT, "framing"),
     "save_llr": Flag(str, None, "Write the LLRs for sims.decode: .npy, .mat, .f32, else text."),
 }
 _FEW_BLOCKS = 64  # For which compiling takes far longer than decoding.
@@ -27,7 +35,9 @@ _FEW_BLOCKS = 64  # For which compiling takes far longer than decoding.
 @process.command
 def main(argv: Sequence[str]) -> None:
     """Runs the command."""
-    args = flags.parse(argv, __doc__, FLAGS, "text")
+    args = flags.parse(argv, __doc__, FLAGS, "text", many=True)
+    if not args.text:
+        raise InputError("give the text as the first argument (--help shows how)")
     hardware.claim(args)
     check_integer("--seed", args.seed, 0, 2**31 - 1)
     code = setup.make_code(args, for_text=True)
@@ -35,25 +45,22 @@ def main(argv: Sequence[str]) -> None:
     ebn0_db, *more = options.points(args, code.rate, "0")
     if more:
         raise InputError("sims.send takes one --ebn0 value")
-    data = os.fsencode(args.text)
-    words, sent = encode_text(code, data), messages.fill(data, code.message_bytes)
     decoders = setup.make_decoders(args, code, channel, "bm,osd,semosd,adaptive")
-    llr = np.asarray(transmit(jax.random.key(args.seed), code, words, ebn0_db, channel))
-    if args.save_llr:
-        llr_files.save_llr(paths.local(args.save_llr), llr)
+    sent, words, llr, starts = transmission.send(args, code, channel, ebn0_db)
 
     terminal.say(setup.introduce(code))
     setting = f"{len(words)} block(s) of {code.name} on {args.channel} at {ebn0_db:g} dB"
     comparison.show("sent", sent, sent, setting)
     hard = llr < 0
     received = np.packbits(
-        code.message_of(jax.device_put(hard[:, code.columns[: code.k]]))
+        code.message_of(code.message_first(jax.device_put(hard))[:, : code.k])
     ).tobytes()
     flipped = f"{int((hard != words).sum())} of {hard.size} bits flipped"
     comparison.show("received", received, sent, flipped)
     for name, decoder in decoders.items():
         with compiler.hastily(len(words) <= _FEW_BLOCKS):
-            blocks = decode_text(decoder, llr).blocks
+            parts = [decode_text(decoder, part).blocks for part in np.split(llr, starts[1:])]
+        blocks = jax.tree.map(lambda *own: np.concatenate(own), *parts)
         verdict = f"{int((blocks.codeword != words).any(1).sum())} of {len(words)} blocks wrong"
         if blocks.diagnostics.confidence is not None:
             verdict += f", lowest confidence {float(blocks.diagnostics.confidence.min()):.4f}"

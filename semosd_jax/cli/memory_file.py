@@ -8,8 +8,8 @@ from semosd_jax.cli import stopping, terminal
 from semosd_jax.decoders.adaptive.link import Link
 from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.decoders.base import Decoder
-from semosd_jax.decoders.capture.receiver import Block
 from semosd_jax.io import paths
+from semosd_jax.receivers.capture.decoding import Block
 
 _SAVE_SECONDS = 60.0
 

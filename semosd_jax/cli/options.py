@@ -22,7 +22,12 @@ _SHARED = {
         bool, None, "Encode with the systematic form of a generator, and not with it as it is."
     ),
     "first_root": Flag(int, 0, "The exponent of an RS code's first root. MATLAB's is 1."),
-    "crc": Flag(str, None, "An outer CRC: a name such as crc8, or a polynomial such as 0x107."),
+    "message_at": Flag(
+        str, "first", "Where the encoder of a parity-check matrix puts the message: first or last."
+    ),
+    "crc": Flag(
+        str, None, "An outer CRC: crc8, a catalogue name as crc-16/ibm-3740, or such as 0x107."
+    ),
     "shorten": Flag(int, 0, "Message bits that are fixed at 0 and not sent."),
     "puncture": Flag(str, None, "Bits that are not sent: the last COUNT, or as 0:15,127."),
     "channel": Flag(
@@ -97,6 +102,16 @@ _SHARED = {
     "precision": Flag(
         float, 0.2, "importance stops when the 95% interval is within this share of the estimate."
     ),
+    "offset": Flag(int, 0, "The values before the first block, or before its sync word."),
+    "sync_word": Flag(str, None, "In hexadecimal, the bits that stand before each frame."),
+    "frame_blocks": Flag(int, 1, "The blocks in a frame."),
+    "lsb_first": Flag(bool, False, "Each byte of a codeword is sent low bit first."),
+    "scrambler": Flag(
+        str, None, "ccsds, or in hexadecimal a mask that repeats, and restarts with each frame."
+    ),
+    "framing": Flag(
+        str, "spaces", "What ends a message that the file does not mark: spaces, lines or none."
+    ),
     "sbert": Flag(bool, False, "Report the SBERT similarity of sent and decoded text."),
     "sbert_model": Flag(str, "sentence-transformers/all-MiniLM-L6-v2", "A hub id or a folder."),
     "seed": Flag(int, 0, "Decides everything random."),
@@ -107,12 +122,13 @@ _SHARED = {
     "process_id": Flag(int, None, "Several hosts: this one's number, from 0."),
 }
 
-CODE = ("code", "matrix", "systematic", "first_root", "crc", "shorten", "puncture")
+CODE = ("code", "matrix", "systematic", "first_root", "message_at", "crc", "shorten", "puncture")
 CHANNEL = ("channel", "bad_fraction", "burst_bits", "variance_ratio", "receiver")
 POINTS = ("ebn0", "esn0")
 DECODER = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort", "prior", "lm")
 ADAPTIVE = ("sample", "lookahead", "rescore", "encoding", "column")
 CORPUS = ("corpus", "sentence_bytes", "encoding", "column")
+LAYOUT = ("sync_word", "frame_blocks", "lsb_first", "scrambler")
 HARDWARE = ("cores", "coordinator", "num_processes", "process_id")
 
 

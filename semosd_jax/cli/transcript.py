@@ -6,11 +6,12 @@ from pathlib import Path
 
 from semosd_jax.cli import terminal
 from semosd_jax.decoders import messages
-from semosd_jax.decoders.capture.receiver import Block
 from semosd_jax.io import files
+from semosd_jax.receivers.capture.decoding import Block
 
 _SHOWN_BLOCKS = 40
 _DOUBTFUL = 0.9
+_OPEN, _CLOSE = "[?", "?]"
 
 
 def _shown(data: bytes) -> str:
@@ -21,44 +22,58 @@ class Transcript:
     """Prints the text as it is decided, a message a line, and keeps the blocks for a table.
 
     Args:
-      has_fill: Messages end in fill, which is not shown.
-      live: The capture may never end: a doubtful block is noted at once, and there is no table.
+      framing: As for `decode_capture`, or None if the blocks form no messages.
+      live: The capture may never end: doubts and gaps are noted at once, and there is no table.
       out: The folder to write, if any.
     """
 
-    def __init__(self, has_fill: bool, live: bool, out: Path | None) -> None:
-        self._has_fill, self._live, self._out = has_fill, live, out
+    def __init__(self, framing: str | None, live: bool, out: Path | None) -> None:
+        self._framing, self._live, self._out = framing, live, out
         self._rows: list[dict[str, object]] = []
         self._messages: list[bytearray] = []
         self._utf8 = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         self._held, self._line_open = b"", False  # What may turn out to be fill is held back.
-        self._count = self._numbered = self._hopeless = 0
+        self._last_row = self._numbered = self._doubtful = self._empty = 0
 
     def add(self, block: Block) -> None:
         """Takes the next block."""
-        self._count += 1
+        is_doubtful = block.failed or block.belief < _DOUBTFUL
         self._numbered += block.starts
-        self._hopeless += block.confidence is not None and block.confidence < 0.5
+        self._doubtful += is_doubtful
+        self._note_gap(self._last_row + 1, block.row - 1)
+        self._last_row = block.row
         if len(block.bits) % 8 == 0:
-            self._print(block)
+            self._print(block, is_doubtful)
         elif self._live:
-            terminal.say("".join(map(str, block.bits)))
-        if self._live and (block.failed or (block.confidence or 1) < _DOUBTFUL):
-            why = "failed" if block.failed else f"has a confidence of {block.confidence:.2g}"
-            terminal.note(f"block {self._count:,} ({_shown(block.data)}) {why}")
+            terminal.say(_marked("".join(map(str, block.bits)), is_doubtful))
+        if self._live and is_doubtful:
+            why = "failed" if block.failed else f"has a confidence of {block.belief:.2g}"
+            terminal.note(f"block {block.row:,} ({_shown(block.data)}) {why}")
         if self._out or not self._live:
-            self._rows.append(self._row(block))
+            self._rows.append(self._row(block, is_doubtful))
             self._messages += [bytearray()] * block.starts
             self._messages[-1] += block.data
 
-    def _print(self, block: Block) -> None:
+    def _note_gap(self, first: int, last: int) -> None:
+        self._empty += last - first + 1
+        if self._live and first <= last:
+            which = f"block {first:,} is" if first == last else f"blocks {first:,} to {last:,} are"
+            terminal.note(f"{which} left out: no codeword was found there")
+
+    def _print(self, block: Block, is_doubtful: bool) -> None:
         if block.starts:
             self._end_line()
-        data = self._held + block.data
-        text = messages.strip_fill(data) if self._has_fill else data
+        before, data = self._held, self._held + block.data
+        # A doubtful block shows whole, or one of only fill would not show at all.
+        text = messages.strip_fill(data) if self._framing == "spaces" and not is_doubtful else data
         self._held, self._line_open = data[len(text) :], True
-        sys.stdout.write(terminal.printable(self._utf8.decode(text)))
-        if self._has_fill and messages.ends_in_fill(data):
+        shown = self._utf8.decode(text[: len(before)])
+        own = self._utf8.decode(text[len(before) :])
+        lines = own.split("\n") if self._framing == "lines" else [own]
+        parts = (_marked(terminal.printable(line), is_doubtful and bool(line)) for line in lines)
+        sys.stdout.write(terminal.printable(shown) + "\n".join(parts))
+        self._line_open = len(lines) == 1 or not block.data.endswith(b"\n")
+        if block.ends:
             self._end_line()
         sys.stdout.flush()
 
@@ -67,35 +82,50 @@ class Transcript:
             print(terminal.printable(self._utf8.decode(b"", True)), flush=True)
         self._held, self._line_open = b"", False
 
-    def _row(self, block: Block) -> dict[str, object]:
-        row: dict[str, object] = {"row": self._count}
+    def _row(self, block: Block, is_doubtful: bool) -> dict[str, object]:
+        row: dict[str, object] = {"row": block.row}
         if len(block.bits) % 8:
             row["bits"] = "".join(map(str, block.bits))
         else:
-            row |= {"hex": block.data.hex(" "), "text": _shown(block.data)}
+            row |= {"hex": (data := block.data).hex(" "), "text": _shown(data)}
         if block.confidence is not None:
             row["confidence"] = f"{block.confidence:.6f}"
-        return row | {"status": "failed" if block.failed else "decoded", "message": self._numbered}
+        row |= {"status": "failed" if block.failed else "decoded", "message": self._numbered}
+        return row | {"position": block.position, "doubtful": "yes" if is_doubtful else "no"}
 
-    def finish(self) -> None:
-        """Writes the folder, and prints the table."""
-        header, rows = list(self._rows[0] if self._rows else ()), [r.values() for r in self._rows]
-        if self._out and rows:
-            data = b"".join(self._messages)
-            files.write_bytes(
-                self._out / "decoded.bin", messages.strip_fill(data) if self._has_fill else data
-            )
-            files.write_csv(self._out / "blocks.csv", header, rows)
-            if self._has_fill:
-                lines = b"".join(messages.strip_fill(bytes(m)) + b"\n" for m in self._messages)
-                files.write_bytes(self._out / "messages.txt", lines)
+    def _write(self, out: Path, header: list[str]) -> None:
+        data, has_fill = b"".join(self._messages), self._framing == "spaces"
+        files.write_bytes(out / "decoded.bin", messages.strip_fill(data) if has_fill else data)
+        files.write_csv(out / "blocks.csv", header, (row.values() for row in self._rows))
+        if self._framing is not None:
+            texts = (messages.strip_fill(bytes(m)) if has_fill else m for m in self._messages)
+            is_ended = lambda text: self._framing == "lines" and text.endswith(b"\n")  # noqa: E731
+            lines = (text + b"\n" * (not is_ended(text)) for text in texts)
+            files.write_bytes(out / "messages.txt", b"".join(lines))
+
+    def finish(self, is_whole: bool) -> None:
+        """Writes the folder, and prints the table. Only a whole capture can leave an empty one."""
+        header = list(self._rows[0] if self._rows else ("row", "hex", "text", "status"))
+        if self._out and (self._rows or is_whole):
+            self._write(self._out, header)
         self._end_line()
-        if rows and not self._live:
-            shown = rows[:_SHOWN_BLOCKS] if self._out else rows
-            terminal.say("\n" * ("hex" in header) + terminal.table(header, map(list, shown)))
+        if self._rows and not self._live:
+            shown = self._rows[:_SHOWN_BLOCKS] if self._out else self._rows
+            table = terminal.table(header, (row.values() for row in shown))
+            terminal.say("\n" * ("hex" in header) + table)
             if self._out:
                 terminal.say(
-                    f"Wrote all {len(rows):,} blocks to decoded.bin and blocks.csv in {self._out}"
+                    f"Wrote all {len(self._rows):,} blocks to decoded.bin and blocks.csv in "
+                    f"{self._out}"
                 )
-        if 2 * self._hopeless > self._count:
-            terminal.note("most blocks are doubtful: check --code, the sign and the scale")
+            if self._doubtful:
+                terminal.note(
+                    f"{self._doubtful:,} of {len(self._rows):,} blocks are doubtful, and are "
+                    f"printed as {_marked('so', True)}"
+                )
+            if self._empty:
+                terminal.note(f"{self._empty:,} row(s) are left out: no codeword was found there")
+
+
+def _marked(text: str, is_doubtful: bool) -> str:
+    return _OPEN + text + _CLOSE if is_doubtful else text

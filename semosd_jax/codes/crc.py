@@ -1,8 +1,10 @@
-"""A cyclic redundancy check as a generator matrix."""
+"""A cyclic redundancy check as a generator matrix, and the check bits of the zero message."""
 
 import re
 import warnings
+from typing import NamedTuple
 
+import crccheck.crc
 import numpy as np
 from jaxtyping import UInt8
 
@@ -13,37 +15,75 @@ POLYNOMIALS = {
     "crc4": 0x13, "crc6": 0x61, "crc8": 0x107, "crc11": 0xE21, "crc16": 0x11021,
     "crc24": 0x1864CFB, "crc24b": 0x1800063, "crc24c": 0x1B2B117, "crc32": 0x104C11DB7,
 }  # fmt: skip
-# As catalogues print them, without the leading term.
-_SHORT_FORMS = {"0x07": 8, "0x1021": 16, "0x8005": 16, "0x864cfb": 24, "0x04c11db7": 32}
+# Greg Cook's catalogue of parametrised CRC algorithms, by every name and alias.
+_CATALOGUE = {name.lower(): kind for kind in crccheck.crc.ALLCRCCLASSES for name in kind._names}
 
 
-def polynomial(crc: str | int) -> int:
-    """The polynomial of a name, a width, `0x11021` or `16:0x1021`, with its leading term."""
+class CRC(NamedTuple):
+    """A polynomial with its leading term, and its entry in the catalogue if it was named by one."""
+
+    divisor: int
+    entry: type[crccheck.crc.CrcBase] | None = None
+
+    @property
+    def width(self) -> int:
+        """Check bits."""
+        return self.divisor.bit_length() - 1
+
+    @property
+    def name(self) -> str:
+        """For display."""
+        return self.entry._names[0] if self.entry else f"CRC {self.divisor:#x}"
+
+    def encoder(self, k: int) -> tuple[UInt8[np.ndarray, "k sent"], UInt8[np.ndarray, " sent"]]:
+        """G and c such that u G + c is the message of k bits followed by its CRC.
+
+        A reflected CRC is sent low byte first, or low bit first if it is not whole bytes. The
+        initial value stands before the first whole byte, so shortening to whole bytes keeps it.
+        """
+        matrix, constant = generator(self.divisor, k), np.zeros(k + self.width, np.uint8)
+        if self.entry is None:
+            return matrix, constant
+        checks, odd = matrix[:, k:].copy(), k % 8
+        if self.entry.reflect_input():
+            checks[odd:] = checks[odd:].reshape(-1, 8, self.width)[:, ::-1].reshape(-1, self.width)
+        of_zeros = np.array([*f"{self.entry.calc(bytes(k // 8)):0{self.width}b}"], np.uint8)
+        if self.entry.reflect_output():
+            unit = 1 if self.width % 8 else 8
+            order = np.arange(self.width).reshape(-1, unit)[::-1].ravel()
+            checks, of_zeros = checks[:, ::-1][:, order], of_zeros[order]
+        matrix[:, k:], constant[k:] = checks, of_zeros
+        return matrix, constant
+
+
+def named(crc: str | int) -> CRC:
+    """The CRC of a short name, a width, a catalogue name, `0x11021` or `16:0x1021`."""
     text = str(crc).strip().lower()
     if (name := "crc" + re.sub(r"^crc[-_]?", "", text).replace("24a", "24")) in POLYNOMIALS:
-        return POLYNOMIALS[name]
+        return CRC(POLYNOMIALS[name])
+    if entry := _CATALOGUE.get(re.sub(r"^crc_?(?=[0-9])", "crc-", text)):
+        return CRC(1 << entry.width() | entry.poly(), entry)
     if not (match := re.fullmatch(r"(?:([1-9][0-9]?):)?(0x[0-9a-f]{1,24})", text)):
         raise InputError(
-            f"unknown CRC {crc!r}: use {', '.join(POLYNOMIALS)}, or a polynomial such as "
-            "0x11021 or 16:0x1021"
+            f"unknown CRC {crc!r}: use {', '.join(POLYNOMIALS)}, a catalogue name such as "
+            "crc-16/ibm-3740, or a polynomial such as 0x11021 or 16:0x1021"
         )
-    value = int(match[2], 16)
-    if match[1]:
-        value |= 1 << int(match[1])
-    width = value.bit_length() - 1
-    if width < 1 or not value & 1 or int(match[1] or width) != width:
+    value = int(match[2], 16) | (1 << int(match[1]) if match[1] else 0)
+    found = CRC(value)
+    if found.width < 1 or not value & 1 or int(match[1] or found.width) != found.width:
         raise InputError(
             f"{crc} is no CRC polynomial: write the highest power first and end in + 1, as in "
             "0x11021 or 16:0x1021"
         )
-    if text in _SHORT_FORMS:
+    widths = sorted({kind.width() for kind in _CATALOGUE.values() if kind.poly() == value})
+    if widths and not match[1]:
         warnings.warn(
-            f"{crc} is read with its leading term, as a CRC of {width} bits: for the usual one, "
-            f"write {_SHORT_FORMS[text]}:{crc}",
+            f"{crc} is read with its leading term, as a CRC of {found.width} bits: for the "
+            f"catalogue's, write {' or '.join(f'{width}:{crc}' for width in widths)}",
             InputWarning,
             stacklevel=3,
         )
-    return value
+    return found
 
 
 def generator(divisor: int, k: int) -> UInt8[np.ndarray, "k k+width"]:

@@ -48,6 +48,8 @@ class Code:
       mixing: The invertible matrix that takes a message to its information bits, or None if
         they are the same.
       origin: For display: how the file was read, or how the code was built.
+      coset: The codeword of the zero message, which is added to all, or None if it is zero. A CRC
+        with an initial value or a final XOR has one.
     """
 
     name: str
@@ -56,11 +58,12 @@ class Code:
     algebra: Algebra | None = None
     mixing: UInt8[np.ndarray, "k k"] | None = None
     origin: str | None = None
+    coset: UInt8[np.ndarray, " n"] | None = None
 
     def __post_init__(self) -> None:
-        self.parity.flags.writeable = self.columns.flags.writeable = False
-        if self.mixing is not None:
-            self.mixing.flags.writeable = False
+        for array in (self.parity, self.columns, self.mixing, self.coset):
+            if array is not None:
+                array.flags.writeable = False
 
     @classmethod
     def from_generator(
@@ -128,7 +131,7 @@ class Code:
 
     @property
     def generator(self) -> UInt8[np.ndarray, "k n"]:
-        """The matrix that `encode` multiplies by."""
+        """The matrix that `encode` multiplies by, before it adds any `coset`."""
         rows = np.hstack([np.eye(self.k, dtype=np.uint8), self.parity])[:, np.argsort(self.columns)]
         return rows if self.mixing is None else gf2.multiply(self.mixing, rows)
 
@@ -174,7 +177,8 @@ class Code:
         allowed = gf2.multiply(gf2.null_space(generator[:, dropped].T), generator)
         # Leading zeros change no syndrome, so whole symbols leave the algebra as it is.
         algebra = self.algebra if self.algebra and bits % self.algebra.symbol_bits == 0 else None
-        return self._derived(np.delete(allowed, dropped, 1), f"shortened by {bits}", algebra)
+        sent, coset = np.delete(allowed, dropped, 1), np.delete(self._zero_word, dropped)
+        return self._derived(sent, coset, f"shortened by {bits}", algebra)
 
     def punctured(self, bits: puncturing.Puncture) -> "Code":
         """The code that leaves some bits unsent.
@@ -192,25 +196,36 @@ class Code:
                 f"without those {len(dropped)} bits, two messages of {self.name} have the same "
                 "codeword: puncture fewer or others"
             )
-        return self._derived(sent, f"punctured by {len(dropped)}", None)
+        coset = np.delete(self._zero_word, dropped)
+        return self._derived(sent, coset, f"punctured by {len(dropped)}", None)
 
     def with_crc(self, polynomial: str | int) -> "Code":
         """The code whose message is followed by its CRC, and then encoded by this one.
 
         Args:
-          polynomial: A name such as `crc16`, its width alone, `"0x11021"` or `"16:0x1021"`.
+          polynomial: A name such as `crc16`, its width alone, `"0x11021"` or `"16:0x1021"`; or
+            a catalogue name such as `crc-16/ibm-3740`.
         """
-        divisor = crc.polynomial(polynomial)
-        if (width := divisor.bit_length() - 1) >= self.k:
+        check = crc.named(polynomial)
+        if (width := check.width) >= self.k:
             raise InputError(f"a CRC of {width} bits leaves no message in {self.name}'s {self.k}")
-        generator = gf2.multiply(crc.generator(divisor, self.k - width), self.generator)
-        return self._derived(generator, f"CRC {divisor:#x}", self.algebra)
+        generator, coset = (gf2.multiply(x, self.generator) for x in check.encoder(self.k - width))
+        return self._derived(generator, coset ^ self._zero_word, check.name, self.algebra)
+
+    @property
+    def _zero_word(self) -> UInt8[np.ndarray, " n"]:
+        return np.zeros(self.n, np.uint8) if self.coset is None else self.coset
 
     def _derived(
-        self, generator: UInt8[np.ndarray, "rows n"], change: str, algebra: Algebra | None
+        self,
+        generator: UInt8[np.ndarray, "rows n"],
+        coset: UInt8[np.ndarray, " n"],
+        change: str,
+        algebra: Algebra | None,
     ) -> "Code":
         code = Code.from_generator(generator, f"{self.name} ({change})")
-        return dataclasses.replace(code, algebra=algebra, origin=self.origin)
+        kept = coset if coset.any() else None
+        return dataclasses.replace(code, algebra=algebra, origin=self.origin, coset=kept)
 
     def encode(self, message: ArrayLike) -> UInt8[Array, "*batch n"]:
         """Codewords for messages of k bits."""
@@ -230,12 +245,22 @@ class Code:
         return jnp.concatenate([message, multiply_mod2(message, self.parity)], -1)
 
     def message_first(self, word: Array) -> Array:
-        """Reorders the last axis from the code's column order."""
+        """Reorders the last axis from the code's column order, and takes off any `coset`.
+
+        Floats are taken as LLRs, and other types as bits.
+        """
+        word = self._plus_coset(word)
         return word if self._in_order else word[..., self.columns]
 
     def in_code_order(self, word: Array) -> Array:
         """The inverse of `message_first`."""
-        return word if self._in_order else word[..., np.argsort(self.columns)]
+        return self._plus_coset(word if self._in_order else word[..., np.argsort(self.columns)])
+
+    def _plus_coset(self, word: Array) -> Array:
+        if self.coset is None:
+            return word
+        coset = self.coset.reshape(*[1] * (word.ndim - 1), -1).astype(word.dtype)
+        return word * (1 - 2 * coset) if jnp.issubdtype(word.dtype, jnp.floating) else word ^ coset
 
     @property
     def _in_order(self) -> bool:
@@ -248,6 +273,8 @@ class Code:
         content = f"{self.k} {self.columns.tolist()} {algebra}".encode() + self.parity.tobytes()
         if self.mixing is not None:
             content += b" mixing " + self.mixing.tobytes()
+        if self.coset is not None:
+            content += b" coset " + self.coset.tobytes()
         return hashlib.sha256(content).hexdigest()[:16]
 
     def __eq__(self, other: object) -> bool:

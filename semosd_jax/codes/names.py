@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
-from semosd_jax.codes import algebraic, ft8, kronecker, matrix_files
+import numpy as np
+
+from semosd_jax.codes import algebraic, ft8, gf2, kronecker, matrix_files
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.puncturing import Puncture
-from semosd_jax.errors import InputError
+from semosd_jax.errors import InputError, check_choice, check_integer
 from semosd_jax.io import files
 
 _NAME = re.compile(r"(rs|bch|ebch|golay|rm|polar)(\d{1,9})_(\d{1,9})(_kronecker)?")
@@ -21,6 +23,7 @@ def get_code(
     crc: str | int | None = None,
     shorten: int = 0,
     puncture: Puncture | None = None,
+    message_at: str = "first",
 ) -> Code:
     """A code by name, or from a matrix file.
 
@@ -30,10 +33,13 @@ def get_code(
       matrix: What the file holds: `generator`, `parity_check` or `parity_part`.
       first_root: The exponent of an RS code's first root. reedsolo uses 0, MATLAB 1.
       systematic: Keeps only a generator's row space, as in `Code.from_generator`.
-      crc: An outer CRC, as in `Code.with_crc`. It is added first.
-      shorten: Then this many bits, as in `Code.shortened`.
-      puncture: Then these bits, as in `Code.punctured`.
+      crc: An outer CRC, as in `Code.with_crc`. It covers the message bits that are sent.
+      shorten: This many bits, as in `Code.shortened`.
+      puncture: Last of all these bits, as in `Code.punctured`.
+      message_at: `last` puts the message in the last independent columns, as some encoders of a
+        parity-check matrix do. `first` leaves it where the name or the file has it.
     """
+    check_choice("--message_at", message_at, ("first", "last"))
     match = _NAME.fullmatch(str(name).lower())
     if first_root and not (match and match[1] == "rs"):
         raise InputError(f"first_root applies to RS codes, not to {name}")
@@ -45,10 +51,27 @@ def get_code(
         code = _named(name, match, first_root, systematic)
         if matrix is not None:
             raise InputError(f"--matrix applies to a matrix file, not to {name}")
-    if crc is not None:
-        code = code.with_crc(crc)
-    code = code.shortened(shorten)
+    if message_at == "last":
+        code = with_message_last(code)
+    if crc is None:
+        code = code.shortened(shorten)
+    elif (checked := code.with_crc(crc)).coset is None or not shorten:
+        code = checked.shortened(shorten)
+    else:  # Zeros before the message would change a register that does not start at zero.
+        check_integer("shorten", shorten, 0, checked.k - 1)
+        code = code.shortened(shorten).with_crc(crc)
     return code if puncture is None else code.punctured(puncture)
+
+
+def with_message_last(code: Code) -> Code:
+    """The same codewords, with the message in the last independent columns."""
+    positions = code.n - 1 - gf2.row_reduce(code.generator[:, ::-1])[1][::-1]
+    checks = np.setdiff1d(np.arange(code.n), positions)
+    parity = np.ascontiguousarray(gf2.systematic_on(code.generator, positions)[:, checks])
+    # A cyclic code is only rotated, so Berlekamp-Massey still applies.
+    algebra = code.algebra if np.array_equal(parity, code.parity) else None
+    name, columns = f"{code.name} (message last)", np.concatenate([positions, checks])
+    return Code(name, parity, columns, algebra, None, code.origin, code.coset)
 
 
 def _named(

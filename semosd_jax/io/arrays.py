@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import re
 import subprocess
 import sys
@@ -23,7 +24,7 @@ _UNREAD = {
     rb"\x80[\x04\x05]\x95....\0{4}|\x80[\x02\x03]c(numpy|torch)": (
         "a pickle, which is not text and is never opened: save it as .npy"
     ),
-    rb"RIFF....WAVE": "audio: demodulate it to soft values first",
+    rb"RIFF....WAVE": "audio, not a matrix",
 }
 
 
@@ -51,35 +52,46 @@ def kind_of(head: bytes, path: files.PathLike) -> str | None:
     return None
 
 
-def read_array(
-    data: bytes, path: files.PathLike, kind: str, fits: Callable[[np.ndarray], bool], named: str
+def choose(
+    arrays: dict[str, np.ndarray],
+    path: files.PathLike,
+    kind: str,
+    fits: Callable[[np.ndarray], bool],
+    named: str,
 ) -> tuple[np.ndarray, str]:
-    """The file's array of real numbers, and a few words on where it came from.
+    """The array of numbers that is meant, and a few words on where it came from.
 
     Args:
-      data: The whole file.
+      arrays: From `read_arrays`.
       path: For messages.
       kind: From `kind_of`.
       fits: Among several arrays, tells those that could be meant.
       named: Among several that fit, matches the name of the one that is meant.
     """
-    arrays = _arrays(data, path, kind)
-    names = list(arrays)
+    names = [name for name in arrays if arrays[name].size > 1 or len(arrays) == 1]
     if len(names) > 1:
         names = [name for name in names if fits(arrays[name])] or names
-        names = [name for name in names if re.match(named, name, re.I)] or names
+        names = [name for name in names if "." not in name] or names  # Before a struct's fields.
+        names = [name for name in names if re.match(named, name.split(".")[-1], re.I)] or names
     if len(names) != 1:
         listed = ", ".join(repr(name)[1:-1] for name in names)[:200] or "none"
         raise InputError(f"cannot read {path}: it must hold one matrix, and has {listed}")
     values = arrays[names[0]]
-    if values.dtype.kind not in "biuf":
+    if values.dtype.kind not in "biufc":
         raise InputError(f"{path} holds {values.dtype} of shape {values.shape}, not a real matrix")
     return values, f"{kind}, variable {names[0][:64]!r}" if names[0] else kind
 
 
-def _arrays(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
+def read_arrays(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
+    """The arrays of a whole file of that `kind_of`, by name. A struct's field is `struct.field`."""
     if kind == ".npy":
-        return {"": from_npy(data, path)}
+        first, rest = _first_of_npy(data, path)
+        if not rest:
+            return {"": first}
+        second = from_npy(rest, path)  # `np.save` can append one, whose fields have names.
+        if not second.dtype.names:
+            raise InputError(f"{path} holds several arrays, one after another: save one")
+        return {"": first} | {name: second[name] for name in second.dtype.names}
     if kind in (".mat", ".npz"):
         return _converted(data, path, kind[1:])
     lines = files.decode_lines(data, path, errors="replace")
@@ -93,6 +105,13 @@ def _arrays(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarra
 
 def from_npy(data: bytes, path: files.PathLike) -> np.ndarray:
     """Views the bytes in place, so a header cannot make us allocate or unpickle."""
+    array, rest = _first_of_npy(data, path)
+    if rest:
+        raise InputError(f"{path} is not a whole .npy of numbers: bytes follow its array")
+    return array
+
+
+def _first_of_npy(data: bytes, path: files.PathLike) -> tuple[np.ndarray, bytes]:
     stream, layout = io.BytesIO(data), np.lib.format
     try:
         old = layout.read_magic(stream) == (1, 0)
@@ -100,8 +119,10 @@ def from_npy(data: bytes, path: files.PathLike) -> np.ndarray:
         shape, fortran, dtype = header(stream)
         if dtype.hasobject:
             raise ValueError("it holds pickled objects, which are never opened")
-        flat = np.frombuffer(data, dtype, offset=stream.tell())
-        return flat.reshape(shape, order="F" if fortran else "C")
+        flat = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
+        return flat.reshape(shape, order="F" if fortran else "C"), data[
+            stream.tell() + flat.nbytes :
+        ]
     except (ValueError, TypeError, SyntaxError, OverflowError, tokenize.TokenError) as error:
         raise InputError(f"{path} is not a whole .npy of numbers: {summary(error)}") from None
 

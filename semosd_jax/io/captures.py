@@ -1,4 +1,4 @@
-"""Soft values from a file or a pipe, block by block as they arrive."""
+"""Soft values from a file or a pipe, as they arrive."""
 
 import contextlib
 import gzip
@@ -11,67 +11,55 @@ from pathlib import Path
 from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Float
 
 from semosd_jax.errors import InputError, check_choice, check_integer, summary
-from semosd_jax.io import arrays, files, samples, soft_text
+from semosd_jax.io import arrays, files, llr_files, recordings, samples, soft_text, symbols
+from semosd_jax.io.symbols import Runs
 
-SAMPLE_FORMATS = (*samples.DTYPES, "text")
+SAMPLE_FORMATS = (*samples.FORMATS, "text")
 
 _PIECE_BYTES = 2**20
 _GUESS_BYTES = 64  # Fewer cannot show the format.
-
-# Values in the order sent, and whether a message starts with them.
-Runs = Iterable[tuple[Real[np.ndarray, " values"], bool]]
+_MOST_SQUELCH_BYTES = 2**22  # How long a guess of the format waits for a first byte that differs.
 
 
 class Chunk(NamedTuple):
-    """The blocks that have arrived since the last chunk.
+    """The values that have arrived since the last chunk.
 
     Attributes:
-      values: One block a row, centred on zero, with the scale and the sign of the source.
-      starts_message: The format marks the first block as the start of a message. The capture's
-        own first block is always marked.
+      values: Centred on zero, with the scale and the sign of the source.
+      starts_message: The format marks the start of a message at the first of them.
       description: How the source was read, in a few words. All its chunks have the same.
     """
 
-    values: Float[np.ndarray, "blocks n"]
+    values: Float[np.ndarray, " values"]
     starts_message: bool
     description: str
 
 
 def read_capture(
-    source: files.PathLike, n: int, *, sample_format: str | None = None
+    source: files.PathLike, n: int, *, sample_format: str | None = None, row: int | None = None
 ) -> Iterator[Chunk]:
-    """Yields at least one chunk, or raises. Errors and warnings come as the values do.
+    """Yields at least `n` values, or raises. Errors and warnings come as the values do.
 
     Args:
       source: A path, or `-` for standard input.
       n: The values in a block.
       sample_format: One of `SAMPLE_FORMATS`. Default: by the first bytes and the suffix.
+      row: The values in a row, where the format has rows. Default: `n`.
     """
     check_integer("n", n, 2)
     if sample_format is not None:
         check_choice("--sample_format", sample_format, SAMPLE_FORMATS)
     name = "standard input" if source == "-" else str(source)
     with contextlib.closing(_pieces(source, name)) as pieces:
-        runs, form = _decode(pieces, name, n, sample_format)
-        offset, count = None, 0
-        for blocks, starts in _whole_blocks(runs, name, n):
-            if len(missing := np.argwhere(np.isnan(blocks))):
-                row, column = missing[0] + (count + 1, 1)
-                raise InputError(
-                    f"{name}, row {row}, column {column}: NaN; write 0 for an erased bit"
-                )
-            if offset is None:
-                offset = _offset(blocks, name, form)
-                form += f", less {offset:g}" if offset else ""
-            if offset and blocks.min() < 0:
-                raise InputError(f"{name} began as unsigned values, but has negative ones later")
-            if offset or blocks.dtype.kind != "f":
-                blocks = blocks.astype(float) - offset
-            yield Chunk(blocks.astype(blocks.dtype.newbyteorder("=")), starts or not count, form)
-            count += len(blocks)
+        if recordings.is_sigmf(name, sample_format):
+            runs, form = recordings.read_sigmf(source)
+        else:
+            runs, form = _decode(pieces, name, row or n, sample_format)
+        for values, starts in symbols.soft_values(runs, name, n):
+            yield Chunk(values, starts, form)
 
 
 def _pieces(source: files.PathLike, name: str) -> Generator[bytes, None, None]:
@@ -107,110 +95,67 @@ def _too_large(name: str) -> InputError:
 
 
 def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> tuple[Runs, str]:
-    head = b""
-    while len(head) < (max(n, _GUESS_BYTES) if chosen is None else min(n, 4)):
-        if not (piece := next(pieces, b"")):
-            break
+    wanted = max(n, _GUESS_BYTES) if chosen is None else min(n, 12)
+    head, squelch = b"", 0
+    while len(head) - squelch < wanted and (piece := next(pieces, b"")):
         head += piece
+        if chosen is None and len(head) < _MOST_SQUELCH_BYTES:
+            squelch = (len(head) - len(head.lstrip(head[:1]))) // 16 * 16
     every = itertools.chain([head], pieces)
     if head.startswith(b"\x1f\x8b\x08") and chosen is None:
         raise InputError(f"{name} is gzipped: unpack it, as with zcat")
+    if recordings.is_sound(head):
+        return recordings.read_sound(_whole(every, name), name)
     kind = arrays.kind_of(head, name) if chosen is None or head.startswith(b"\x93NUMPY") else None
     if kind:
-        return _from_array(every, name, n, kind)
+        return _from_array(_whole(every, name), name, n, kind)
     chosen = chosen or samples.SUFFIXES.get(Path(name.lower().removesuffix(".gz")).suffix)
-    form = chosen or samples.guess_format(head[: 2**16], name)
+    form = chosen or samples.guess_format((head[squelch:] or head)[: 2**16], name)
     if form == "text":
         return soft_text.read_blocks(every, name, n), form
     return _from_raw(every, name, form), f"raw {form}" + ("" if chosen else " (by its content)")
 
 
-def _from_raw(pieces: Iterable[bytes], name: str, sample_format: str) -> Runs:
-    dtype, rest = np.dtype(samples.DTYPES[sample_format]), b""
-    for piece in pieces:
-        data = rest + piece
-        whole = len(data) // dtype.itemsize
-        rest = data[whole * dtype.itemsize :]
-        yield np.frombuffer(data, dtype, whole), False
-    if rest:
-        files.note(f"{name} ends in the middle of a {sample_format} value")
-
-
-def _from_array(pieces: Iterable[bytes], name: str, n: int, kind: str) -> tuple[Runs, str]:
+def _whole(pieces: Iterable[bytes], name: str) -> bytes:
     data = bytearray()
     for piece in pieces:
         data += piece
         if len(data) > files.MAX_FILE_BYTES:
             raise files.too_large(name, files.MAX_FILE_BYTES)
+    return bytes(data)
 
+
+def _from_raw(pieces: Iterable[bytes], name: str, sample_format: str) -> Runs:
+    dtype, rest = np.dtype(samples.FORMATS[sample_format]), b""
+    for piece in pieces:
+        data = rest + piece
+        whole = len(data) // dtype.itemsize
+        rest, values = data[whole * dtype.itemsize :], np.frombuffer(data, dtype, whole)
+        if values.ndim == 2:  # Whole numbers for I and Q, which if unsigned are centred.
+            middle = np.iinfo(values.dtype).max / 2 * (values.dtype.kind == "u")
+            values = (values - middle).astype(np.float32).view(np.complex64)[:, 0]
+        yield values, False
+    if rest:
+        files.note(f"{name} ends in the middle of a {sample_format} value")
+
+
+def _from_array(data: bytes, name: str, n: int, kind: str) -> tuple[Runs, str]:
     def fits(values: np.ndarray) -> bool:
         return values.size % n == 0 and not np.isin(values, (0, 1)).all()
 
-    values, form = arrays.read_array(bytes(data), name, kind, fits, "llr|soft")
+    found = arrays.read_arrays(data, name, kind)
+    starts = found.pop(llr_files.MARK, None)
+    values, form = arrays.choose(found, name, kind, fits, "llr|soft")
     if values.ndim not in (1, 2, 3):
         raise InputError(f"{name} holds an array of shape {values.shape}, not blocks of {n}")
     is_vector = values.ndim == 1 or (values.ndim == 2 and 1 in values.shape)
     if values.shape[-1] != n and not is_vector:
         hint = ": transpose it" if n in values.shape else ""
         raise InputError(f"{name}, row 1: {values.shape[-1]} values, not {n}{hint}")
-    messages = values if values.ndim == 3 and values.size else [values]
-    return ((message.ravel(), True) for message in messages), form
-
-
-def _whole_blocks(
-    runs: Runs, name: str, n: int
-) -> Iterator[tuple[Real[np.ndarray, "blocks n"], bool]]:
-    rest, starts, found = np.zeros(0), False, False
-    for run, marked in runs:
-        values = np.concatenate([rest, run]) if len(rest) else run
-        starts = starts or marked
-        whole, rest = np.split(values, [len(values) // n * n])
-        if len(whole):
-            yield whole.reshape(-1, n), starts
-            starts, found = False, True
-    if not found:
-        cause = f"{len(rest)} values, not {n}" if len(rest) else "no rows of numbers"
-        raise InputError(f"{name} holds {cause}")
-    if len(rest):
-        files.note(
-            f"{name} ends with a part block, {len(rest)} of {n} values, which is left out: if "
-            "it was not cut short, check the code"
+    if starts is None:
+        starts = (
+            np.arange(0, values.size, values[0].size) if values.ndim == 3 and values.size else []
         )
-
-
-def _offset(first: Real[np.ndarray, "blocks n"], name: str, form: str) -> float:
-    """The value that means undecided, judged by the first blocks."""
-    if first.dtype.kind == "b" or (np.isin(first, (0, 1)).all() and 0 < first.mean() < 1):
-        raise InputError(f"{name} holds only 0 and 1, so bits and not LLRs: map 0 to +1, 1 to -1")
-    if form.startswith("raw uint8"):
-        return 128
-    if first.min() < 0 or not first.any():
-        return 0
-    top, whole = (
-        float(first[np.isfinite(first)].max(initial=0)),
-        bool((first == np.round(first)).all()),
-    )
-    middle = 0.0
-    if 128 <= top <= 255 or (first.dtype == np.uint8 and top > 127):
-        middle = 128
-    elif 0 < top <= 1:
-        middle = 0.5
-    elif whole and 0 < top < 2**16:
-        middle = (2 ** int(top).bit_length() - 1) / 2
-    # LLRs of the zero word are positive too, but they gather in the middle of their range.
-    distance = np.abs(first.astype(float) - middle)
-    two_sided = 0.05 < (first < middle).mean() < 0.95 and first.size >= 24
-    if (two_sided and (whole or distance.mean() > middle / 8)) or (
-        middle and first.dtype.kind == "u"
-    ):
-        files.note(
-            f"{name} has no negative values, so they are taken as unsigned, with an offset of "
-            f"{middle:g} for undecided"
-        )
-        return middle
-    if first.size >= 24:
-        files.note(
-            f"{name} has no negative values, so every bit reads as the same: if they are "
-            "unsigned, subtract their offset"
-        )
-    return 0
+    cuts = llr_files.checked_starts(starts, values.size, name)
+    parts = np.split(values.ravel(), cuts)
+    return ((part, index > 0) for index, part in enumerate(parts)), form

@@ -1,24 +1,58 @@
-"""Writes LLRs in the formats that captures are read from."""
+"""Writes LLRs in the formats that captures are read from, with marks where messages start."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import scipy.io
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, Int
 
+from semosd_jax.errors import InputError
 from semosd_jax.io import files
 
+# The name of the array that counts the values before each message, or a comment before each.
+MARK = "message_start_v1"
 
-def save_llr(path: Path, llr: Float[np.ndarray, "blocks n"]) -> None:
-    """By its suffix as `.npy`, `.mat` or raw `.f32`, and otherwise as text."""
-    stream = io.BytesIO()
-    if path.suffix.lower() == ".npy":
+
+def save_llr(
+    path: Path, llr: Float[np.ndarray, "*rows values"], starts: Sequence[int], in_text: bool
+) -> None:
+    """By its suffix as `.npy`, `.mat` or raw `.f32`, and otherwise as text.
+
+    Args:
+      path: The file.
+      llr: A row for each block, or one vector.
+      starts: The number of values before each message. Raw samples cannot hold them.
+      in_text: Text gets them too. They are comments, which not every reader of tables skips.
+    """
+    stream, suffix = io.BytesIO(), path.suffix.lower()
+    if suffix == ".npy":
         np.save(stream, llr)
-    elif path.suffix.lower() == ".mat":
-        scipy.io.savemat(stream, {"llr": llr})
-    elif path.suffix.lower() == ".f32":
+        if starts:  # As a second array, which `np.load` of the path passes over.
+            np.save(stream, np.array([(start,) for start in starts], [(MARK, np.int64)]))
+    elif suffix == ".mat":
+        scipy.io.savemat(stream, {"llr": llr} | ({MARK: np.array(starts)} if starts else {}))
+    elif suffix == ".f32":
         stream.write(llr.astype("<f4").tobytes())
+        if starts and in_text:
+            files.note(f"{path} cannot mark where messages start, as .npy, .mat and text can")
     else:
-        np.savetxt(stream, llr, "%.9g", "," if path.suffix.lower() == ".csv" else "\t")
+        rows = llr.reshape(len(llr), -1)
+        cuts = [start // rows.shape[1] for start in starts] if in_text else []
+        for index, part in enumerate(np.split(rows, cuts)):
+            delimiter = "," if suffix == ".csv" else "\t"
+            np.savetxt(stream, part, "%.9g", delimiter, header=MARK * (index > 0))
     files.write_bytes(path, stream.getvalue())
+
+
+def checked_starts(
+    starts: ArrayLike | list[int], size: int, name: str
+) -> Int[np.ndarray, " marks"]:
+    """The marks of a file of `size` values."""
+    given = np.ravel(starts)
+    if given.dtype.kind not in "iuf" or not (
+        (given == np.round(given)).all() and (np.diff([-1, *given.tolist(), size]) > 0).all()
+    ):
+        raise InputError(f"{name} is damaged: {MARK} must rise through the values, from 0 or more")
+    return given.astype(int)

@@ -14,7 +14,12 @@ def read_matrix(path: files.PathLike, named: str) -> Matrix:
     """The file's matrix, as bits. `named` matches its name in a workspace that holds several."""
     data = files.read_bytes(path, MAX_BYTES + 2**20)
     if kind := arrays.kind_of(data[:4096], path):
-        values, form = arrays.read_array(data, path, kind, _could_be_a_code, named)
+        found = arrays.read_arrays(data, path, kind)
+        values, form = arrays.choose(found, path, kind, _could_be_a_code, named)
+        if values.dtype.kind == "c":
+            raise InputError(
+                f"{path} holds {values.dtype} of shape {values.shape}, not a real matrix"
+            )
     elif listed := sparse_text.read(data, path):
         return listed
     else:

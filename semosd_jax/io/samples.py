@@ -8,32 +8,65 @@ from semosd_jax.channels import magnitudes
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
 
-DTYPES = {"float32": "<f4", "int8": "i1", "uint8": "u1", "float64": "<f8", "int16": "<i2"}
+FORMATS = {
+    "float32": "<f4", "float64": "<f8", "int8": "i1", "uint8": "u1", "int16": "<i2",
+    "uint16": "<u2", "complex64": "<c8", "complex128": "<c16", "complex_int8": "(2,)i1",
+    "complex_uint8": "(2,)u1", "complex_int16": "(2,)<i2",
+}  # fmt: skip
 SUFFIXES = {
     **dict.fromkeys((".f32", ".float32", ".fl32"), "float32"),
     **dict.fromkeys((".s8", ".i8", ".int8"), "int8"),
     **dict.fromkeys((".u8", ".uint8"), "uint8"),
     **dict.fromkeys((".f64", ".float64"), "float64"),
     **dict.fromkeys((".s16", ".i16", ".int16"), "int16"),
+    **dict.fromkeys((".u16", ".uint16"), "uint16"),
+    **dict.fromkeys((".cf32", ".fc32", ".c64", ".cfile", ".complex64"), "complex64"),
+    **dict.fromkeys((".cf64", ".fc64", ".c128"), "complex128"),
+    **dict.fromkeys((".cs8", ".ci8", ".sc8"), "complex_int8"),
+    **dict.fromkeys((".cu8",), "complex_uint8"),
+    **dict.fromkeys((".cs16", ".ci16", ".sc16"), "complex_int16"),
     **dict.fromkeys((".txt", ".csv", ".tsv"), "text"),
 }
 
 
 def guess_format(head: bytes, name: str) -> str:
-    """`text` or one of `DTYPES`, from a stream's first bytes."""
+    """`text` or one of `FORMATS`, from a stream's first bytes."""
     if _is_text(head):
         return "text"
     data = np.frombuffer(head, np.uint8)
     if _holds_floats(data, 4) and data[: len(data) // 8 * 8].reshape(-1, 8)[:, :4].any():
-        return "float32"
+        return "complex64" if _holds_pairs(head, "<f4") else "float32"
     if _holds_floats(data, 8):
-        return "float64"
+        return "complex128" if _holds_pairs(head, "<f8") else "float64"
     if _holds_floats(data[: len(data) // 4 * 4][::-1], 4):
         raise InputError(f"{name} looks like big-endian float32: write it as little-endian")
-    low, high = (data[start::2].view(np.int8).astype(float) for start in (0, 1))
-    if (high < 0).any() and 4 * np.abs(high).mean() < np.abs(low).mean():
-        return "int16"
-    return _kind_of_byte(data, name)
+    if _holds_words(data):
+        words = data[: len(data) // 2 * 2].view("<i2")
+        is_small = (np.abs(words.astype(int)) < 2**11).mean() > 0.9 and (words < 0).any()
+        kind = "int16" if is_small else _signedness(data[1::2], name, 16)
+        return "complex_int16" if kind == "int16" and _holds_pairs(head, "<i2") else kind
+    return _signedness(data, name, 8)
+
+
+def _holds_pairs(head: bytes, dtype: str) -> bool:
+    """Whether every other value is evidently smaller, as Q is beside I. No data makes it so."""
+    size = np.dtype(dtype).itemsize
+    pairs = np.abs(np.frombuffer(head, dtype, len(head) // size // 2 * 2).reshape(-1, 2))
+    # An erased bit may stand at every other place, but the noise of a carrier is not zero.
+    first, second = pairs[pairs.all(1)].T
+    lead = abs(int((first > second).sum()) - int((first < second).sum()))
+    return lead > max(5 * len(first) ** 0.5, len(first) / 6)
+
+
+def _holds_words(data: np.ndarray) -> bool:
+    """Whether the bytes at even places follow another law than the rest, whatever their signs."""
+    sizes = np.abs(data[: len(data) // 2 * 2].view(np.int8).astype(int)).reshape(-1, 2)
+    if len(sizes) and (data[1::2] > 127).any() and 4 * sizes[:, 1].mean() < sizes[:, 0].mean():
+        return True
+    low, high = (np.bincount(own // 16, minlength=9) for own in sizes.T)
+    chi_square = ((low - high) ** 2 / np.maximum(low + high, 1)).sum()
+    # With 8 degrees of freedom, chance passes 42 once in a million. Low bytes are near uniform.
+    return bool(chi_square > 42 + len(sizes) / 100 and low[2:6].sum() > 0.25 * low[1:7].sum())
 
 
 def _is_text(head: bytes) -> bool:
@@ -57,10 +90,11 @@ def _holds_floats(data: np.ndarray, size: int) -> bool:
     return bool((moderate[:, -1] | infinite).mean() > 0.95 and moderate[:, :-1].mean() < 0.7)
 
 
-def _kind_of_byte(data: np.ndarray, name: str) -> str:
-    """The wrong reading cuts the two bells apart at zero and joins them at their tails."""
-    if np.isin(data, (0, 255)).all():
-        return "uint8"
+def _signedness(data: np.ndarray, name: str, bits: int) -> str:
+    """From the top bytes. The wrong reading cuts the two bells apart and joins their tails."""
+    signed, unsigned = f"int{bits}", f"uint{bits}"
+    if np.isin(data, (0, 255)).all() or (data < 128).all():
+        return unsigned
     losses = []
     for values in (data.view(np.int8), data.astype(int) - 128):
         histogram = magnitudes.Histogram.of(values)
@@ -69,10 +103,13 @@ def _kind_of_byte(data: np.ndarray, name: str) -> str:
             continue
         fits = (magnitudes.scaled_awgn, magnitudes.scaled_fading, magnitudes.scaled_bursts)
         losses.append(min(fit(histogram).loss for fit in fits))
-    kind, lead = "int8" if losses[0] < losses[1] else "uint8", abs(losses[0] - losses[1])
+    kind, lead = signed if losses[0] < losses[1] else unsigned, abs(losses[0] - losses[1])
     if lead > max(5, min(losses) / 2):
         return kind
     if lead < 2:  # Either fits, so choose the one that leaves headroom.
-        kind = "uint8" if 64 < np.median(np.abs(data.view(np.int8).astype(int))) < 126 else "int8"
-    files.note(f"{name} could be int8 or uint8, and was read as {kind}: --sample_format says which")
+        kind = unsigned if 64 < np.median(np.abs(data.view(np.int8).astype(int))) < 126 else signed
+    files.note(
+        f"{name} could be {signed} or {unsigned}, and was read as {kind}: --sample_format says "
+        "which"
+    )
     return kind

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from semosd_jax.errors import InputError
-from semosd_jax.io import files, tables
+from semosd_jax.io import files, llr_files, tables
 
 _LINE_END = re.compile(r"\r{0,2}\n|\r")
+_MARK = re.compile(rf'[\s"]*[#%]\s*{llr_files.MARK}\W*')
 
 
 def read_blocks(
@@ -18,26 +19,34 @@ def read_blocks(
 ) -> Iterator[tuple[Float[np.ndarray, " values"], bool]]:
     """Values in order, and whether a message starts with them.
 
-    A line holds a block or one value, or is the only line. Blank lines separate messages once
-    there are two of them, none inside a block, and two blocks without one between them.
+    A line holds a block or one value, or is the only line. A comment that names the mark
+    starts a message. So do blank lines once there are two of them, none inside a block, and two
+    blocks without one between them.
     """
     layout = _Layout(name, n)
     count, last_gap, gaps = 0, 0, 0
-    adjacent = inside = False
+    adjacent = inside = commented = False
     for lines, ended in _lines(pieces, name):
-        groups: list[tuple[list[float], bool]] = [([], 0 < count == last_gap)]
+        # Each group follows a comment, a blank line, or neither.
+        groups: list[tuple[list[float], str]] = [([], "blank" * (count == last_gap))]
         for number, line in lines:
-            if not line.strip():
+            if _MARK.fullmatch(line):
+                groups.append(([], "comment"))
+                commented = True
+            elif not line.strip():
                 if count > last_gap:
                     gaps, last_gap, inside = gaps + 1, count, inside or count % n > 0
-                    groups.append(([], True))
+                    groups.append(([], "blank"))
             elif row := layout.values(number, line, ended):
                 groups[-1][0].extend(row)
                 count += len(row)
                 adjacent = adjacent or count - last_gap > n
-        if gaps < 2 or inside or not adjacent:
-            groups = [([value for values, _ in groups for value in values], False)]
-        yield from ((np.array(values), starts) for values, starts in groups if values)
+        mark = "blank" if gaps > 1 and adjacent and not inside and not commented else "comment"
+        runs: list[tuple[list[float], bool]] = [([], False)]
+        for values, after in groups:
+            runs += [([], True)] * (after == mark)
+            runs[-1][0].extend(values)
+        yield from ((np.array(values), starts) for values, starts in runs if values or starts)
     if layout.only_row:
         yield np.array(layout.only_row), False
 
@@ -64,7 +73,7 @@ class _Layout:
             self.first_row = self.parser.where(number)
             fractions = len(cells) == 2 * self.n and all(cell.isdigit() for cell in cells[1::2])
             decimal_commas = fractions and "," in line and "." not in line
-            if len(cells) > self.n and len(cells) % self.n == 0 and not decimal_commas:
+            if len(cells) >= 2 * self.n and not decimal_commas:
                 self.only_row = self.parser.row(number, line, cells, len(cells))
                 return []
             self.width = 1 if len(cells) == 1 else self.n

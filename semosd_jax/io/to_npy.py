@@ -8,8 +8,10 @@ a line of JSON with each array's name and length, and then the arrays.
 import io
 import json
 import math
+import struct
 import sys
 import zipfile
+import zlib
 from typing import Any
 
 import numpy as np
@@ -32,15 +34,30 @@ def _dense(values: Any, limit: int) -> np.ndarray:
 
 
 def from_mat(data: bytes, limit: int) -> dict[str, np.ndarray]:
-    """The numeric variables that are not scalars."""
-    sizes = {
-        name: math.prod(shape)
-        for name, shape, kind in scipy.io.whosmat(io.BytesIO(data))
-        if kind not in ("char", "cell", "struct", "object", "function") and math.prod(shape) > 1
-    }
-    _check(8 * sum(sizes.values()), limit)
-    loaded = scipy.io.loadmat(io.BytesIO(data), variable_names=list(sizes)) if sizes else {}
-    return {name: _dense(loaded[name], limit) for name in sizes}
+    """The numeric variables, and the numeric fields of structs. Objects are passed over."""
+    _check(_unpacked_size(data), limit)
+    pending, found = list(scipy.io.loadmat(io.BytesIO(data)).items()), {}
+    for name, value in pending:
+        if name.startswith("__") or isinstance(value, scipy.io.matlab.MatlabOpaque):
+            continue
+        if scipy.sparse.issparse(value) or np.asarray(value).dtype.kind in "biufc":
+            found[name] = value
+        elif getattr(value, "size", 0) == 1 and value.dtype.names:
+            pending += [(f"{name}.{field}", value[field].item()) for field in value.dtype.names]
+    _check(8 * sum(math.prod(np.shape(value)) for value in found.values()), limit)
+    return {name: _dense(value, limit) for name, value in found.items()}
+
+
+def _unpacked_size(data: bytes) -> int:
+    """What the variables of a file of version 5 or 7 say that they take, before any is unpacked."""
+    order, at, total = "<" if data[126:128] == b"IM" else ">", 128, 0
+    while data.startswith(b"MATLAB") and at + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, at)
+        tag = data[at : at + 8]
+        if kind == 15:  # Compressed, with a tag of its own inside.
+            tag = zlib.decompressobj().decompress(data[at + 8 : at + 4096], 8)
+        total, at = total + struct.unpack(f"{order}II", tag)[1], at + 8 + size
+    return total
 
 
 def from_npz(data: bytes, limit: int) -> dict[str, np.ndarray]:
@@ -67,7 +84,7 @@ if __name__ == "__main__":
     converted, lengths = io.BytesIO(), {}
     try:
         for name, values in read(sys.stdin.buffer.read(), int(sys.argv[2])).items():
-            if values.dtype.kind in "biufc" and values.size > 1:
+            if values.dtype.kind in "biufc" and values.size:
                 start = converted.tell()
                 np.save(converted, values, allow_pickle=False)
                 lengths[name] = converted.tell() - start

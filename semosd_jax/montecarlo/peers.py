@@ -35,8 +35,8 @@ def galois_bm(code: Code) -> Peer | None:
 
 
 def sionna_osd(code: Code, order: int) -> Peer | None:
-    """Sionna's `OSDecoder`, if it is installed."""
-    if importlib.util.find_spec("sionna") is None:
+    """Sionna's `OSDecoder`, if it is installed and the code is linear."""
+    if importlib.util.find_spec("sionna") is None or code.coset is not None:
         return None
     import torch
     from sionna.phy.fec.linear import OSDecoder

@@ -87,6 +87,13 @@ class Learner:
             if _last_fit(self._learnt) != before:
                 self.trigram = steering_of(self._base, self._latest, self._learnt)
 
+    def read_lines(self, data: Int[np.ndarray, " bytes"], learn: bool) -> None:
+        """The same, but a message starts after each line feed."""
+        for byte in data[:, None]:
+            self.read(byte, learn)
+            if byte[0] == ord("\n"):
+                self.end_message()
+
     def end_message(self) -> None:
         """Moves to the start of the next message."""
         self._end = self.cursor.place

@@ -44,13 +44,42 @@ class Decision(NamedTuple):
     starts: bool
 
 
+class Arrival(NamedTuple):
+    """What the earlier stages of a capture know of a block.
+
+    Attributes:
+      odds: The log odds that one was sent, before its values are seen.
+      trust: The probability that it was then cut from the right place.
+      has_lines: A line feed ends a message.
+    """
+
+    odds: float
+    trust: float = 1.0
+    has_lines: bool = False
+
+
 class _Waiting(NamedTuple):
     rivals: Rivals
     llr: Float[np.ndarray, " n"]
+    arrival: Arrival | None
 
 
 def _bytes(message: np.ndarray) -> bytes:
     return message.astype(np.uint8).tobytes()
+
+
+def _has_line_end(block: _Waiting, data: bytes) -> bool:
+    return block.arrival is not None and block.arrival.has_lines and b"\n" in data
+
+
+def _rivals(heard: steps.Heard, silent: float | np.float32) -> Rivals:
+    """`silent` is the prior log odds that the block is noise."""
+    message, score, missed, patterns, used, noise = map(np.asarray, heard)
+    if np.isnan(score).any() or np.isnan(missed):
+        raise InputError(base.BROKEN_MODEL_MESSAGE)
+    support = log_sum(np.append(score, missed)) - float(noise)
+    missed = np.logaddexp(missed, noise + silent)
+    return Rivals(message, score.astype(float), float(missed), int(patterns), bool(used), support)
 
 
 class Link:
@@ -75,6 +104,7 @@ class Link:
         self._follow_step = steps.bind(steps.follow, setting, decoder.model)
         self._generator = decoder.code.generator.astype(np.float32)
         self._waiting: _Waiting | None = None
+        self._tried: tuple[bytes, steps.Heard] | None = None  # The search that `support` made.
         self._text = b""  # The end of the message so far.
         self._fills = 0  # Messages that were seen to end in fill.
 
@@ -89,7 +119,9 @@ class Link:
         decided = [decision for row in values for decision in self.hear(row)] + self.end()
         return messages.as_text(self.as_decoded(decided))
 
-    def hear(self, llr: ArrayLike, *, find_ends: bool = False) -> list[Decision]:
+    def hear(
+        self, llr: ArrayLike, *, find_ends: bool = False, arrival: Arrival | None = None
+    ) -> list[Decision]:
         """Takes the LLRs of the next block, and returns the blocks that are now decided.
 
         With lookahead a doubtful block is held until the next call, or until `end`.
@@ -98,34 +130,43 @@ class Link:
           llr: `[n]`.
           find_ends: For a capture that does not mark its messages: one ends at a block with two
             or more bytes of fill, or where the next block is evidently a start.
+          arrival: From `decode_capture`. Without it a block is taken to have been sent, unless the
+            latest were noise.
         """
-        values = base.check_llr(self.decoder.code, llr)
-        if values.ndim != 1:
-            raise InputError(f"one block's LLRs have the shape (n,), got {values.shape}")
-        values = np.clip(values, -LARGEST_LLR, LARGEST_LLR)
+        values = self._checked(llr)
         decided: list[Decision] = []
         rivals = None
         if self._waiting is not None:
-            decided, rivals = self._settle_by(values)
+            decided, rivals = self._settle_by(values, arrival)
         if find_ends and self._end_at_fill():
             rivals = None
         if rivals is None:
-            rivals = self._search(self._learner.cursor, values)
+            rivals = self._search(self._learner.cursor, values, arrival)
         if find_ends and self._fills > 1 and self._text and self._is_a_start(rivals):
             self.end()
-            rivals = self._search(self._learner.cursor, values)
+            rivals = self._search(self._learner.cursor, values, arrival)
+        block = _Waiting(rivals, values, arrival)
         if self.decoder.lookahead and rivals.contest > _WAIT_ABOVE:
-            self._waiting = _Waiting(rivals, values)
+            self._waiting = block
             return decided
-        decided.append(self._decide(self._rescore(_Waiting(rivals, values), b"", False)))
+        decided.append(self._decide(block, b"", False))
         if find_ends:
             self._end_at_fill()
         return decided
 
+    def support(self, llr: ArrayLike) -> float:
+        """The log likelihood ratio, against noise, that `llr` is a next block that it finds."""
+        values, cursor = self._checked(llr), self._learner.cursor
+        if self._waiting is not None:
+            cursor = self._learner.peek(cursor, self._waiting.rivals.message[0])[0]
+        self._tried = None
+        self._tried = values.tobytes(), self._heard(cursor, values)
+        return log_sum(_rivals(self._tried[1], 0.0).score) - float(self._tried[1].noise)
+
     def end(self) -> list[Decision]:
         """Ends the message, and returns the block that was held, if any."""
-        waiting, self._waiting = self._waiting, None
-        decided = [] if waiting is None else [self._decide(self._rescore(waiting, b"", True))]
+        waiting, self._waiting, self._tried = self._waiting, None, None
+        decided = [] if waiting is None else [self._decide(waiting, b"", True)]
         if self._text:
             self._learner.end_message()
             self._text = b""
@@ -134,7 +175,7 @@ class Link:
     def compile(self) -> None:
         """Compiles every step now, so that no block waits for that later. Nothing is learnt."""
         learner, llr = self._learner, np.full(self.decoder.code.n, 20, np.float32)
-        rivals, paused = self._search(learner.cursor, llr), None
+        rivals, paused = self._search(learner.cursor, llr, None), None
         for stage in self._stages:
             _, paused = stage(learner.lessons, learner.trigram, learner.cursor, llr, paused)
         learner.peek(learner.cursor, rivals.message[0])
@@ -153,33 +194,39 @@ class Link:
 
     def _encode(self, data: np.ndarray) -> np.ndarray:
         bits = np.unpackbits(data.astype(np.uint8)).reshape(-1, len(self._generator))
-        return (bits @ self._generator % 2).astype(np.uint8)
+        words, coset = (bits @ self._generator % 2).astype(np.uint8), self.decoder.code.coset
+        return words if coset is None else words ^ coset
 
-    def _search(self, cursor: Cursor, llr: np.ndarray) -> Rivals:
-        learner = self._learner
+    def _checked(self, llr: ArrayLike) -> Float[np.ndarray, " n"]:
+        values = base.check_llr(self.decoder.code, llr)
+        if values.ndim != 1:
+            raise InputError(f"one block's LLRs have the shape (n,), got {values.shape}")
+        return np.clip(values, -LARGEST_LLR, LARGEST_LLR)
+
+    def _heard(self, cursor: Cursor, llr: np.ndarray) -> steps.Heard:
+        learner, tried, self._tried = self._learner, self._tried, None
+        if tried is not None and tried[0] == llr.tobytes():
+            return tried[1]
         inputs = learner.lessons, learner.trigram, cursor, llr
-        heard = stage_by_stage(lambda stage, paused: self._stages[stage](*inputs, paused))
-        message, score, missed, patterns, used, noise = map(np.asarray, heard)
-        if np.isnan(score).any() or np.isnan(missed):
-            raise InputError(base.BROKEN_MODEL_MESSAGE)
-        support = log_sum(np.append(score, missed)) - float(noise)
-        missed = np.logaddexp(missed, noise + learner.silence)
-        return Rivals(
-            message, score.astype(float), float(missed), int(patterns), bool(used), support
-        )
+        return stage_by_stage(lambda stage, paused: self._stages[stage](*inputs, paused))
 
-    def _settle_by(self, llr: np.ndarray) -> tuple[list[Decision], Rivals | None]:
+    def _search(self, cursor: Cursor, llr: np.ndarray, arrival: Arrival | None) -> Rivals:
+        silent = self._learner.silence if arrival is None else np.float32(-arrival.odds)
+        return _rivals(self._heard(cursor, llr), silent)
+
+    def _settle_by(
+        self, llr: np.ndarray, arrival: Arrival | None
+    ) -> tuple[list[Decision], Rivals | None]:
         """Decides the held block with the next, whose search it returns if that still holds."""
         assert self._waiting is not None
-        (held, held_llr), learner = self._waiting, self._learner
-        later = self._search(learner.peek(learner.cursor, held.message[0])[0], llr)
-        rivals = held.after(self._follow(held, later, llr), later)
+        block, held, learner = self._waiting, self._waiting.rivals, self._learner
+        later = self._search(learner.peek(learner.cursor, held.message[0])[0], llr, arrival)
+        block = block._replace(rivals=held.after(self._follow(held, later, llr), later))
         # The rescorer weighs one text for each rival, so it gets the next block only if sure.
         following = _bytes(later.message[0]) if later.confidence > _LEARN_ABOVE else b""
-        rivals = self._rescore(_Waiting(rivals, held_llr), following, False)
-        self._waiting = None
-        same = (rivals.message[0] == held.message[0]).all()
-        return [self._decide(rivals)], later if same else None
+        self._waiting, decision = None, self._decide(block, following, False)
+        same = decision.data == _bytes(held.message[0]) and not _has_line_end(block, decision.data)
+        return [decision], later if same else None
 
     def _follow(self, held: Rivals, later: Rivals, llr: np.ndarray) -> np.ndarray:
         learner = self._learner
@@ -215,9 +262,19 @@ class Link:
         )
         return starting > going_on + _RESTART_NATS
 
-    def _decide(self, rivals: Rivals) -> Decision:
-        data, confidence, starts = _bytes(rivals.message[0]), rivals.confidence, not self._text
-        self._learner.read(rivals.message[0], confidence > _LEARN_ABOVE)
-        self._learner.silence = silence.after(float(self._learner.silence), rivals.support)
+    def _decide(self, block: _Waiting, following: bytes, ended: bool) -> Decision:
+        rivals, learner = self._rescore(block, following, ended), self._learner
+        message, confidence, starts = rivals.message[0], rivals.confidence, not self._text
+        if block.arrival is not None:
+            agreement = block.llr * (1 - 2.0 * self._encode(message)[0])
+            match = float((np.log(2) - np.logaddexp(0, -agreement)).sum())
+            confidence = silence.capped(confidence * block.arrival.trust, match)
+        data = _bytes(message)
         self._text = (self._text + data)[-_RESCORED_BYTES:]
+        if _has_line_end(block, data):
+            learner.read_lines(message, confidence > _LEARN_ABOVE)
+            self._text = self._text.rpartition(b"\n")[2]
+        else:
+            learner.read(message, confidence > _LEARN_ABOVE)
+        learner.silence = silence.after(float(learner.silence), rivals.support)
         return Decision(data, confidence, rivals.patterns, rivals.used_model, starts)

@@ -9,7 +9,19 @@ import math
 import numpy as np
 
 _FALLS_SILENT, _COMES_BACK = 1e-6, 0.02  # Chances a block.
+_LEAST_MATCH = math.log(9)
 START = math.log(_FALLS_SILENT)
+
+
+def capped(confidence: float, match: float) -> float:
+    """Keeps a prior alone from making a block believed.
+
+    `match` is the log likelihood ratio of its codeword against random signs. Below 9 to 1, that is
+    all the odds that the block gets.
+    """
+    return (
+        confidence if match > _LEAST_MATCH else min(confidence, math.exp(-np.logaddexp(0, -match)))
+    )
 
 
 def after(odds: float, support: float) -> np.float32:

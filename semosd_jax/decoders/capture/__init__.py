@@ -1,1 +1,0 @@
-"""Decoding what a demodulator gives: soft values of unknown scale and sign."""

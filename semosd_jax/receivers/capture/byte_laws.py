@@ -1,0 +1,67 @@
+"""Rough laws of single bytes, which tell text from its shifts and complements.
+
+They are written down, not fitted, and are broad on purpose: a decoder's own model is far sharper,
+but too slow to try at every offset. The bells stand for numbers. They come in mirror pairs, so
+numbers whose complements happen to be letters are no evidence of the sign.
+"""
+
+import string
+
+import numpy as np
+from jaxtyping import Float, UInt8
+
+from semosd_jax.bits import BYTE_BITS
+
+_STRAY = 0.01  # The share of bytes that may be anything.
+
+
+def _law(*shares: tuple[str | range, float]) -> Float[np.ndarray, " 256"]:
+    law = np.zeros(256)
+    for members, share in shares:
+        law[list(members.encode() if isinstance(members, str) else members)] += share / len(members)
+    return law
+
+
+def _bells() -> list[Float[np.ndarray, " 256"]]:
+    places = [(width, at) for width in (3.2, 8, 16, 32) for at in np.arange(width / 2, 256, width)]
+    return [np.exp(-0.5 * ((np.arange(256) + 0.5 - at) / width) ** 2) for width, at in places]
+
+
+def _as_ratios(laws: list[np.ndarray]) -> Float[np.ndarray, "256 laws"]:
+    """Each law over the uniform one."""
+    shares = np.transpose(laws) / np.sum(laws, 1)
+    return (256 * (1 - _STRAY) * shares + _STRAY).astype(np.float32)
+
+
+_LOWER, _UPPER, _DIGITS = string.ascii_lowercase, string.ascii_uppercase, string.digits
+_PRINTABLE, _SEPARATORS = (range(0x20, 0x7F), 0.06), ("\r\n\t", 0.01)
+_TEXT = [
+    _law(("etaoinsrh", 0.4), (_LOWER, 0.3), (" ", 0.2), (".,", 0.02), _PRINTABLE, _SEPARATORS),
+    _law((_DIGITS, 0.66), (",. ", 0.18), ('-:;"', 0.07), (_UPPER, 0.04), _PRINTABLE, _SEPARATORS),
+    _law((_UPPER, 0.45), (_DIGITS, 0.2), (" ", 0.18), (",.=", 0.1), _PRINTABLE, _SEPARATORS),
+    _law((_LOWER + _UPPER, 0.45), (_DIGITS, 0.2), (' ,."', 0.18), (range(0x20, 0x7F), 0.16)),
+    # UTF-8 of other alphabets, UTF-8 of three bytes a character, and the 8-bit code pages.
+    _law((range(0xCE, 0xDC), 0.42), (range(0x80, 0xC0), 0.42), (" ", 0.1), _PRINTABLE),
+    _law((range(0xE0, 0xF0), 0.3), (range(0x80, 0xC0), 0.6), (" ", 0.06), _PRINTABLE),
+    _law((range(0xC0, 0x100), 0.76), (" ", 0.18), _PRINTABLE),
+]
+TEXT = _as_ratios(_TEXT)
+TEXT_AND_NUMBERS = _as_ratios(_TEXT + _bells())
+
+
+def of_bytes(
+    laws: Float[np.ndarray, "256 laws"], data: UInt8[np.ndarray, "*batch bytes"]
+) -> Float[np.ndarray, "*batch laws"]:
+    """The log likelihood ratio of each law to the uniform one."""
+    return np.log(laws)[np.moveaxis(data, -1, 0)].sum(0)
+
+
+def of_llrs(
+    laws: Float[np.ndarray, "256 laws"], llr: Float[np.ndarray, "*batch bits"]
+) -> Float[np.ndarray, "*batch laws"]:
+    """The same for bytes that are known only by the LLRs of their bits."""
+    halves = np.clip(llr.reshape(-1, 4), -10, 10) @ (0.5 - BYTE_BITS[:16, 4:].T).astype(np.float32)
+    halves = np.exp(halves)
+    halves = (halves / halves.sum(1, keepdims=True)).reshape(-1, 2, 16)
+    posterior = np.einsum("ih,il->ihl", halves[:, 0], halves[:, 1]).reshape(-1, 256)
+    return np.log(posterior @ laws).reshape(*llr.shape[:-1], -1, laws.shape[1]).sum(-2)
