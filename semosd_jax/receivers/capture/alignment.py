@@ -36,6 +36,8 @@ class Slots(NamedTuple):
       placed: The probability that a block in its round is at this offset.
       signed: And that it then has this sign.
       fitting: The evidence from the next blocks that the stream is of this code and no other.
+      by_parity: Its own such evidence.
+      by_law_alone: What its bytes say with no use of the parity.
     """
 
     track: Track
@@ -47,6 +49,8 @@ class Slots(NamedTuple):
     placed: Float[np.ndarray, " slots"]
     signed: Float[np.ndarray, " slots"]
     fitting: Float[np.ndarray, " slots"]
+    by_parity: Float[np.ndarray, " slots"]
+    by_law_alone: Float[np.ndarray, " slots"]
 
 
 class _Span(NamedTuple):
@@ -141,13 +145,15 @@ class Aligner:
         close = [Track((phase + shift) % layout.period, sign * turn) for shift, turn in moves]
         found = sorted(self._found, key=self._found.__getitem__)[:_MOST_FOUND]
         likely = [track for track, own in (self._state or {}).items() if own.sum() > 1e-3]
-        every = dict.fromkeys([self._track, *close, *likely, *found])
-        return [track for track in every if track.sign in self._signs]
+        every = [self._track, *close, *likely, *found]
+        if (0, -1) in moves:  # A slip that only one sign could explain would speak for that sign.
+            every += [Track(track.phase, -track.sign) for track in every]
+        return [track for track in dict.fromkeys(every) if track.sign in self._signs]
 
     def _span(self, count: int) -> _Span:
         code, tracks, reach = self._code, self._tracks(), self._reach
         windows = self._stream.windows(tracks, self._cursor, np.arange(-reach, count))
-        both = windows, weigh(code, windows, with_numbers=len(tracks) > 1)
+        both = windows, weigh(code, windows)
         with_last = jax.tree.map(lambda x: x[reach - 1 :], both)
         layout, checks = self._stream.layout, code.n - code.k
         posterior = trellis.follow(layout, checks, tracks, *with_last, self._state)
@@ -155,7 +161,7 @@ class Aligner:
 
     def _suspects(self, span: _Span, is_end: bool) -> tuple[np.ndarray, np.ndarray]:
         """The rounds where blocks may be anywhere else, and where they may be a little way off."""
-        own = jax.tree.map(lambda x: x[:, 0], span.evidence)
+        own = span.posterior
         rounds, on = np.arange(len(own.total)), span.posterior.on
         weak, runs = span.posterior.empty > 0.5, []
         weak &= np.convolve(weak, np.ones(3), "full")[1:-1] > (len(weak) > 1)
@@ -169,7 +175,7 @@ class Aligner:
         edges = (on[:, elsewhere].sum(1) > 0.01) | weak | (is_end & (rounds == rounds[-1]))
         edges |= span.windows.start[:, 0] == self._joined
         doubted = np.convolve(edges, np.ones(2 * runs[0] + 1), "full")[runs[0] : -runs[0]] > 0
-        wanted = ~own.is_blank & (not self.vouched)
+        wanted = ~span.evidence.is_blank[:, 0] & (not self.vouched)
         return weak & wanted, doubted & wanted
 
     def _twins(self, span: _Span) -> Bool[np.ndarray, "tracks tracks"]:
@@ -199,17 +205,18 @@ class Aligner:
         here, is_block = on[:, is_here].sum(1), posterior.empty < 0.5
         odds = np.logaddexp.reduce(posterior.odds[:, self._twins(span)[0]], 1)
         shares = 1 - posterior.empty, odds, here / on.sum(1), on[:, 0] / here
-        by_parity = span.evidence.by_parity[: len(span.posterior.on), 0] * span.posterior.on[:, 0]
+        by_parity = span.posterior.by_parity * span.posterior.on[:, 0]
         later = np.convolve(by_parity, np.ones(self._reach), "full")[self._reach :]
-        fitting = np.append(later, 0)[:count]
-        decided = Slots(self._track, windows.start, windows.values, own, *shares, fitting)
+        fits = np.append(later, 0)[:count], posterior.by_parity, posterior.by_law_alone
+        decided = Slots(self._track, windows.start, windows.values, own, *shares, *fits)
 
         if is_block.any():
-            latest = np.stack([own.total, own.by_parity], 1)[is_block][-4 * self._reach :]
+            latest = np.stack([posterior.total, posterior.by_parity], 1)
+            latest = latest[is_block][-4 * self._reach :]
             weight = len(latest) / (len(latest) + self._reach * self._usual.any())
             self._usual += weight * (latest.mean(0) - self._usual)
         if count:
-            self._state = dict(zip(span.tracks, posterior.filtered[-1].T, strict=True))
+            self._state = dict(zip(span.tracks, posterior.filtered[-1], strict=True))
         if then:
             self._cursor = int(span.windows.start[count, then])
             self._found[self._track] = max(self._found.get(self._track, 0), self._cursor)

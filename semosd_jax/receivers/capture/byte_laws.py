@@ -46,7 +46,9 @@ _TEXT = [
     _law((range(0xC0, 0x100), 0.76), (" ", 0.18), _PRINTABLE),
 ]
 TEXT = _as_ratios(_TEXT)
-TEXT_AND_NUMBERS = _as_ratios(_TEXT + _bells())
+ALL = _as_ratios([np.ones(256), *_TEXT, *_bells()])
+# Uniform bytes, text and numbers are as likely as one another.
+PRIOR = np.concatenate([np.full(count, 1 / 3 / count) for count in (1, len(_TEXT), len(_bells()))])
 
 
 def of_bytes(

@@ -125,7 +125,7 @@ class Decoding:
             for share in (slots.placed, slots.signed)
         )
         columns = slots.start, rows, own.is_blank, slots.present, slots.odds, trust * placed, signed
-        more = slots.fitting, own.by_parity, own.by_law_alone
+        more = slots.fitting, slots.by_parity, slots.by_law_alone
         return map(Slot, *(column.tolist() for column in (*columns, *more)))
 
     def _pass_gap(self) -> Iterator[Block]:

@@ -139,7 +139,7 @@ class Misfit:
             np.ptp(slots.values, axis=1) > 0
         )
         self._promised += promised.sum()
-        self._given += np.maximum(own.by_parity, 0)[slots.present > 0.5].sum()
+        self._given += np.maximum(slots.by_parity, 0)[slots.present > 0.5].sum()
         self.slots += int((~own.is_blank).sum())
         count = min(max(_SAMPLE_VALUES // code.n, 2), len(promised))
         runs = np.convolve(promised + 1e-3 * ~own.is_blank, np.ones(count), "valid")

@@ -1,9 +1,10 @@
 """The evidence that each window of a track is a block, at an unknown scale and of unknown traffic.
 
-The scale and the law of the bytes change seldom, so a window takes their prior from its neighbours
-on the same track. It has no part in its own prior, and so noise cannot vouch for itself.
+The scale changes seldom, so a window takes its prior from the neighbours on the same track.
+It has no part in its own prior, and so noise cannot vouch for itself.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from scipy import special
 
 from semosd_jax.codes import gf2
 from semosd_jax.codes.linear import Code
-from semosd_jax.receivers.capture import byte_laws, markov
+from semosd_jax.receivers.capture import byte_laws
 from semosd_jax.receivers.capture.code_fit import SCALES, CodeFit, fit_code
 from semosd_jax.receivers.capture.stream import Windows
 
@@ -21,7 +22,6 @@ from semosd_jax.receivers.capture.stream import Windows
 _NOT_GAUSSIAN = 0.03  # That the sizes of the values say nothing of the scale.
 _ODD_SCALE = 0.003  # That a block has another scale than its neighbours of like level.
 _ODD_ONE_OUT = 0.05  # That it is unlike its neighbours in any way.
-_LAW_STARTS, _LAW_ENDS, _LAW_CHANGES = 1e-4, 1e-2, 1e-2  # Chances a block of 8 bytes.
 _WORST_SYNC = -10.0  # In nats: a sync word may be hit by interference.
 _BLANK = -100.0
 
@@ -31,8 +31,8 @@ class Evidence(NamedTuple):
 
     Attributes:
       by_code: That it is a codeword, with all messages equally likely.
-      by_law: What the law of its bytes adds to that.
-      by_law_alone: What that law says with no use of the parity.
+      by_law: What each law of bytes adds to that.
+      by_law_alone: What each says with no use of the parity.
       by_sync: That the sync word stands before it.
       word: The nearest codeword.
       is_blank: It is all zeros.
@@ -45,8 +45,8 @@ class Evidence(NamedTuple):
     """
 
     by_code: Float[np.ndarray, "*batch"]
-    by_law: Float[np.ndarray, "*batch"]
-    by_law_alone: Float[np.ndarray, "*batch"]
+    by_law: Float[np.ndarray, "*batch laws"]
+    by_law_alone: Float[np.ndarray, "*batch laws"]
     by_sync: Float[np.ndarray, "*batch"]
     word: UInt8[np.ndarray, "*batch n"]
     is_blank: Bool[np.ndarray, "*batch"]
@@ -56,16 +56,6 @@ class Evidence(NamedTuple):
     sizes_fit: Float[np.ndarray, "*batch scales"]
     scale: Float[np.ndarray, "*batch"]
     lead: Float[np.ndarray, "*batch"]
-
-    @property
-    def total(self) -> Float[np.ndarray, "*batch"]:
-        """That it is a block."""
-        return self.by_code + self.by_law + self.by_sync
-
-    @property
-    def by_parity(self) -> Float[np.ndarray, "*batch"]:
-        """That it is a block of this code, and not like bytes in some other."""
-        return self.by_code + self.by_law - self.by_law_alone
 
 
 def neighbours(n: int) -> int:
@@ -78,9 +68,9 @@ def level_spread(n: int) -> float:
     return math.sqrt(1.2 / n + 0.003)
 
 
-def weigh(code: Code, windows: Windows, with_numbers: bool) -> Evidence:
-    """The evidence of consecutive rounds. `with_numbers` adds the laws that only break ties."""
-    fit = fit_code(code, windows.values)
+def weigh(code: Code, windows: Windows) -> Evidence:
+    """The evidence of consecutive rounds."""
+    fit = _fit(code, windows)
     at_scales = fit.evidence
     # The neighbours are nearly all blocks, or near an edge or a slip perhaps half of them.
     alike, hedged = _alike(fit, code.n), [_hedged(at_scales, 0, odd) for odd in (_ODD_ONE_OUT, 0.6)]
@@ -91,12 +81,12 @@ def weigh(code: Code, windows: Windows, with_numbers: bool) -> Evidence:
     by_others = np.maximum(np.subtract(sums, hedged).max(0), 0)
     others = special.softmax(np.log(_scale_prior(sizes_fit)) + by_others, -1)
     others = (1 - _ODD_SCALE) * others + _ODD_SCALE / len(SCALES)
-    by_code = np.where(fit.is_blank, _BLANK, _mixed(others, at_scales))
+    by_code = np.where(fit.is_blank, _BLANK, mixed(others, at_scales))
 
     posterior = special.softmax(np.log(others) + np.maximum(at_scales, 0), -1)
     at = _AtScale.of(code, fit, windows, posterior.argmax(-1))
-    laws = byte_laws.TEXT_AND_NUMBERS if with_numbers else byte_laws.TEXT
-    by_law, by_law_alone = _by_lasting_law(code, *at.gains(code, fit, laws))
+    # A law that does badly on a block is set aside for that block.
+    by_law, by_law_alone = (_hedged(own, 0) for own in at.gains(code, fit, byte_laws.ALL))
 
     counts = _around(alike, np.stack([np.log(fit.level), np.ones_like(fit.level)], -1))
     size = np.exp(posterior @ np.log(SCALES))
@@ -110,15 +100,13 @@ def weigh(code: Code, windows: Windows, with_numbers: bool) -> Evidence:
 
 def screen(code: Code, windows: Windows, with_text: bool = True) -> Float[np.ndarray, "*batch"]:
     """The evidence of each window by itself: weaker than `weigh`'s, and enough for a search."""
-    fit = fit_code(code, windows.values)
+    fit = _fit(code, windows)
     at_scales, prior = fit.evidence, _scale_prior(fit.of_sizes)
     at = _AtScale.of(code, fit, windows, (np.log(prior) + np.maximum(at_scales, 0)).argmax(-1))
-    total = _mixed(prior, at_scales) + at.by_sync
+    total = mixed(prior, at_scales) + at.by_sync
     if with_text:
         gain = at.gains(code, fit, byte_laws.TEXT)[0]
-        total += np.logaddexp(0, _mixed(np.full(gain.shape, 1 / gain.shape[-1]), gain)) - math.log(
-            2
-        )
+        total += _hedged(mixed(np.full(gain.shape, 1 / gain.shape[-1]), gain), 0, 0.5)
     return np.where(fit.is_blank, _BLANK, total)
 
 
@@ -128,6 +116,24 @@ def message_bytes(code: Code, word: UInt8[np.ndarray, "*batch n"]) -> UInt8[np.n
     return np.packbits(
         bits if code.unmixing is None else gf2.multiply(bits, code.unmixing), axis=-1
     )
+
+
+def _fit(code: Code, windows: Windows) -> CodeFit:
+    """Where a codeword's complement is one too, tracks that differ only in sign share a search."""
+    if not _has_all_ones(code):
+        return fit_code(code, windows.values)
+    places = np.stack([windows.start[0], windows.number[0]], 1)
+    _, first, source = np.unique(places, return_index=True, return_inverse=True, axis=0)
+    fit = CodeFit(*(own[:, source] for own in fit_code(code, windows.values[:, first])))
+    turned = (first[source] != np.arange(len(source)))[None, :, None]
+    return fit._replace(
+        unit=np.where(turned, -fit.unit, fit.unit), word=fit.word ^ turned[..., None]
+    )
+
+
+@functools.lru_cache(16)
+def _has_all_ones(code: Code) -> bool:
+    return gf2.rank(np.vstack([code.generator, np.ones((1, code.n), np.uint8)])) == code.k
 
 
 class _AtScale(NamedTuple):
@@ -170,8 +176,8 @@ def _hedged(evidence: np.ndarray, otherwise: float, odd: float = _ODD_ONE_OUT) -
     return np.logaddexp(evidence + math.log(1 - odd), otherwise + math.log(odd))
 
 
-def _mixed(weights: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """log of the weighted sum of exp(evidence) over the last axis."""
+def mixed(weights: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """The log of the weighted sum of exp(evidence) over the last axis."""
     best = evidence.max(-1)
     return best + np.log((weights * np.exp(evidence - best[..., None])).sum(-1) + 1e-300)
 
@@ -198,19 +204,3 @@ def _alike(fit: CodeFit, n: int) -> Float[np.ndarray, "rounds tracks nearby"]:
 
 def _around(alike: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.einsum("rtvn,rtn->rtv", _slid(values, alike.shape[-1] // 2, 0), alike)
-
-
-def _by_lasting_law(
-    code: Code, gain: np.ndarray, alone: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Both, mixed over the laws by a Markov chain whose state 0 is uniform bytes."""
-    count, texts, pace = gain.shape[-1], byte_laws.TEXT.shape[1], min(code.k / 64, 4)
-    share = np.where(np.arange(count) < texts, 1 / texts, 1 / max(count - texts, 1))
-    transition = np.empty((count + 1, count + 1))
-    transition[0, 1:], transition[1:, 1:] = pace * _LAW_STARTS * share, pace * _LAW_CHANGES * share
-    transition[:, 0] = pace * _LAW_ENDS
-    transition[np.diag_indices(count + 1)] += 1 - transition.sum(1)
-    # A law that does worse than this on a block is set aside for that block.
-    gain, alone = (np.pad(_hedged(x, 0), [(0, 0), (0, 0), (1, 0)]) for x in (gain, alone))
-    weights = markov.smooth(transition[0], transition, gain).extrinsic
-    return _mixed(weights, gain), _mixed(weights, alone)

@@ -1,4 +1,4 @@
-"""The forward-backward algorithm."""
+"""The forward-backward algorithm, for a state and a law that change independently."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ _LEAST = -200.0  # In nats below a step's best, so that no state's weight rounds
 
 
 class Smoothed(NamedTuple):
-    """Distributions over the states of each step.
+    """Joint distributions of the state and the law at each step.
 
     Attributes:
       filtered: Given the steps up to it.
@@ -17,34 +17,39 @@ class Smoothed(NamedTuple):
       posterior: Given all steps.
     """
 
-    filtered: Float[np.ndarray, "steps ... states"]
-    extrinsic: Float[np.ndarray, "steps ... states"]
-    posterior: Float[np.ndarray, "steps ... states"]
+    filtered: Float[np.ndarray, "steps states laws"]
+    extrinsic: Float[np.ndarray, "steps states laws"]
+    posterior: Float[np.ndarray, "steps states laws"]
 
 
 def smooth(
-    first: Float[np.ndarray, " states"],
-    transition: Float[np.ndarray, "*steps states states"],
-    log_likelihood: Float[np.ndarray, "steps ... states"],
+    last: Float[np.ndarray, "states laws"],
+    transition: Float[np.ndarray, "steps states states"],
+    redraw: Float[np.ndarray, " states"],
+    prior: Float[np.ndarray, " laws"],
+    log_likelihood: Float[np.ndarray, "steps states laws"],
 ) -> Smoothed:
-    """For independent chains along the middle axes.
+    """Smooths a run of steps.
 
     Args:
-      first: The prior of the first step.
-      transition: Weights from a row's state to a column's: one matrix, or one into each step.
-      log_likelihood: Of each state.
+      last: The distribution before the first step.
+      transition: Into each step, the weights from a row's state to a column's.
+      redraw: The chance, on leaving each state, that the law is drawn anew.
+      prior: What it is then drawn from.
+      log_likelihood: Of each state and law.
     """
-    steps, states = len(log_likelihood), len(first)
-    likelihood = np.exp(np.maximum(log_likelihood - log_likelihood.max(-1, keepdims=True), _LEAST))
-    likelihood = likelihood.astype(float)
-    into, ones = np.broadcast_to(transition, (steps, states, states)), np.ones((states, 1))
-    before, after = np.empty_like(likelihood), np.empty_like(likelihood)
-    before[0], after[-1] = first, 1
-    for step in range(1, steps):
-        weight = before[step - 1] * likelihood[step - 1]
-        np.matmul(weight / (weight @ ones), into[step], out=before[step])
-        weight = after[-step] * likelihood[-step]
-        np.matmul(weight / (weight @ ones), into[-step].T, out=after[-step - 1])
+    best = log_likelihood.max((1, 2), keepdims=True)
+    likelihood = np.exp(np.maximum(log_likelihood - best, _LEAST), dtype=float)
+    before, after = np.empty_like(likelihood), np.ones_like(likelihood)
+    keep, drawn, weight = 1 - redraw[:, None], np.outer(redraw, prior), last
+    for step, into in enumerate(transition):
+        totals = weight.sum(1, keepdims=True)
+        np.matmul(into.T / totals.sum(), keep * weight + totals * drawn + 1e-90, out=before[step])
+        weight = before[step] * likelihood[step]
+    for step in range(len(transition) - 1, 0, -1):
+        weight = transition[step] @ (after[step] * likelihood[step])
+        means = weight @ prior
+        np.divide(keep * weight + (redraw * means)[:, None], means.sum(), out=after[step - 1])
     extrinsic = before * after
     parts = before * likelihood, extrinsic, extrinsic * likelihood
-    return Smoothed(*(part / part.sum(-1, keepdims=True) for part in parts))
+    return Smoothed(*(part / part.sum((1, 2), keepdims=True) for part in parts))

@@ -2,21 +2,24 @@
 
 Each track has three states. On: its window is a block. Off: there is a gap, and the last block
 before it was on this track. Torn: a slip or a turn of polarity fell inside the block.
+The law of the bytes is part of the state too. It belongs to the traffic, so all tracks share it.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from semosd_jax.receivers.capture import markov
-from semosd_jax.receivers.capture.evidence import Evidence, level_spread
+from semosd_jax.receivers.capture import byte_laws, markov
+from semosd_jax.receivers.capture.evidence import Evidence, level_spread, mixed
 from semosd_jax.receivers.capture.layout import Layout
 from semosd_jax.receivers.capture.stream import Track, Windows
 
 # Chances for each 128 values, chosen and not fitted. A slip's halves with each further value.
 _SLIP, _TURN, _SHORT_GAP, _EDGE = 1e-3, 1e-3, 3e-3, 1e-2
+_NEW_LAW, _NEW_LAW_IN_GAP = 1e-2, 0.1
 _TORN = 0.8  # The share of slips and turns that fall well inside a block.
 _FADES = 0.02  # That the level jumps within a signal or a gap.
 _SAME_GRID = 0.5  # That blocks after a gap, or at the start, stand where they are expected.
@@ -26,23 +29,29 @@ _LEAST_EVIDENCE = 0.004
 # A law of bytes only breaks ties: it is ignored on a track that the parity puts this far behind.
 _OVERRULED = 1e-5
 
-State = Mapping[Track, Float[np.ndarray, " 3"]]
+State = Mapping[Track, Float[np.ndarray, "3 laws"]]
 
 
 class Posterior(NamedTuple):
-    """Probabilities.
+    """Of each round.
 
     Attributes:
-      on: That each track holds a block.
+      on: The probability that each track holds a block.
       empty: That none does.
       odds: The log odds of `on` against `empty`, with no use of the window's own values.
       filtered: Of the three states, given the rounds so far.
+      total: The evidence that the first track's window is a block, under the others' law.
+      by_parity: That it is a block of this code, and not like bytes in some other.
+      by_law_alone: What that law says with no use of the parity.
     """
 
     on: Float[np.ndarray, "rounds tracks"]
     empty: Float[np.ndarray, " rounds"]
     odds: Float[np.ndarray, "rounds tracks"]
-    filtered: Float[np.ndarray, "rounds 3 tracks"]
+    filtered: Float[np.ndarray, "rounds tracks 3 laws"]
+    total: Float[np.ndarray, " rounds"]
+    by_parity: Float[np.ndarray, " rounds"]
+    by_law_alone: Float[np.ndarray, " rounds"]
 
 
 def follow(
@@ -63,30 +72,42 @@ def follow(
       evidence: For those windows.
       before: None at the start of a capture, which is taken as the end of a gap.
     """
-    count = len(tracks)
+    count, prior = len(tracks), byte_laws.PRIOR
     transition, entry = _transitions(layout, tracks, windows, evidence)
+    last = np.zeros((3, count, len(prior)))
     if before is None:
-        first = np.concatenate([entry[0], np.eye(2 * count)[0] / 2])
-    else:
-        state = np.array([before.get(track, np.zeros(3)) for track in tracks]).T
-        state[1, 0] += sum(own.sum() for track, own in before.items() if track not in tracks)
-        first = state.ravel() @ transition[0]
+        last[1, 0] = prior
+        transition[0, count] = np.concatenate([entry[0], np.eye(2 * count)[0] / 2])
+    for track, own in (before or {}).items():
+        if track in tracks:
+            last[:, tracks.index(track)] += own
+        else:
+            last[1, 0] += own.sum(0)
+    last = last.reshape(3 * count, -1)
+    redraw = min(layout.n / 128, 4) * np.repeat([_NEW_LAW, _NEW_LAW_IN_GAP, _NEW_LAW], count)
+    evidence = jax.tree.map(lambda x: x[1:], evidence)
+    plain = evidence.by_code + evidence.by_sync
 
-    def smoothed(own: np.ndarray) -> markov.Smoothed:
-        own = own[1:] - _LEAST_EVIDENCE * checks
-        return markov.smooth(first + 1e-60, transition, np.pad(own, [(0, 0), (0, 2 * count)]))
+    def smoothed(last: np.ndarray, prior: np.ndarray, by_law: np.ndarray) -> markov.Smoothed:
+        own = np.zeros((len(plain), *last.shape))
+        own[:, :count] = (plain - _LEAST_EVIDENCE * checks)[..., None] + by_law
+        return markov.smooth(last, transition, redraw, prior, own)
 
-    total = evidence.total
-    if count > 1 and evidence.by_law.max() > 1:
-        plain = evidence.by_code + evidence.by_sync
-        on = smoothed(plain).posterior[:, :count]
+    by_law = evidence.by_law
+    if count > 1:
+        on = smoothed(last.sum(1, keepdims=True), np.ones(1), np.zeros(1)).posterior[:, :count]
         overruled = (on < _OVERRULED) & (on.sum(1, keepdims=True) > 0.5)
-        total[1:] = np.where(overruled, np.minimum(plain, total)[1:], total[1:])
-    found = smoothed(total)
-    others = np.log(found.extrinsic[:, :count] + 1e-300) + evidence.by_sync[1:]
-    odds = others - np.log(found.extrinsic[:, count:].sum(1, keepdims=True) + 1e-300)
-    on, empty = found.posterior[:, :count], found.posterior[:, count:].sum(1)
-    return Posterior(on, empty, odds, found.filtered.reshape(-1, 3, count))
+        by_law = np.where(overruled, np.minimum(by_law, 0), by_law)
+    found = smoothed(last, prior, by_law)
+    others, law, state = found.extrinsic.sum(2), found.extrinsic.sum(1), found.posterior.sum(2)
+    odds = np.log(others[:, :count] + 1e-300) + evidence.by_sync
+    odds -= np.log(others[:, count:].sum(1, keepdims=True) + 1e-300)
+    gain, alone = (mixed(law, own[:, 0]) for own in (evidence.by_law, evidence.by_law_alone))
+    return Posterior(
+        *(state[:, :count], state[:, count:].sum(1), odds),
+        found.filtered.reshape(len(odds), 3, count, -1).swapaxes(1, 2),
+        *(plain[:, 0] + gain, evidence.by_code[:, 0] + gain - alone, alone),
+    )
 
 
 def _transitions(
