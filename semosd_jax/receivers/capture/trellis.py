@@ -21,6 +21,8 @@ from semosd_jax.receivers.capture.stream import Track, Windows
 _SLIP, _TURN, _SHORT_GAP, _EDGE = 1e-3, 1e-3, 3e-3, 1e-2
 _NEW_LAW, _NEW_LAW_IN_GAP = 1e-2, 0.1
 _TORN = 0.8  # The share of slips and turns that fall well inside a block.
+# In nats. A block torn near one end still fits some track, so a good fit does not rule a tear out.
+_TORN_BEHIND = 5.0
 _FADES = 0.02  # That the level jumps within a signal or a gap.
 _SAME_GRID = 0.5  # That blocks after a gap, or at the start, stand where they are expected.
 _SAME_SIGN = 0.8
@@ -91,6 +93,7 @@ def follow(
     def smoothed(last: np.ndarray, prior: np.ndarray, by_law: np.ndarray) -> markov.Smoothed:
         own = np.zeros((len(plain), *last.shape))
         own[:, :count] = (plain - _LEAST_EVIDENCE * checks)[..., None] + by_law
+        own[:, 2 * count :] = np.maximum(own[:, :count].max(1, keepdims=True) - _TORN_BEHIND, 0)
         return markov.smooth(last, transition, redraw, prior, own)
 
     by_law = evidence.by_law
