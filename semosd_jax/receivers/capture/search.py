@@ -76,8 +76,9 @@ class Search:
         ending, starting = _best_runs(own, carried), _best_runs(own[::-1], 0 * carried)[::-1]
         self._runs = dict(zip(tracks, np.maximum(ending[-1], 0).tolist(), strict=True))
         self._reached = int(start[-1].max())
-        # A track that was good and has ended must not hide the one that takes over.
-        return tracks, start, np.minimum(ending + starting - own, starting + 2 * _CLOSE_BEHIND)
+        # A track that is good only earlier, or only later, must not hide the one that is good now.
+        nearby = np.minimum(ending, starting) + 2 * _CLOSE_BEHIND
+        return tracks, start, np.minimum(ending + starting - own, nearby)
 
     def _phases(self, expected: Track, span: tuple[int, int], wide: bool) -> Int[np.ndarray, " m"]:
         layout = self._stream.layout
