@@ -23,7 +23,9 @@ _WAIT_ABOVE = 1e-4  # The rivals' share of the mass, for lookahead.
 _RESCORE_ABOVE = 1e-3  # And for the rescorer.
 _RESCORER_SAY = 0.4  # Set on SNLI's validation split. With more, it overrules rare names and typos.
 _RESCORED_BYTES = 192  # Of the message before a block.
-_RESTART_NATS = 8.0  # How much better a block must fit a message's start to be taken for one.
+# The log odds above which a block starts a message, and the most log probability that an end gets
+# until the traffic has shown padding. Set on the validation files of the evaluation domains.
+_START_ODDS, _UNPADDED_END = 0.5, -3.0
 
 
 class Decision(NamedTuple):
@@ -102,6 +104,7 @@ class Link:
             for stage in range(decoder.effort + 2)
         ]
         self._follow_step = steps.bind(steps.follow, setting, decoder.model)
+        self._boundary = steps.bind(steps.boundary, None, decoder.model)
         self._generator = decoder.code.generator.astype(np.float32)
         self._waiting: _Waiting | None = None
         self._tried: tuple[bytes, steps.Heard] | None = None  # The search that `support` made.
@@ -142,7 +145,7 @@ class Link:
             rivals = None
         if rivals is None:
             rivals = self._search(self._learner.cursor, values, arrival)
-        if find_ends and self._fills > 1 and self._text and self._is_a_start(rivals):
+        if find_ends and self._text and self._is_a_start(rivals):
             self.end()
             rivals = self._search(self._learner.cursor, values, arrival)
         block = _Waiting(rivals, values, arrival)
@@ -179,6 +182,7 @@ class Link:
         for stage in self._stages:
             _, paused = stage(learner.lessons, learner.trigram, learner.cursor, llr, paused)
         learner.peek(learner.cursor, rivals.message[0])
+        self._is_a_start(rivals)
         if self.decoder.lookahead:
             self._follow(rivals, rivals, llr)
 
@@ -255,12 +259,9 @@ class Link:
         return ends
 
     def _is_a_start(self, rivals: Rivals) -> bool:
-        learner, data = self._learner, rivals.message[0]
-        starting, going_on = (
-            float(learner.peek(cursor, data)[1])
-            for cursor in (learner.restarted(learner.cursor), learner.cursor)
-        )
-        return starting > going_on + _RESTART_NATS
+        learner = self._learner
+        ends, ratio = np.asarray(self._boundary(learner.lessons, learner.cursor, rivals.message[0]))
+        return bool((ends if self._fills > 1 else min(ends, _UNPADDED_END)) + ratio > _START_ODDS)
 
     def _decide(self, block: _Waiting, following: bytes, ended: bool) -> Decision:
         rivals, learner = self._rescore(block, following, ended), self._learner

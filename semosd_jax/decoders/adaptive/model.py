@@ -17,6 +17,7 @@ _FIT_RANGE = 20.0  # In nats. No source falls so far behind that it cannot soon 
 _LEAST_GAIN = 0.2  # In nats a byte. Data of which a source predicts less counts as uniform.
 _SURPRISE_FADE = 0.98
 _FAMILIAR_BYTES = 1000
+_SPACE = ord(" ")
 
 
 class Lessons(NamedTuple):
@@ -87,6 +88,21 @@ class LinkModel(NamedTuple):
         surprise = -sources.LOG_UNIFORM / (1 + self.lessons.counts.clock / _FAMILIAR_BYTES)
         surprise = jnp.full(len(fit), surprise, jnp.float32)
         return sources.Source(sources.log_weights(fit), cursor.recent, cursor, surprise)
+
+    def boundary(self, cursor: Cursor, data: Int[Array, " bytes"]) -> Float[Array, " 2"]:
+        """The log probability that a message ends at `cursor`, and the log likelihood ratio for it
+        of the next block, `data`.
+
+        A message that fills its last block has no padding to show that it ends. The probability
+        that it does is taken as that of the two spaces which padding would begin with.
+        """
+        cursors = jax.tree.map(lambda *x: jnp.concatenate(x), self.restart(cursor), cursor, cursor)
+        rows = jnp.stack([data, data, jnp.full_like(data, _SPACE)], 1)
+        _, before = jax.lax.scan(lambda at, byte: (self.step(at, byte), at), cursors, rows)
+        log_probs = self.log_probs(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), before))
+        starting, going_on, padding = log_probs[np.arange(rows.size), rows.ravel()].reshape(-1, 3).T
+        ends = jnp.where(cursor.recent[0, 1] == _SPACE, padding[0], padding[:2].sum())
+        return jnp.stack([ends, (starting - going_on).sum()])
 
     def read(
         self,

@@ -92,6 +92,11 @@ def restart(_: None, model: LinkModel, cursor: Cursor) -> Cursor:
     return model.restart(cursor)
 
 
+def boundary(_: None, model: LinkModel, cursor: Cursor, data: Int[Array, " bytes"]) -> Array:
+    """`LinkModel.boundary`."""
+    return model.boundary(cursor, data)
+
+
 def bind(
     step: Callable[..., Any], setting: Setting | None, lm: LanguageModel
 ) -> Callable[..., Any]:

@@ -216,7 +216,8 @@ class Aligner:
             weight = len(latest) / (len(latest) + self._reach * self._usual.any())
             self._usual += weight * (latest.mean(0) - self._usual)
         if count:
-            self._state = dict(zip(span.tracks, posterior.filtered[-1], strict=True))
+            last = posterior.filtered[-1]
+            self._state = dict(zip(span.tracks, last / last.sum(), strict=True))
         if then:
             self._cursor = int(span.windows.start[count, then])
             self._found[self._track] = max(self._found.get(self._track, 0), self._cursor)

@@ -24,6 +24,7 @@ _ODD_SCALE = 0.003  # That a block has another scale than its neighbours of like
 _ODD_ONE_OUT = 0.05  # That it is unlike its neighbours in any way.
 _WORST_SYNC = -10.0  # In nats: a sync word may be hit by interference.
 _BLANK = -100.0
+_NEGLIGIBLE = -20.0  # The log share of the unlisted codewords below which their bytes are ignored.
 
 
 class Evidence(NamedTuple):
@@ -32,7 +33,7 @@ class Evidence(NamedTuple):
     Attributes:
       by_code: That it is a codeword, with all messages equally likely.
       by_law: What each law of bytes adds to that.
-      by_law_alone: What each says with no use of the parity.
+      by_law_alone: What each says with no use of the parity. Only the first track has all of it.
       by_sync: That the sync word stands before it.
       word: The nearest codeword.
       is_blank: It is all zeros.
@@ -158,16 +159,18 @@ class _AtScale(NamedTuple):
 
     def gains(self, code: Code, fit: CodeFit, laws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What each law adds to the evidence, and what it says with no use of the parity."""
-        alone = np.zeros((*self.unlisted.shape, laws.shape[1]))
+        alone = np.zeros((*self.unlisted.shape, laws.shape[1]), np.float32)
         if code.k % 8:
             return alone, alone
+        shares = special.log_softmax(np.concatenate([self.listed, self.unlisted[..., None]], -1), -1)
         if code.is_systematic:
             llr = self.llr if code.coset is None else self.llr * (1 - 2 * code.coset.astype("f4"))
-            alone = byte_laws.of_llrs(laws, llr[..., code.columns[: code.k]])
-        terms = np.concatenate([self.listed, self.unlisted[..., None]], -1)
+            wanted = shares[..., -1] > _NEGLIGIBLE
+            wanted[:, 0] = True
+            alone[wanted] = byte_laws.of_llrs(laws, llr[wanted][:, code.columns[: code.k]])
         listed = byte_laws.of_bytes(laws, message_bytes(code, fit.word))
         each = np.concatenate([listed, alone[..., None, :]], -2)
-        each += special.log_softmax(terms, -1)[..., None].astype(np.float32)
+        each += shares[..., None].astype(np.float32)
         best, speaks = each.max(-2), ~fit.is_stuck[..., None]
         return speaks * (best + np.log(np.exp(each - best[..., None, :]).sum(-2))), speaks * alone
 

@@ -9,17 +9,19 @@ _LEAST = -200.0  # In nats below a step's best, so that no state's weight rounds
 
 
 class Smoothed(NamedTuple):
-    """Joint distributions of the state and the law at each step.
+    """Distributions at each step.
 
     Attributes:
-      filtered: Given the steps up to it.
-      extrinsic: Given all steps but itself.
-      posterior: Given all steps.
+      filtered: Of the state and the law, given the steps up to it. Not normalised.
+      posterior: Of the state, given all steps.
+      extrinsic: Of the state, given all steps but itself.
+      extrinsic_law: The same of the law.
     """
 
     filtered: Float[np.ndarray, "steps states laws"]
-    extrinsic: Float[np.ndarray, "steps states laws"]
-    posterior: Float[np.ndarray, "steps states laws"]
+    posterior: Float[np.ndarray, "steps states"]
+    extrinsic: Float[np.ndarray, "steps states"]
+    extrinsic_law: Float[np.ndarray, "steps laws"]
 
 
 def smooth(
@@ -38,18 +40,22 @@ def smooth(
       prior: What it is then drawn from.
       log_likelihood: Of each state and law.
     """
-    best = log_likelihood.max((1, 2), keepdims=True)
-    likelihood = np.exp(np.maximum(log_likelihood - best, _LEAST), dtype=float)
-    before, after = np.empty_like(likelihood), np.ones_like(likelihood)
+    likelihood = log_likelihood - log_likelihood.max((1, 2), keepdims=True)
+    np.exp(np.maximum(likelihood, _LEAST, out=likelihood), out=likelihood)
+    before, filtered = np.empty_like(likelihood), np.empty_like(likelihood)
     keep, drawn, weight = 1 - redraw[:, None], np.outer(redraw, prior), last
     for step, into in enumerate(transition):
         totals = weight.sum(1, keepdims=True)
         np.matmul(into.T / totals.sum(), keep * weight + totals * drawn + 1e-90, out=before[step])
-        weight = before[step] * likelihood[step]
+        weight = np.multiply(before[step], likelihood[step], out=filtered[step])
+    after = np.ones_like(likelihood)
     for step in range(len(transition) - 1, 0, -1):
         weight = transition[step] @ (after[step] * likelihood[step])
         means = weight @ prior
         np.divide(keep * weight + (redraw * means)[:, None], means.sum(), out=after[step - 1])
-    extrinsic = before * after
-    parts = before * likelihood, extrinsic, extrinsic * likelihood
-    return Smoothed(*(part / part.sum((1, 2), keepdims=True) for part in parts))
+    parts = (
+        np.einsum("tsl,tsl->ts", filtered, after),
+        np.einsum("tsl,tsl->ts", before, after),
+        np.einsum("tsl,tsl->tl", before, after),
+    )
+    return Smoothed(filtered, *(part / part.sum(1, keepdims=True) for part in parts))

@@ -25,7 +25,7 @@ _TORN = 0.8  # The share of slips and turns that fall well inside a block.
 _TORN_BEHIND = 5.0
 _FADES = 0.02  # That the level jumps within a signal or a gap.
 _SAME_GRID = 0.5  # That blocks after a gap, or at the start, stand where they are expected.
-_SAME_SIGN = 0.8
+_SAME_SIGN = 0.7
 # A block must show this much for each parity bit, in nats, or noise would be as good a fit.
 _LEAST_EVIDENCE = 0.004
 # A law of bytes only breaks ties: it is ignored on a track that the parity puts this far behind.
@@ -41,7 +41,7 @@ class Posterior(NamedTuple):
       on: The probability that each track holds a block.
       empty: That none does.
       odds: The log odds of `on` against `empty`, with no use of the window's own values.
-      filtered: Of the three states, given the rounds so far.
+      filtered: Of the three states, given the rounds so far. Not normalised.
       total: The evidence that the first track's window is a block, under the others' law.
       by_parity: That it is a block of this code, and not like bytes in some other.
       by_law_alone: What that law says with no use of the parity.
@@ -98,11 +98,11 @@ def follow(
 
     by_law = evidence.by_law
     if count > 1:
-        on = smoothed(last.sum(1, keepdims=True), np.ones(1), np.zeros(1)).posterior[:, :count]
+        on = smoothed(last.sum(1, keepdims=True), np.ones(1), np.zeros(1)).posterior[:, :count, None]
         overruled = (on < _OVERRULED) & (on.sum(1, keepdims=True) > 0.5)
         by_law = np.where(overruled, np.minimum(by_law, 0), by_law)
     found = smoothed(last, prior, by_law)
-    others, law, state = found.extrinsic.sum(2), found.extrinsic.sum(1), found.posterior.sum(2)
+    others, law, state = found.extrinsic, found.extrinsic_law, found.posterior
     odds = np.log(others[:, :count] + 1e-300) + evidence.by_sync
     odds -= np.log(others[:, count:].sum(1, keepdims=True) + 1e-300)
     gain, alone = (mixed(law, own[:, 0]) for own in (evidence.by_law, evidence.by_law_alone))
