@@ -21,7 +21,7 @@ from semosd_jax.text.blocks import CONTEXT_BYTES
 
 _TRIED_IN_A_GAP, _TRIED_EVERY = 8, 4  # Slots. Noise is what a text decoder is slowest on.
 _SUREST = -silence.START  # Log odds: no block is surer to have been sent than in a sweep.
-_BATCHES = (64, 1024)  # Only these sizes are ever compiled.
+_BATCH = 64  # Blocks. Compiling for a second size would cost more than it saves.
 
 
 class _Fields(NamedTuple):
@@ -189,10 +189,10 @@ class Decoding:
 
 
 def _in_batches(decoder: base.Decoder, llr: Float[np.ndarray, "slots n"]) -> base.Decoded:
-    size = next((size for size in _BATCHES if len(llr) <= size), len(llr))
-    padded = np.pad(llr, [(0, size - len(llr)), (0, 0)], constant_values=base.CERTAIN)
-    padded = padded[: len(llr) + -len(llr) % min(size, decoder.batch_size)]
-    return jax.tree.map(lambda x: np.asarray(x)[: len(llr)], decoder(padded))
+    spare = -len(llr) % min(_BATCH, decoder.batch_size)
+    padded = np.pad(llr, [(0, spare), (0, 0)], constant_values=base.CERTAIN)
+    parts = [decoder(padded[first : first + _BATCH]) for first in range(0, len(padded), _BATCH)]
+    return jax.tree.map(lambda *x: np.concatenate(x)[: len(llr)], *parts)
 
 
 def _verdicts(found: base.Decoded, slots: Slots, rows: slice) -> list[_Verdict]:
