@@ -11,7 +11,7 @@ from semosd_jax.text.traffic import buoy_reports
 
 ENGLISH = load_corpus(sentence_bytes=None).sentences
 BUOY = buoy_reports().sentences
-RUSSIAN = "паром уходит в половине седьмого от северного пирса если позволит погода".split()
+RUSSIAN = "паром уходит в половине седьмого от северного пирса если позволит погода"
 KINDS = ("english", "buoy", "beacon", "koi8", "sensor", "records", "random")
 
 
@@ -24,7 +24,7 @@ def traffic(kind, size, rng):
             "english": lambda: ENGLISH[rng.integers(len(ENGLISH))],
             "buoy": lambda: BUOY[count],  # noqa: B023
             "beacon": lambda: b"PUMP 7 OPEN P=4.20 BATT OK",
-            "koi8": lambda: " ".join(rng.choice(RUSSIAN, 6)).encode("koi8-r"),
+            "koi8": lambda: " ".join(rng.choice(RUSSIAN.split(), 6)).encode("koi8-r"),
             "sensor": lambda: np.clip(rng.normal(centre, 5, 64), 0, 255).astype("u1").tobytes(),
             "records": lambda: np.array([count, *rng.normal(9 * centre, 40, 7)], "<i2").tobytes(),  # noqa: B023
             "random": lambda: rng.bytes(64),

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import warnings
+import wave
 import zipfile
 
 import numpy as np
@@ -49,7 +50,8 @@ def noted(read, *arguments, **options):
 
 
 def blocks(path, n, **options):
-    return np.concatenate([chunk.values for chunk in read_capture(path, n, **options)])
+    values = np.concatenate([chunk.values for chunk in read_capture(path, n, **options)])
+    return values[: len(values) // n * n].reshape(-1, n)
 
 
 def octave(**variables):
@@ -79,6 +81,15 @@ def written(write):
     stream = io.BytesIO()
     write(stream)
     return stream.getvalue()
+
+
+def wav(samples, channels=1):
+    def write(stream):
+        with wave.open(stream, "wb") as out:
+            out.setparams((channels, 2, 9600, 0, "NONE", ""))
+            out.writeframes(samples.astype("<i2").tobytes())
+
+    return written(write)
 
 
 def delimited(matrix, delimiter):

@@ -96,7 +96,7 @@ class Transcript:
     def _write(self, out: Path, header: list[str]) -> None:
         data, has_fill = b"".join(self._messages), self._framing == "spaces"
         files.write_bytes(out / "decoded.bin", messages.strip_fill(data) if has_fill else data)
-        files.write_csv(out / "blocks.csv", header, (row.values() for row in self._rows))
+        files.write_csv(out / "blocks.csv", header, ([*row.values()] for row in self._rows))
         if self._framing is not None:
             texts = (messages.strip_fill(bytes(m)) if has_fill else m for m in self._messages)
             is_ended = lambda text: self._framing == "lines" and text.endswith(b"\n")  # noqa: E731

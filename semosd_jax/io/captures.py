@@ -153,9 +153,7 @@ def _from_array(data: bytes, name: str, n: int, kind: str) -> tuple[Runs, str]:
         hint = ": transpose it" if n in values.shape else ""
         raise InputError(f"{name}, row 1: {values.shape[-1]} values, not {n}{hint}")
     if starts is None:
-        starts = (
-            np.arange(0, values.size, values[0].size) if values.ndim == 3 and values.size else []
-        )
+        starts = np.arange(len(values) if values.ndim == 3 else 0) * values[:1].size
     cuts = llr_files.checked_starts(starts, values.size, name)
     parts = np.split(values.ravel(), cuts)
     return ((part, index > 0) for index, part in enumerate(parts)), form

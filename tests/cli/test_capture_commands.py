@@ -17,7 +17,7 @@ TEXTS = ["Temp:   21.5 C", "Wind:    4.2 m/s", "All well"]
 
 def sent_and_read(folder, capsys, name, *flags, texts=TEXTS, unknown=()):
     send.main([*texts, *OSD, "--ebn0=6", f"--save_llr={folder / name}", *flags, *unknown])
-    assert " 0 of " in capsys.readouterr().out
+    assert "(0 of " in capsys.readouterr().out
     decode.main([str(folder / name), *OSD, f"--out={folder}", *flags])
     return capsys.readouterr().out.split("\n\n")[0].splitlines()
 
@@ -38,7 +38,8 @@ def test_marks_win_over_spaces(tmp_path, capsys, name):
     ],
 )
 def test_send_makes_each_layout(tmp_path, capsys, flags):
-    assert sent_and_read(tmp_path, capsys, "llr.npy", *flags, unknown=["--offset=37"]) == TEXTS
+    lines = sent_and_read(tmp_path, capsys, "llr.npy", *flags, unknown=["--offset=37"])
+    assert lines[:3] == TEXTS and not "".join(lines[3:]).strip()
 
 
 @pytest.mark.parametrize(("framing", "end"), [("lines", "\n"), ("none", "")])
@@ -51,7 +52,9 @@ def test_without_padding_every_byte_comes_out(tmp_path, capsys, framing, end):
 
 def test_doubts_and_gaps_are_shown_in_a_pipe(monkeypatch, capsys):
     rng = np.random.default_rng(0)
-    sent = made.filled(CODE, [b"The ferry leaves at half past six from the north pier, if fine."] * 2)
+    sent = made.filled(
+        CODE, [b"The ferry leaves at half past six from the north pier, if fine."] * 2
+    )
     llr = made.true_llrs(CODE, made.symbols(CODE, sent), 5, rng)
     llr[8], llr[12, 58:] = 0, 0  # Too few values are left to tell all 64 bits.
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(llr.tobytes())))
@@ -73,7 +76,9 @@ def test_starts_are_found_where_no_padding_shows_them():
     texts = made.ENGLISH[:60]
     lengths = np.array([len(messages.fill(text, 8)) // 8 for text in texts])
     llr = 9 * made.symbols(CODE, made.filled(CODE, texts))
-    starts = np.flatnonzero([block.starts for block in so.decode_capture(so.Adaptive(CODE, 1), llr)])
+    starts = np.flatnonzero(
+        [block.starts for block in so.decode_capture(so.Adaptive(CODE, 1), llr)]
+    )
     unpadded = sum(-len(text) % 8 < 2 for text in texts)
     wrong = set(starts) ^ set(np.cumsum(lengths) - lengths)
     assert unpadded >= 10 and len(wrong) <= unpadded // 4

@@ -99,7 +99,7 @@ def test_puncturing_leaves_the_encoder_as_it_is(puncture, dropped):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"crc": "crc7"}, "unknown CRC"),
+        ({"crc": "crc9"}, "unknown CRC"),
         ({"crc": "0x12"}, "no CRC polynomial"),
         ({"crc": "4:0x107"}, "no CRC polynomial"),
         ({"crc": 8}, "leaves no message"),

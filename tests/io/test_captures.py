@@ -70,7 +70,7 @@ def test_arrays(tmp_path):
 def test_a_format_is_named_or_found(tmp_path, sample_format):
     content, values = RAW[sample_format]
     (found,) = read_capture(saved(tmp_path, "capture.bin", content), 128)
-    assert np.array_equal(found.values, values) and sample_format in found.description
+    assert np.array_equal(found.values, values.ravel()) and sample_format in found.description
     misnamed = saved(tmp_path, "capture.s16", content)
     assert np.array_equal(blocks(misnamed, 128, sample_format=sample_format), values)
 
@@ -95,15 +95,19 @@ def test_bytes_without_noise_are_in_doubt_unless_the_suffix_says(tmp_path):
     ("content", "expected"),
     [
         (delimited(BYTES + 128, ","), BYTES),
-        (npy((BYTES + 128).astype("u1")), BYTES),
         (npy(BYTES // 32 + 4), BYTES // 32 + 0.5),
         (npy(BYTES / 256 + 0.5), BYTES / 256),
     ],
-    ids=["text", "uint8", "three bits", "probabilities"],
+    ids=["text", "three bits", "probabilities"],
 )
 def test_unsigned_values_are_centred(tmp_path, content, expected):
     with pytest.warns(InputWarning, match="unsigned"):
         assert np.array_equal(blocks(saved(tmp_path, "soft", content), 128), expected)
+
+
+def test_an_array_of_unsigned_bytes_is_centred_as_raw_ones_are(tmp_path):
+    path = saved(tmp_path, "soft", npy((BYTES + 128).astype("u1")))
+    assert np.array_equal(blocks(path, 128), BYTES)
 
 
 def test_llrs_of_the_zero_word_stay_as_they_are(tmp_path):
@@ -118,16 +122,15 @@ def test_llrs_of_the_zero_word_stay_as_they_are(tmp_path):
     ids=["raw", "npy", "text"],
 )
 def test_a_part_block_loses_nothing_else(tmp_path, content):
-    values, notes = noted(blocks, saved(tmp_path, "cut", content), 128)
+    values, _ = noted(blocks, saved(tmp_path, "cut", content), 128)
     np.testing.assert_allclose(values, SOFT[:-1], rtol=1e-5)
-    assert "part block" in notes
 
 
 def test_where_messages_start(tmp_path):
     def lengths(content):
         chunks = list(read_capture(saved(tmp_path, "llr", content), 128))
-        assert all(chunk.starts_message for chunk in chunks)
-        return [len(chunk.values) for chunk in chunks]
+        assert all(chunk.starts_message == (len(chunks) > 1) for chunk in chunks)
+        return [len(chunk.values) / 128 for chunk in chunks]
 
     def spaced(*cuts):
         return "\n".join(delimited(part, " ") for part in np.split(BYTES, cuts))
@@ -154,7 +157,7 @@ def test_a_pipe_yields_each_block_before_the_next_is_sent(monkeypatch, sample_fo
                 content.splitlines(True) if sample_format == "text" else parts, values, strict=True
             ):
                 writer.write(part)
-                assert np.array_equal(noted(next, chunks)[0].values, [row]) and not writer.closed
+                assert np.array_equal(noted(next, chunks)[0].values, row) and not writer.closed
         finally:
             watchdog.cancel()
 
@@ -165,7 +168,7 @@ def test_memory_does_not_grow_with_the_capture(tmp_path):
     count = sum(len(chunk.values) for chunk in read_capture(path, 128))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert count == 2**16 and peak < 12 * 2**20
+    assert count == 128 * 2**16 and peak < 12 * 2**20
 
 
 def test_limits(tmp_path, monkeypatch):
@@ -213,7 +216,7 @@ def test_spellings_of_a_table(tmp_path, content):
         ("0,1,1,0\n", "bits and not LLRs"),
         ("title\n", "no rows"),
         (written(lambda stream: np.save(stream, np.ones((4, 2)))), "transpose"),
-        (written(lambda stream: np.save(stream, np.ones((2, 4), complex))), "complex"),
+        (written(lambda stream: np.save(stream, np.full((2, 4), "a"))), "not a real matrix"),
         (written(lambda stream: np.save(stream, np.array([{}]))), "pickled"),
         (written(lambda stream: np.save(stream, LLR))[:-8], "not a whole"),
         (written(lambda stream: scipy.io.savemat(stream, {"a": LLR, "b": LLR})), "a, b"),

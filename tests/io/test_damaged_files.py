@@ -19,6 +19,7 @@ from made_files import (
     official_zip,
     parquet,
     saved,
+    wav,
     written,
 )
 
@@ -40,6 +41,12 @@ def capture(path):
     return blocks(path, 4)
 
 
+def recording(path):
+    saved(path.parent, "r.sigmf-data", SOFT.astype("<f4").tobytes())
+    return capture(path)
+
+
+SIGMF = {"global": {"core:datatype": "rf32_le"}, "captures": [{"core:sample_start": 0}]}
 IN_PROCESS = [
     *((name, content, load_corpus) for name, content in CORPORA.items()),
     ("c.parquet", parquet(SENTENCES), load_corpus),
@@ -57,6 +64,11 @@ IN_PROCESS = [
     ("l.gz", gzip.compress(delimited(LLR, "\n").encode("utf-16")), capture),
     ("l.npy", written(lambda stream: np.save(stream, LLR)), capture),
     ("l.f32", SOFT.astype("<f4").tobytes(), capture),
+    ("l.wav", wav(SOFT), capture),
+    ("iq.wav", wav(SOFT, 2), capture),
+    ("l.cf32", SOFT.astype("<f4").tobytes(), capture),
+    ("l.u16", (SOFT + 2**15).astype("<u2").tobytes(), capture),
+    ("r.sigmf-meta", json.dumps(SIGMF, indent=1), recording),
     ("l.u8", (SOFT + 128).astype("u1").tobytes(), capture),
 ]
 # Each of these takes a process, or a fit.

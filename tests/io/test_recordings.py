@@ -1,11 +1,10 @@
 import json
 import struct
-import wave
 
 import numpy as np
 import pytest
 import scipy.io
-from made_files import QUIET, blocks, noted, saved, written
+from made_files import QUIET, blocks, noted, saved, wav, written
 
 import semosd_jax as so
 from semosd_jax.io import files, llr_files, recordings
@@ -18,15 +17,6 @@ SIGNS = RNG.choice([-1, 1], (24, 128))
 SOFT = (SIGNS + 0.5 * RNG.normal(size=SIGNS.shape)).astype(np.float32)
 WORDS = np.round(9000 * SOFT).clip(-(2**15), 2**15 - 1)
 IQ = (SOFT + 0.5j * RNG.normal(size=SOFT.shape)).ravel()
-
-
-def wav(samples, channels=1):
-    def write(stream):
-        with wave.open(stream, "wb") as out:
-            out.setparams((channels, 2, 9600, 0, "NONE", ""))
-            out.writeframes(samples.astype("<i2").tobytes())
-
-    return written(write)
 
 
 def sigmf(folder, datatype, content, **more):

@@ -153,11 +153,11 @@ class Aligner:
     def _span(self, count: int) -> _Span:
         code, tracks, reach = self._code, self._tracks(), self._reach
         windows = self._stream.windows(tracks, self._cursor, np.arange(-reach, count))
-        both = windows, weigh(code, windows)
-        with_last = jax.tree.map(lambda x: x[reach - 1 :], both)
+        windows, own = jax.tree.map(lambda x: x[reach - 1 :], (windows, weigh(code, windows)))
         layout, checks = self._stream.layout, code.n - code.k
-        posterior = trellis.follow(layout, checks, tracks, *with_last, self._state)
-        return _Span(tracks, *jax.tree.map(lambda x: x[reach:], both), posterior)
+        posterior = trellis.follow(layout, checks, tracks, windows, own, self._state)
+        windows, own = jax.tree.map(lambda x: x[1:], (windows, own))
+        return _Span(tracks, windows, own, posterior)
 
     def _suspects(self, span: _Span, is_end: bool) -> tuple[np.ndarray, np.ndarray]:
         """The rounds where blocks may be anywhere else, and where they may be a little way off."""

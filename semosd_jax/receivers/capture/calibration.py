@@ -57,7 +57,8 @@ class Calibration:
 
     def _steady_runs(self, own: Evidence, is_block: Bool[np.ndarray, " slots"]) -> list[np.ndarray]:
         """The rows, cut where the blocks' level moves."""
-        cuts, level = [], self._level
+        cuts: list[int] = []
+        level = self._level
         for row in np.flatnonzero(is_block).tolist():
             if not _is_close(own.usual_level[row], level):
                 cuts, level = [*cuts, row], own.usual_level[row]

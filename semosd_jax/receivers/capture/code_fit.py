@@ -109,5 +109,5 @@ def _fit_some(code: Code, values: Float[np.ndarray, "some n"], batch: int) -> Co
     total, squares = sizes.sum(1, keepdims=True), (sizes**2).sum(1, keepdims=True)
     of_sizes = SCALES * total / 2 - by_signs - _SIZES**2 * squares / 2
     of_sizes += count[:, None] * (np.log(_SIZES) - _RATIOS**2 / 2)
-    flags = ~values.any(1), (values == values[:, :1]).all(1)
-    return CodeFit(level, unit, *flags, word, listed, np.log(missed + 1e-100), of_sizes)
+    is_blank, is_stuck = np.asarray(~values.any(1)), (values == values[:, :1]).all(1)
+    return CodeFit(level, unit, is_blank, is_stuck, word, listed, np.log(missed + 1e-100), of_sizes)

@@ -60,8 +60,8 @@ class Moves:
 
     def __init__(self, stream: Stream, offset: int, sign: int) -> None:
         self._stream, self._sign, self._notes = stream, sign, 0
-        self._track, self._end = Track(offset % stream.layout.period, sign), None
-        self._run, self._doubted = 0, 0
+        self._track, self._run, self._doubted = Track(offset % stream.layout.period, sign), 0, 0.0
+        self._end: int | None = None
         self._frames: collections.deque[tuple[int, int]] = collections.deque(maxlen=2)
         self._markers: collections.deque[np.ndarray] = collections.deque(maxlen=16)
 

@@ -162,7 +162,9 @@ class _AtScale(NamedTuple):
         alone = np.zeros((*self.unlisted.shape, laws.shape[1]), np.float32)
         if code.k % 8:
             return alone, alone
-        shares = special.log_softmax(np.concatenate([self.listed, self.unlisted[..., None]], -1), -1)
+        shares = special.log_softmax(
+            np.concatenate([self.listed, self.unlisted[..., None]], -1), -1
+        )
         if code.is_systematic:
             llr = self.llr if code.coset is None else self.llr * (1 - 2 * code.coset.astype("f4"))
             wanted = shares[..., -1] > _NEGLIGIBLE

@@ -37,7 +37,7 @@ class Search:
     ) -> dict[Track, int]:
         """The best tracks in consecutive rounds, each with the place of its last good window."""
         tracks, start, score = self.scores(expected, near, rounds, wide)
-        found = {}
+        found: dict[Track, int] = {}
         for places, own in zip(start, score, strict=True):
             least = max(_WORTH_WEIGHING, own.max() - _CLOSE_BEHIND)
             best = np.argsort(-own, kind="stable")[:_EACH_ROUND]

@@ -76,7 +76,7 @@ def follow(
     """
     count, prior = len(tracks), byte_laws.PRIOR
     transition, entry = _transitions(layout, tracks, windows, evidence)
-    last = np.zeros((3, count, len(prior)))
+    last: np.ndarray = np.zeros((3, count, len(prior)))
     if before is None:
         last[1, 0] = prior
         transition[0, count] = np.concatenate([entry[0], np.eye(2 * count)[0] / 2])
@@ -98,7 +98,9 @@ def follow(
 
     by_law = evidence.by_law
     if count > 1:
-        on = smoothed(last.sum(1, keepdims=True), np.ones(1), np.zeros(1)).posterior[:, :count, None]
+        on = smoothed(last.sum(1, keepdims=True), np.ones(1), np.zeros(1)).posterior[
+            :, :count, None
+        ]
         overruled = (on < _OVERRULED) & (on.sum(1, keepdims=True) > 0.5)
         by_law = np.where(overruled, np.minimum(by_law, 0), by_law)
     found = smoothed(last, prior, by_law)
