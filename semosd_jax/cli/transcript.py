@@ -111,7 +111,7 @@ class Transcript:
         self._end_line()
         if self._rows and not self._live:
             shown = self._rows[:_SHOWN_BLOCKS] if self._out else self._rows
-            table = terminal.table(header, (row.values() for row in shown))
+            table = terminal.table(header, ([*row.values()] for row in shown))
             terminal.say("\n" * ("hex" in header) + table)
             if self._out:
                 terminal.say(

@@ -93,7 +93,10 @@ def _opened(file: Path) -> Any:
     if not meta.exists():
         raise ValueError(f"{meta.name} is missing: put it beside it, or give --sample_format")
     lines = files.decode_lines(files.read_bytes(meta, MAX_METADATA_BYTES), meta, errors="replace")
-    document = json.loads("\n".join(line for _, line in lines))
+    try:
+        document = json.loads("\n".join(line for _, line in lines))
+    except json.JSONDecodeError as error:
+        raise ValueError(f"its metadata is not JSON, from line {error.lineno}") from None
     fields = document.get("global") if isinstance(document, dict) else None
     datatype = fields.get("core:datatype") if isinstance(fields, dict) else None
     if not re.fullmatch(r"[cr](f32|f64|[iu](8|16|32))(_[lb]e)?", str(datatype)):
