@@ -204,7 +204,11 @@ class Aligner:
         on = posterior.on + np.eye(len(is_here))[0] * 1e-300
         here, is_block = on[:, is_here].sum(1), posterior.empty < 0.5
         odds = np.logaddexp.reduce(posterior.odds[:, self._twins(span)[0]], 1)
-        shares = 1 - posterior.empty, odds, here / on.sum(1), on[:, 0] / here
+        # Where the round looks empty a decoder may yet find a block, and `on` is too small to say.
+        placed = np.where(is_block, here / on.sum(1), posterior.empty - posterior.torn + here)
+        weight = np.where(is_block[:, None], on, posterior.held + on)
+        signed = weight[:, 0] / weight[:, is_here].sum(1)
+        shares = 1 - posterior.empty, odds, np.clip(placed, 0, 1), signed
         by_parity = span.posterior.by_parity * span.posterior.on[:, 0]
         later = np.convolve(by_parity, np.ones(self._reach), "full")[self._reach :]
         fits = np.append(later, 0)[:count], posterior.by_parity, posterior.by_law_alone
@@ -213,8 +217,8 @@ class Aligner:
         if is_block.any():
             latest = np.stack([posterior.total, posterior.by_parity], 1)
             latest = latest[is_block][-4 * self._reach :]
-            weight = len(latest) / (len(latest) + self._reach * self._usual.any())
-            self._usual += weight * (latest.mean(0) - self._usual)
+            step = len(latest) / (len(latest) + self._reach * self._usual.any())
+            self._usual += step * (latest.mean(0) - self._usual)
         if count:
             last = posterior.filtered[-1]
             self._state = dict(zip(span.tracks, last / last.sum(), strict=True))

@@ -1,7 +1,7 @@
 """Rough laws of single bytes, which tell text from its shifts and complements.
 
 They are written down, not fitted, and are broad on purpose: a decoder's own model is far sharper,
-but too slow to try at every offset. The bells stand for numbers. They come in mirror pairs, so
+but too slow to try at every offset. The laws for numbers come in mirror pairs, so
 numbers whose complements happen to be letters are no evidence of the sign.
 """
 
@@ -13,6 +13,9 @@ from jaxtyping import Float, UInt8
 from semosd_jax.bits import BYTE_BITS
 
 _STRAY = 0.01  # The share of bytes that may be anything.
+# A deviation, and a share of uniform bytes such as the low halves of 16-bit numbers. Set on
+# simulated samples, integers, floats and records, so that few of them seem to tell the sign.
+_BELLS = ((4, 0), (8, 0), (16, 0), (32, 0), (8, 0.5), (32, 0.3))
 
 
 def _law(*shares: tuple[str | range, float]) -> Float[np.ndarray, " 256"]:
@@ -22,9 +25,13 @@ def _law(*shares: tuple[str | range, float]) -> Float[np.ndarray, " 256"]:
     return law
 
 
-def _bells() -> list[Float[np.ndarray, " 256"]]:
-    places = [(width, at) for width in (3.2, 8, 16, 32) for at in np.arange(width / 2, 256, width)]
-    return [np.exp(-0.5 * ((np.arange(256) + 0.5 - at) / width) ** 2) for width, at in places]
+def _numbers() -> list[Float[np.ndarray, " 256"]]:
+    laws = []
+    for width, uniform in _BELLS:
+        for centre in np.arange(width / 2, 256, width):
+            bell = np.exp(-0.5 * ((np.arange(256) + 0.5 - centre) / width) ** 2)
+            laws.append((1 - uniform) * bell / bell.sum() + uniform / 256)
+    return laws
 
 
 def _as_ratios(laws: list[np.ndarray]) -> Float[np.ndarray, "256 laws"]:
@@ -46,9 +53,11 @@ _TEXT = [
     _law((range(0xC0, 0x100), 0.76), (" ", 0.18), _PRINTABLE),
 ]
 TEXT = _as_ratios(_TEXT)
-ALL = _as_ratios([np.ones(256), *_TEXT, *_bells()])
+ALL = _as_ratios([np.ones(256), *_TEXT, *_numbers()])
 # Uniform bytes, text and numbers are as likely as one another.
-PRIOR = np.concatenate([np.full(count, 1 / 3 / count) for count in (1, len(_TEXT), len(_bells()))])
+PRIOR = np.concatenate(
+    [np.full(count, 1 / 3 / count) for count in (1, len(_TEXT), len(_numbers()))]
+)
 
 
 def of_bytes(

@@ -116,16 +116,16 @@ class Decoding:
         self._text, self._starts = b"", True
 
     def _rows(self, slots: Slots, trust: float) -> Iterator[Slot]:
-        own, is_seen = slots.evidence, slots.present > 0.5
-        rows = self._row + 1 + np.arange(len(is_seen))
+        rows = self._row + 1 + np.arange(len(slots.start))
         self._row += len(rows)
-        # In a round that looked empty, the tracks' small shares say little.
-        placed, signed = (
-            np.where(is_seen, share, 1 - slots.present * (1 - share))
-            for share in (slots.placed, slots.signed)
+        columns = slots.start, rows, slots.evidence.is_blank, slots.present, slots.odds
+        more = (
+            trust * slots.placed,
+            slots.signed,
+            slots.fitting,
+            slots.by_parity,
+            slots.by_law_alone,
         )
-        columns = slots.start, rows, own.is_blank, slots.present, slots.odds, trust * placed, signed
-        more = slots.fitting, slots.by_parity, slots.by_law_alone
         return map(Slot, *(column.tolist() for column in (*columns, *more)))
 
     def _pass_gap(self) -> Iterator[Block]:

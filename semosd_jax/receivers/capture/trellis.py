@@ -29,7 +29,8 @@ _SAME_SIGN = 0.7
 # A block must show this much for each parity bit, in nats, or noise would be as good a fit.
 _LEAST_EVIDENCE = 0.004
 # A law of bytes only breaks ties: it is ignored on a track that the parity puts this far behind.
-_OVERRULED = 1e-5
+# It lies between the priors of one slip and of two: ASCII on a cyclic code can slip with no error.
+_OVERRULED = 5e-8
 
 State = Mapping[Track, Float[np.ndarray, "3 laws"]]
 
@@ -40,6 +41,8 @@ class Posterior(NamedTuple):
     Attributes:
       on: The probability that each track holds a block.
       empty: That none does.
+      held: That each track is in any of its states.
+      torn: That the block is torn, and the next is on another track than the first.
       odds: The log odds of `on` against `empty`, with no use of the window's own values.
       filtered: Of the three states, given the rounds so far. Not normalised.
       total: The evidence that the first track's window is a block, under the others' law.
@@ -49,6 +52,8 @@ class Posterior(NamedTuple):
 
     on: Float[np.ndarray, "rounds tracks"]
     empty: Float[np.ndarray, " rounds"]
+    held: Float[np.ndarray, "rounds tracks"]
+    torn: Float[np.ndarray, " rounds"]
     odds: Float[np.ndarray, "rounds tracks"]
     filtered: Float[np.ndarray, "rounds tracks 3 laws"]
     total: Float[np.ndarray, " rounds"]
@@ -108,8 +113,10 @@ def follow(
     odds = np.log(others[:, :count] + 1e-300) + evidence.by_sync
     odds -= np.log(others[:, count:].sum(1, keepdims=True) + 1e-300)
     gain, alone = (mixed(law, own[:, 0]) for own in (evidence.by_law, evidence.by_law_alone))
+    held = state.reshape(-1, 3, count).sum(1)
+    torn = state[:, 2 * count :].sum(1) * np.append(1 - held[1:, 0] / held[1:].sum(1), 0)
     return Posterior(
-        *(state[:, :count], state[:, count:].sum(1), odds),
+        *(state[:, :count], state[:, count:].sum(1), held, torn, odds),
         found.filtered.reshape(len(odds), 3, count, -1).swapaxes(1, 2),
         *(plain[:, 0] + gain, evidence.by_code[:, 0] + gain - alone, alone),
     )
@@ -124,14 +131,14 @@ def _transitions(
     start, number = windows.start[1:], windows.number[1:]
     shift = start[:, None] - start[:, :, None]  # From a row's track to a column's.
     in_step, turned = number[:, None] == number[:, :, None], sign[None] != sign[:, None]
-    # The floor is for a buffer of any length that was dropped.
-    slip = _SLIP * (0.5 ** (np.abs(shift) + 1.0) + 0.1 / layout.n) * np.where(turned, 0.05, 1)
+    by_sign = np.where(turned, 1 - _SAME_SIGN, _SAME_SIGN)
+    slip = _SLIP * 0.5 ** (np.abs(shift) + 1.0) * np.where(turned, 0.05, 1)
+    slip += _SLIP * 0.1 / layout.n * by_sign  # A buffer of any length was dropped.
     move = pace * np.where(
         in_step, np.where(shift == 0, _TURN * turned, slip), _SLIP / layout.period
     )
     # Values that two blocks share must not count for both.
     overlap = np.where(shift < -1, 0.5 ** np.abs(shift + 1.0), 1)
-    by_sign = np.where(turned, 1 - _SAME_SIGN, _SAME_SIGN)
     short_gap = (shift > 0) * pace * _SHORT_GAP * by_sign / layout.period
     entry = by_sign * (
         _SAME_GRID * (phase[None] == phase[:, None]) + (1 - _SAME_GRID) / layout.period
