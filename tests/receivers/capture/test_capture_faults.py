@@ -12,6 +12,8 @@ from made_files import alist, saved
 
 import semosd_jax as so
 
+pytestmark = pytest.mark.slow
+
 RS, BCH = so.get_code("rs16_8"), so.get_code("bch127_64")
 SYNC = 1 - 2.0 * np.unpackbits(np.frombuffer(bytes.fromhex("1acffc1d"), "u1"))
 
@@ -21,7 +23,7 @@ def decoder(name, code=RS):
     return so.OSD(code, 2) if name == "osd" else so.Adaptive(code, 1)
 
 
-BOTH = pytest.mark.parametrize("name", ["osd", pytest.param("adaptive", marks=pytest.mark.slow)])
+BOTH = pytest.mark.parametrize("name", ["osd", "adaptive"])
 
 
 @pytest.fixture
@@ -60,7 +62,6 @@ def test_gaps_give_no_blocks(heard, rng, name, loudness):
     assert blocks[16].starts and blocks[16].position == len(before) + 1500
 
 
-@pytest.mark.slow
 def test_gaps_teach_nothing(heard, rng):
     link = so.Link(decoder("adaptive"))
     heard(link, burst(RS, rng, "beacon", 40)[1])
@@ -112,7 +113,6 @@ def test_a_sign_that_nothing_tells_stays_in_doubt_until_it_is_given(heard, rng):
     assert [block.data for block in blocks if block.belief > 0.99] == sent
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["random", "sensor", "english"])
 def test_signs_that_form_codewords_are_never_overruled(heard, rng, kind):
     sent, _ = burst(RS, rng, kind)
@@ -191,7 +191,6 @@ def test_a_part_block_is_noted_and_loses_nothing_else(heard, rng):
     assert [block.data for block in blocks] == sent[:-1] and "part block" in notes
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_the_blocks(tmp_path, rng):
     def peak(repeats):
         np.tile(llr, repeats).tofile(tmp_path / "soft.f32")
