@@ -205,12 +205,13 @@ def _verdicts(found: base.Decoded, slots: Slots, rows: slice) -> list[_Verdict]:
         llr = np.clip(agreement[which] * scale[which, None], -80, 80).astype(np.float32)
         return (math.log(2) - np.log(1 + np.exp(-llr))).sum(1, dtype=float)
 
-    best, unlisted = match(own.scale, slice(None)), (found.codeword != own.word).any(1)
+    differs = found.codeword != own.word
+    best, unlisted = match(own.scale, slice(None)), differs.any(1)
     for size in SCALES if unlisted.any() else ():  # Its scale was estimated without this word.
         best[unlisted] = np.maximum(best[unlisted], match(size / own.usual_level, unlisted))
     is_stuck = (values == values[:, :1]).all(1)
     support = np.where(is_stuck, 0, best - message - math.log(len(SCALES)))
-    ahead = (agreement * (found.codeword != own.word)).sum(1) * own.scale
+    ahead = (agreement * differs).sum(1) * own.scale
     share = special.expit(np.where(unlisted, ahead - np.logaddexp(0, -own.lead), own.lead))
     told = found.diagnostics
     sure = [None] * len(best) if told.confidence is None else told.confidence.tolist()

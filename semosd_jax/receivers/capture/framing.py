@@ -1,6 +1,7 @@
 """Where messages end in a run of blocks, and how a sender fills blocks with them."""
 
 import collections
+import itertools
 from collections.abc import Sequence
 
 from semosd_jax.decoders import messages
@@ -55,7 +56,7 @@ def frame(texts: Sequence[bytes], rule: str, block_bytes: int) -> tuple[bytes, l
     check_choice("--framing", rule, FRAMINGS)
     if rule == "spaces":
         filled = [messages.fill(text, block_bytes) for text in texts]
-        starts = [sum(map(len, filled[:index])) // block_bytes for index in range(len(filled))]
-        return b"".join(filled), starts
+        counts = (len(text) // block_bytes for text in filled)
+        return b"".join(filled), list(itertools.accumulate(counts, initial=0))[:-1]
     data = b"".join(text + b"\n" * (rule == "lines") for text in texts)
     return data.ljust(max(len(data) + -len(data) % block_bytes, block_bytes)), []

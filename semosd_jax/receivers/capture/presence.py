@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 # Log odds, chosen and not fitted: of a block where the aligner sees a gap; that a new signal is of
 # the given code; and the bounds of the latter, which let it change.
@@ -74,7 +75,7 @@ class Judge:
             odds = max(odds, self._unseen)
             if min(support, odds + support) < 0:
                 return None
-            chance = _expit(odds + support)
+            chance = float(special.expit(odds + support))
         fits, own = self._fits + slot.fitting, max(slot.by_parity, support - slot.by_law_alone)
         self._fits = min(max(self._fits + own, _LEAST_FIT), _MOST_FIT)
         if fits + own < _SHOWN_ABOVE:
@@ -82,8 +83,4 @@ class Judge:
         going_on = _GOES_ON * chance
         self._unseen = math.log(going_on / (1 - going_on)) if self.vouches else _UNSEEN
         odds = -float(np.logaddexp(-odds, slot.by_law_alone - fits))
-        return Presence(odds, chance * _expit(fits + own))
-
-
-def _expit(odds: float) -> float:
-    return 1 / (1 + math.exp(-max(odds, -700)))
+        return Presence(odds, chance * float(special.expit(fits + own)))
