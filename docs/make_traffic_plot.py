@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from semosd_jax.decoders.table import DECODERS
-from semosd_jax.montecarlo.statistics import clopper_pearson
+from semosd_jax.cli.decoders import DECODERS
+from semosd_jax.montecarlo.results.statistics import clopper_pearson
 
 _FOLDER = Path(__file__).parent
 

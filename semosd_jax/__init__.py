@@ -10,10 +10,6 @@ from semosd_jax.channels.gilbert_elliott import GilbertElliott
 from semosd_jax.channels.rayleigh import Rayleigh
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.names import get_code
-from semosd_jax.cores import use_cores
-from semosd_jax.decoders.adaptive.decoder import Adaptive
-from semosd_jax.decoders.adaptive.link import Link
-from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.decoders.base import Decoded, Decoder, Diagnostics
 from semosd_jax.decoders.bm import BM, BMFirst
 from semosd_jax.decoders.custom import as_decoder
@@ -25,15 +21,19 @@ from semosd_jax.decoders.osd import OSD
 from semosd_jax.decoders.semosd.decoder import SemOSD
 from semosd_jax.errors import InputError, InputWarning
 from semosd_jax.montecarlo.api import simulate, sweep
-from semosd_jax.montecarlo.plots import plot
-from semosd_jax.montecarlo.results import Results
-from semosd_jax.montecarlo.run_file import load_results
-from semosd_jax.montecarlo.tally import Tally
+from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.plots import plot
+from semosd_jax.montecarlo.results.run_file import load_results
+from semosd_jax.montecarlo.results.tally import Tally
 from semosd_jax.priors.protocols import LanguageModel, Prior
 from semosd_jax.priors.rescorer import load_rescorer
 from semosd_jax.priors.weights import load_causal, load_denoiser
 from semosd_jax.receivers import ft8
 from semosd_jax.receivers.capture.receiver import decode_capture
+from semosd_jax.receivers.stream.adaptive import Adaptive
+from semosd_jax.receivers.stream.memory import Memory
+from semosd_jax.receivers.stream.receiver import Link
+from semosd_jax.runtime.cores import use_cores
 from semosd_jax.training.run import train
 from semosd_jax.version import __version__ as __version__
 

@@ -9,13 +9,13 @@ python -m sims.bler --context=stream --corpus=buoy
 from collections.abc import Sequence
 from types import SimpleNamespace
 
-from semosd_jax import devices
+from semosd_jax.benchmarks.similarity import Sbert
 from semosd_jax.cli import flags, hardware, options, process, report, stopping, sweeps, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import check_range
-from semosd_jax.montecarlo import plots
-from semosd_jax.montecarlo.similarity import Sbert
-from semosd_jax.montecarlo.tally import ENDLESS, precision_of
+from semosd_jax.montecarlo.results import plots
+from semosd_jax.montecarlo.results.tally import ENDLESS, precision_of
+from semosd_jax.runtime import devices
 
 FLAGS = {
     **options.shared(*options.CODE, *options.CHANNEL, "decoders", *options.POINTS),

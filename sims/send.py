@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from semosd_jax import compiler, decode_text
+from semosd_jax import decode_text
 from semosd_jax.cli import (
     comparison,
     flags,
@@ -22,6 +22,7 @@ from semosd_jax.cli import (
 from semosd_jax.cli.flags import Flag
 from semosd_jax.decoders import messages
 from semosd_jax.errors import InputError, check_integer
+from semosd_jax.runtime import compiler
 
 FLAGS = {
     **options.shared(*options.CODE, *options.CHANNEL, "decoders", *options.POINTS),

@@ -10,12 +10,12 @@ from types import SimpleNamespace
 
 import jax
 
+from semosd_jax.benchmarks import timing
 from semosd_jax.cli import flags, hardware, options, process, setup, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError, check_integer, check_range
 from semosd_jax.io import paths
-from semosd_jax.montecarlo import timing
 from semosd_jax.montecarlo.trials import Trials
 
 FLAGS = {

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt8
 
-from semosd_jax.channels import gaussian
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.errors import check_range
 
@@ -28,7 +27,7 @@ def add_noise(
     key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, "..."]
 ) -> Float[Array, "*batch n"]:
     """BPSK, with 0 sent as +1, plus Gaussian noise (paper, eq. 1)."""
-    noise = gaussian.normal(key, bits.shape)
+    noise = jax.random.normal(key, bits.shape, jnp.float32)
     return 1 - 2 * bits.astype(jnp.float32) + jnp.sqrt(variance) * noise
 
 

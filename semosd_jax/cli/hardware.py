@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import jax
 
-from semosd_jax import cores
 from semosd_jax.errors import InputError, summary
+from semosd_jax.runtime import cores
 
 
 def claim(args: SimpleNamespace) -> None:

@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterable, Iterator
 
 from semosd_jax.cli import stopping, terminal
-from semosd_jax.decoders.adaptive.link import Link
-from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.io import paths
 from semosd_jax.receivers.capture.decoding import Block
+from semosd_jax.receivers.stream.memory import Memory
+from semosd_jax.receivers.stream.receiver import Link
 
 _SAVE_SECONDS = 60.0
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from semosd_jax.channels.bpsk import EBN0_RANGE_DB
+from semosd_jax.cli.decoders import DECODERS
 from semosd_jax.cli.flags import Flag
-from semosd_jax.decoders.table import DECODERS
 from semosd_jax.errors import InputError
 
 MAX_POINTS = 1000

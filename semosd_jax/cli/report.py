@@ -2,14 +2,19 @@
 
 from collections.abc import Sequence
 
-from semosd_jax import devices
 from semosd_jax.cli import setup, terminal
-from semosd_jax.montecarlo import plots
-from semosd_jax.montecarlo.plots import Curve
-from semosd_jax.montecarlo.results import Results
-from semosd_jax.montecarlo.statistics import MIN_ERRORS_FOR_GAIN, Crossing, crossing, ebn0_at
+from semosd_jax.montecarlo.results import plots
+from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.plots import Curve
+from semosd_jax.montecarlo.results.statistics import (
+    MIN_ERRORS_FOR_GAIN,
+    Crossing,
+    crossing,
+    ebn0_at,
+)
+from semosd_jax.montecarlo.results.tally import ENDLESS, Tally
 from semosd_jax.montecarlo.sweep import Sweep
-from semosd_jax.montecarlo.tally import ENDLESS, Tally
+from semosd_jax.runtime import devices
 
 _WARM_UP = 64  # Messages of a stream.
 _DOUBTS = {

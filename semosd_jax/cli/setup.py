@@ -10,20 +10,20 @@ from semosd_jax.channels.bpsk import Channel
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
 from semosd_jax.channels.names import CHANNELS
 from semosd_jax.cli import options, plugins
+from semosd_jax.cli.decoders import DECODERS, Options
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.names import get_code
-from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.decoders.bm import BMFirst
 from semosd_jax.decoders.map.cascade import MAX_EFFORT
 from semosd_jax.decoders.search.bit_flips import check_search
-from semosd_jax.decoders.table import DECODERS, Options
 from semosd_jax.errors import InputError, check_choice, check_integer, check_range
 from semosd_jax.io.captures import read_capture
 from semosd_jax.io.files import note
 from semosd_jax.montecarlo.trials import Trials, open_corpus
 from semosd_jax.priors import weights
 from semosd_jax.priors.rescorer import load_rescorer
+from semosd_jax.receivers.stream.memory import Memory
 from semosd_jax.text.traffic import load_traffic
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from semosd_jax import devices
+from semosd_jax.runtime import devices
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

@@ -14,10 +14,11 @@ from semosd_jax.decoders.base import Decoder
 from semosd_jax.decoders.bm import unwrapped
 from semosd_jax.errors import InputError
 from semosd_jax.io import paths
-from semosd_jax.montecarlo import identity, run_file, settings
-from semosd_jax.montecarlo.engine import Similarity
+from semosd_jax.montecarlo import identity, settings
+from semosd_jax.montecarlo.results import run_file
+from semosd_jax.montecarlo.results.tally import Limits, Tally
+from semosd_jax.montecarlo.runners.engine import Similarity
 from semosd_jax.montecarlo.sweep import Progress, Sweep
-from semosd_jax.montecarlo.tally import Limits, Tally
 
 
 def make_sweep(args: SimpleNamespace, similarity: Similarity | None = None) -> Sweep:

@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from semosd_jax import devices
+from semosd_jax.runtime import devices
 
 
 def printable(text: str) -> str:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt8
 
-from semosd_jax import compiler, cores, devices
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.pytree import register
 from semosd_jax.decoders.pytree import static as static
 from semosd_jax.errors import InputError
+from semosd_jax.runtime import compiler, cores, devices
 from semosd_jax.text.blocks import CONTEXT_BYTES, NO_BYTE, make_context
 
 CERTAIN = 1e30  # Stands for an infinite LLR; a whole block of these still sums in float32.

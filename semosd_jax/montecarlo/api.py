@@ -4,16 +4,16 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from semosd_jax import devices
 from semosd_jax.channels.bpsk import AWGN, EBN0_RANGE_DB, Channel
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError, check_range
 from semosd_jax.io import files, paths
-from semosd_jax.montecarlo import plots
-from semosd_jax.montecarlo.results import Results
+from semosd_jax.montecarlo.results import plots
+from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally, precision_of
 from semosd_jax.montecarlo.sweep import Progress, Sweep
-from semosd_jax.montecarlo.tally import MAX_BLOCKS, Limits, Tally, precision_of
 from semosd_jax.montecarlo.trials import Trials, open_corpus
+from semosd_jax.runtime import devices
 
 
 def sweep(

@@ -11,13 +11,13 @@ import numpy as np
 
 from semosd_jax.channels.bpsk import Channel
 from semosd_jax.codes.linear import Code
-from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.decoders.base import Decoder, decode_flat
 from semosd_jax.decoders.custom import Function
 from semosd_jax.priors import weights
 from semosd_jax.priors.causal import CausalModel
 from semosd_jax.priors.denoiser import Denoiser
 from semosd_jax.priors.trigram import Trigram
+from semosd_jax.receivers.stream.memory import Memory
 from semosd_jax.text.blocks import CONTEXT_BYTES
 
 _FOREIGN = "<your own>"

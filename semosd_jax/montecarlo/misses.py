@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from semosd_jax.decoders.map.decoder import MAP
-from semosd_jax.montecarlo.outcomes import Failures
+from semosd_jax.montecarlo.runners.outcomes import Failures
 
 _ROWS = 8  # One shape is compiled.
 

@@ -11,7 +11,7 @@ from semosd_jax.decoders.bm import BMFirst, unwrapped
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.montecarlo import identity
-from semosd_jax.montecarlo.results import Results
+from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.trials import Trials
 
 # What a command gives all its decoders alike. Decoders made in a program each have their own.

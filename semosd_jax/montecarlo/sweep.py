@@ -11,19 +11,20 @@ from typing import Any
 import filelock
 import jax
 
-from semosd_jax import devices
-from semosd_jax.decoders.adaptive.decoder import Adaptive
+from semosd_jax.cli.decoders import DECODERS
 from semosd_jax.decoders.base import Decoder
-from semosd_jax.decoders.table import DECODERS
 from semosd_jax.errors import InputError, InputWarning
-from semosd_jax.montecarlo import point_files, run_file, surprise
 from semosd_jax.montecarlo import settings as sweep_settings
-from semosd_jax.montecarlo.engine import Runner, Similarity
-from semosd_jax.montecarlo.importance.runner import WeightedRunner, check_served
-from semosd_jax.montecarlo.link_runner import LinkRunner
-from semosd_jax.montecarlo.results import Point, Results
-from semosd_jax.montecarlo.tally import Limits, Tally
+from semosd_jax.montecarlo.results import point_files, run_file
+from semosd_jax.montecarlo.results.collection import Point, Results
+from semosd_jax.montecarlo.results.tally import Limits, Tally
+from semosd_jax.montecarlo.runners import surprisal as surprise
+from semosd_jax.montecarlo.runners.engine import Runner, Similarity
+from semosd_jax.montecarlo.runners.importance.runner import WeightedRunner, check_served
+from semosd_jax.montecarlo.runners.stream import LinkRunner
 from semosd_jax.montecarlo.trials import Trials
+from semosd_jax.receivers.stream.adaptive import Adaptive
+from semosd_jax.runtime import devices
 
 _SAVE_SECONDS = 2.0
 _MEMORY_SECONDS = 30.0  # A stream's memory takes half a second to save.

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
-from semosd_jax import devices
 from semosd_jax.channels.bpsk import Channel, noise_variance
 from semosd_jax.codes.linear import Code
 from semosd_jax.errors import InputError, check_choice, check_integer
 from semosd_jax.io import files
+from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import CONTEXT_BYTES, Sentences, trial_block
 from semosd_jax.text.corpus import Corpus, load_corpus
 from semosd_jax.text.traffic import buoy_reports, load_traffic

@@ -16,10 +16,10 @@ import jax
 import numpy as np
 from flax import nnx
 
-from semosd_jax import devices
 from semosd_jax.errors import InputError, summary
 from semosd_jax.io import files
 from semosd_jax.io.files import write_csv
+from semosd_jax.runtime import devices
 from semosd_jax.training import step as steps
 from semosd_jax.training.batches import Batch, Sampler
 from semosd_jax.training.plan import ENCODER_MARK, Plan

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from flax import nnx
 
-from semosd_jax import devices
 from semosd_jax.errors import check_choice
 from semosd_jax.io import files
 from semosd_jax.priors import weights
 from semosd_jax.priors.causal import CausalModel
 from semosd_jax.priors.denoiser import Denoiser
+from semosd_jax.runtime import devices
 from semosd_jax.text.corpus import Corpus
 from semosd_jax.training import batches, loop
 from semosd_jax.training.plan import VALIDATION_EXAMPLES, Plan, make_plan

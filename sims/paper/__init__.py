@@ -7,12 +7,12 @@ python -m sims.paper --corpus=snli --minutes=120 --sbert
 import contextlib
 from collections.abc import Sequence
 
-from semosd_jax import devices
+from semosd_jax.benchmarks import budget
 from semosd_jax.cli import flags, hardware, options, process, stopping, sweeps, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import check_choice, check_range
 from semosd_jax.io import paths
-from semosd_jax.montecarlo import budget
+from semosd_jax.runtime import devices
 from sims.paper import figures, report
 
 FLAGS = {

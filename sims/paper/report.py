@@ -6,12 +6,13 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 
-from semosd_jax import devices, load_denoiser
+from semosd_jax import load_denoiser
 from semosd_jax.cli import report, terminal
 from semosd_jax.io import files
-from semosd_jax.montecarlo import plots, reference
-from semosd_jax.montecarlo.plots import Curve
-from semosd_jax.montecarlo.tally import Tally
+from semosd_jax.montecarlo.results import plots, reference
+from semosd_jax.montecarlo.results.plots import Curve
+from semosd_jax.montecarlo.results.tally import Tally
+from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import make_context
 from sims.paper import studies
 from sims.paper.figures import Sweeps

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from semosd_jax import MAP
+from semosd_jax.benchmarks.baseline.separate import Counted, compress_then_code
 from semosd_jax.cli import report, terminal
 from semosd_jax.io import files
-from semosd_jax.montecarlo.baseline.separate import Counted, compress_then_code
-from semosd_jax.montecarlo.statistics import clopper_pearson
+from semosd_jax.montecarlo.results.statistics import clopper_pearson
 from sims.paper.figures import ABLATIONS, Sweeps
 
 _BASELINE_BLOCKS = 250_000  # A point. It is short, and is run afresh for each report.

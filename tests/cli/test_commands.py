@@ -4,7 +4,7 @@ from support import read_csv, run
 
 import semosd_jax as so
 from semosd_jax.cli import options
-from semosd_jax.montecarlo import reference
+from semosd_jax.montecarlo.results import reference
 from sims import bler, decode, paper, send
 from training import finetune
 

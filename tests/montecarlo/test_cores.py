@@ -9,9 +9,9 @@ import pytest
 from support import random_blocks, run, text_blocks
 
 import semosd_jax as so
-from semosd_jax import cores, devices
 from semosd_jax.decoders.base import decode_flat
-from semosd_jax.montecarlo import engine
+from semosd_jax.montecarlo.runners import engine
+from semosd_jax.runtime import cores, devices
 
 GOLAY = so.get_code("golay24_12")
 

@@ -10,8 +10,8 @@ from scipy import special, stats
 from support import counts, run
 
 import semosd_jax as so
-from semosd_jax.montecarlo.importance.light_words import light_words
-from semosd_jax.montecarlo.importance.weighted import Weighted, pareto_shape
+from semosd_jax.montecarlo.results.weighted import Weighted, pareto_shape
+from semosd_jax.montecarlo.runners.importance.light_words import light_words
 from sims import bler
 
 GOLAY, BCH = so.get_code("golay24_12"), so.get_code("bch31_16")

@@ -5,12 +5,13 @@ import pytest
 from scipy import stats
 
 import semosd_jax as so
+from semosd_jax.benchmarks.baseline import arithmetic
+from semosd_jax.benchmarks.baseline.separate import compress_then_code
 from semosd_jax.channels.source_bounds import source_bounds
 from semosd_jax.cli import report
-from semosd_jax.montecarlo import plots, statistics, surprise
-from semosd_jax.montecarlo.baseline import arithmetic
-from semosd_jax.montecarlo.baseline.separate import compress_then_code
-from semosd_jax.montecarlo.tally import Limits
+from semosd_jax.montecarlo.results import plots, statistics
+from semosd_jax.montecarlo.results.tally import Limits
+from semosd_jax.montecarlo.runners import surprisal as surprise
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 

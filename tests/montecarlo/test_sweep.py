@@ -7,7 +7,7 @@ from scipy import stats
 from support import counts, kill_when, run, run_on_two_hosts, start, two_hosts_until_sigterm
 
 import semosd_jax as so
-from semosd_jax.montecarlo import point_files, statistics
+from semosd_jax.montecarlo.results import point_files, statistics
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 from sims import bler

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from semosd_jax import compiler
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.adaptive.model import Cursor, Lessons, LinkModel
-from semosd_jax.decoders.adaptive.steering import Steering
 from semosd_jax.decoders.base import log_evidence
 from semosd_jax.decoders.map import proposals
 from semosd_jax.decoders.map.cascade import Cascade, Paused
 from semosd_jax.decoders.map.source import Source
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
+from semosd_jax.receivers.stream.refit import Steering
+from semosd_jax.runtime import compiler
 
 RIVALS = 16  # On SNLI's validation split, lookahead gains nothing from more.
 FOLLOWERS = 3  # Of the next block's candidates, how many judge the rivals.

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
-from semosd_jax import compiler
 from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.decoders import base, lists
@@ -19,6 +18,7 @@ from semosd_jax.decoders.search.nearest import nearest
 from semosd_jax.errors import check_integer
 from semosd_jax.priors import protocols, weights
 from semosd_jax.priors.trigram import Trigram
+from semosd_jax.runtime import compiler
 
 _ALL_LISTED_BITS = 16  # A list may hold every message of a code this small.
 

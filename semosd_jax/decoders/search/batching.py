@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from semosd_jax.devices import for_backend
+from semosd_jax.runtime.devices import for_backend
 
 State = TypeVar("State")
 

@@ -18,8 +18,8 @@ from semosd_jax.decoders.search import patterns, pb, screen
 from semosd_jax.decoders.search.basis import Basis, codeword, find_basis, with_sorted_checks
 from semosd_jax.decoders.search.batching import argmin, in_chunks, pick, update_where
 from semosd_jax.decoders.search.products import Best, Moves, improve, improve_by_pairs
-from semosd_jax.devices import for_backend
 from semosd_jax.errors import check_choice, check_integer
+from semosd_jax.runtime.devices import for_backend
 
 _STEMS_A_ROUND = 16
 

@@ -14,10 +14,10 @@ from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.decoders.search.bit_flips import batch_limit, check_search, search_bits
 from semosd_jax.decoders.search.byte_swaps import MAX_BYTE_PATTERNS, search_bytes
 from semosd_jax.decoders.semosd import fusion
-from semosd_jax.devices import for_backend
 from semosd_jax.errors import check_choice, check_integer, check_range
 from semosd_jax.priors import protocols, weights
 from semosd_jax.priors.denoiser import Denoiser
+from semosd_jax.runtime.devices import for_backend
 
 _SMALL_MODEL = 10_000_000  # Parameters.
 

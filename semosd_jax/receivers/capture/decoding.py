@@ -11,12 +11,12 @@ from jaxtyping import Float, UInt8
 from scipy import special
 
 from semosd_jax.decoders import base
-from semosd_jax.decoders.adaptive import silence
-from semosd_jax.decoders.adaptive.link import Arrival, Decision, Link
 from semosd_jax.receivers.capture.alignment import Slots
 from semosd_jax.receivers.capture.code_fit import SCALES
 from semosd_jax.receivers.capture.framing import Framing
 from semosd_jax.receivers.capture.presence import Judge, Slot
+from semosd_jax.receivers.stream import silence
+from semosd_jax.receivers.stream.receiver import Arrival, Decision, Link
 from semosd_jax.text.blocks import CONTEXT_BYTES
 
 _TRIED_IN_A_GAP, _TRIED_EVERY = 8, 4  # Slots. Noise is what a text decoder is slowest on.

@@ -10,8 +10,6 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from semosd_jax.decoders import messages
-from semosd_jax.decoders.adaptive.decoder import Adaptive
-from semosd_jax.decoders.adaptive.link import Link
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io import files, symbols
@@ -23,6 +21,8 @@ from semosd_jax.receivers.capture.decoding import Block, Decoding
 from semosd_jax.receivers.capture.framing import Framing
 from semosd_jax.receivers.capture.layout import Layout
 from semosd_jax.receivers.capture.stream import Stream
+from semosd_jax.receivers.stream.adaptive import Adaptive
+from semosd_jax.receivers.stream.receiver import Link
 
 _JUDGED_LIVE = 64  # Slots after which a live capture that does not fit is called so.
 

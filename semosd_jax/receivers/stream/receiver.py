@@ -6,17 +6,18 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from semosd_jax.decoders import base, messages
-from semosd_jax.decoders.adaptive import silence, steps
-from semosd_jax.decoders.adaptive.learner import Learner
-from semosd_jax.decoders.adaptive.memory import Memory
+from semosd_jax.decoders.adaptive import steps
 from semosd_jax.decoders.adaptive.model import Cursor
-from semosd_jax.decoders.adaptive.rivals import Rivals, log_sum
 from semosd_jax.decoders.lists import LARGEST_LLR
 from semosd_jax.decoders.map.cascade import stage_by_stage
 from semosd_jax.errors import InputError
+from semosd_jax.receivers.stream import silence
+from semosd_jax.receivers.stream.candidates import Rivals, log_sum
+from semosd_jax.receivers.stream.learner import Learner
+from semosd_jax.receivers.stream.memory import Memory
 
 if TYPE_CHECKING:
-    from semosd_jax.decoders.adaptive.decoder import Adaptive
+    from semosd_jax.receivers.stream.adaptive import Adaptive
 
 _LEARN_ABOVE = 0.9  # Confidence.
 _WAIT_ABOVE = 1e-4  # The rivals' share of the mass, for lookahead.

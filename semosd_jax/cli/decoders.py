@@ -6,15 +6,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from semosd_jax.codes.linear import Code
-from semosd_jax.decoders.adaptive.decoder import Adaptive
-from semosd_jax.decoders.adaptive.memory import Memory
-from semosd_jax.decoders.adaptive.rivals import Rescorer
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.decoders.bm import BM
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.osd import OSD
 from semosd_jax.decoders.semosd.decoder import SemOSD
 from semosd_jax.priors.protocols import LanguageModel, Prior
+from semosd_jax.receivers.stream.adaptive import Adaptive
+from semosd_jax.receivers.stream.candidates import Rescorer
+from semosd_jax.receivers.stream.memory import Memory
 
 
 class Options(NamedTuple):

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import UInt8
 
-from semosd_jax.decoders.adaptive import contexts, silence, steering
+from semosd_jax.decoders.adaptive import contexts
 from semosd_jax.decoders.adaptive.model import Lessons
 from semosd_jax.errors import InputError, summary
 from semosd_jax.io import files
 from semosd_jax.io.arrays import from_npy
+from semosd_jax.receivers.stream import refit as steering
+from semosd_jax.receivers.stream import silence
 
 MEMORY_VERSION = 1
 _FORMAT = "semosd-jax/memory"

@@ -9,14 +9,14 @@ import numpy as np
 
 from semosd_jax.channels.bounds import normal_approximation
 from semosd_jax.channels.source_bounds import source_bounds
-from semosd_jax.decoders.table import DECODERS
+from semosd_jax.cli.decoders import DECODERS
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.montecarlo import reference
-from semosd_jax.montecarlo.results import Results
-from semosd_jax.montecarlo.statistics import clopper_pearson
-from semosd_jax.montecarlo.surprise import SPECTRUM_NATS
-from semosd_jax.montecarlo.tally import Tally
+from semosd_jax.montecarlo.results import reference
+from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.statistics import clopper_pearson
+from semosd_jax.montecarlo.results.tally import Tally
+from semosd_jax.montecarlo.runners.surprisal import SPECTRUM_NATS
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and most programs never draw.
     from matplotlib.axes import Axes

@@ -4,10 +4,10 @@ import math
 import time
 from collections.abc import Callable, Sequence
 
-from semosd_jax import devices
-from semosd_jax.montecarlo.results import Point
+from semosd_jax.montecarlo.results.collection import Point
+from semosd_jax.montecarlo.results.tally import Tally
 from semosd_jax.montecarlo.sweep import Progress, Sweep
-from semosd_jax.montecarlo.tally import Tally
+from semosd_jax.runtime import devices
 
 _WANTED_BLER = 1e-4  # Points above this get their errors before the others get more time.
 

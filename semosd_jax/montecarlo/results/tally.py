@@ -8,8 +8,8 @@ import numpy as np
 
 from semosd_jax.errors import check_choice, check_integer, check_range
 from semosd_jax.io.files import note
-from semosd_jax.montecarlo.importance.weighted import Weighted
-from semosd_jax.montecarlo.statistics import clopper_pearson, resampled
+from semosd_jax.montecarlo.results.statistics import clopper_pearson, resampled
+from semosd_jax.montecarlo.results.weighted import Weighted
 
 MAX_BLOCKS = 4_000_000_000  # A block's index must fit in 32 bits.
 ENDLESS = 1_000_000_000  # A command's limit where none was given.

@@ -10,24 +10,25 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from semosd_jax import cores, devices
 from semosd_jax.channels.bpsk import AWGN
 from semosd_jax.codes.linear import Code
-from semosd_jax.decoders.adaptive.decoder import Adaptive
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.decoders.bm import BMFirst, unwrapped
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.errors import InputError
-from semosd_jax.montecarlo import outcomes, surprise
-from semosd_jax.montecarlo.engine import Runner
-from semosd_jax.montecarlo.importance import pilot
-from semosd_jax.montecarlo.importance.light_words import light_words
-from semosd_jax.montecarlo.importance.proposal import Proposal, Seen
-from semosd_jax.montecarlo.importance.space import LEAST_SIGMA, Drawn, Space
-from semosd_jax.montecarlo.importance.weighted import Weighted
-from semosd_jax.montecarlo.outcomes import Batch, Failures
-from semosd_jax.montecarlo.tally import CHUNK, Limits, Tally
+from semosd_jax.montecarlo.results.tally import CHUNK, Limits, Tally
+from semosd_jax.montecarlo.results.weighted import Weighted
+from semosd_jax.montecarlo.runners import outcomes
+from semosd_jax.montecarlo.runners import surprisal as surprise
+from semosd_jax.montecarlo.runners.engine import Runner
+from semosd_jax.montecarlo.runners.importance import pilot
+from semosd_jax.montecarlo.runners.importance.light_words import light_words
+from semosd_jax.montecarlo.runners.importance.proposal import Proposal, Seen
+from semosd_jax.montecarlo.runners.importance.space import LEAST_SIGMA, Drawn, Space
+from semosd_jax.montecarlo.runners.outcomes import Batch, Failures
 from semosd_jax.montecarlo.trials import Trials, point_number
+from semosd_jax.receivers.stream.adaptive import Adaptive
+from semosd_jax.runtime import cores, devices
 
 _SURE = 1e-3  # A doubt below which errors are too rare, even when tilted, to be met.
 

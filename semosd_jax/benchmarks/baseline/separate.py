@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semosd_jax.benchmarks.baseline import arithmetic
 from semosd_jax.channels.bounds import normal_approximation
 from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.osd import OSD
 from semosd_jax.errors import InputError
-from semosd_jax.montecarlo.baseline import arithmetic
-from semosd_jax.montecarlo.tally import Limits
+from semosd_jax.montecarlo.results.tally import Limits
 
 _ORDERS = {8: 5, 15: 5, 22: 5, 29: 4, 36: 4, 43: 4, 50: 4, 57: 4, 64: 4}  # For each eBCH(128, k).
 _BLOCKS_A_ROUND = 4096

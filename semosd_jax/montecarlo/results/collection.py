@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from semosd_jax.montecarlo.tally import Tally
+from semosd_jax.montecarlo.results.tally import Tally
 
 Point = tuple[str, float]  # A decoder's name and Eb/N0.
 Row = dict[str, Any]

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, Int
 from scipy import special
 
 from semosd_jax.channels.bpsk import AWGN
-from semosd_jax.decoders.adaptive.decoder import Adaptive
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.decoders.bm import unwrapped
 from semosd_jax.decoders.map import source as sources
@@ -18,6 +17,7 @@ from semosd_jax.decoders.search.batching import select
 from semosd_jax.decoders.semosd.decoder import SemOSD
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.priors import weights
+from semosd_jax.receivers.stream.adaptive import Adaptive
 from semosd_jax.text.blocks import CONTEXT_BYTES, Sentences
 
 MAX_MODEL_BYTES = 600_000  # A longer corpus is read by the trigram alone.

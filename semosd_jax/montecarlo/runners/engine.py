@@ -15,17 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt8
 
-from semosd_jax import compiler, cores, devices
 from semosd_jax.channels.names import MEMORYLESS
 from semosd_jax.decoders.base import Decoded, Decoder, decode_flat
 from semosd_jax.decoders.bm import unwrapped
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.search.batching import update_where
-from semosd_jax.montecarlo import outcomes, surprise
 from semosd_jax.montecarlo.misses import outscores_sent
-from semosd_jax.montecarlo.outcomes import Batch, Failures, Outcomes
-from semosd_jax.montecarlo.tally import Limits, Tally
+from semosd_jax.montecarlo.results.tally import Limits, Tally
+from semosd_jax.montecarlo.runners import outcomes
+from semosd_jax.montecarlo.runners import surprisal as surprise
+from semosd_jax.montecarlo.runners.outcomes import Batch, Failures, Outcomes
 from semosd_jax.montecarlo.trials import Texts, Trials
+from semosd_jax.runtime import compiler, cores, devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
 
 KEPT_FAILURES = 100

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from semosd_jax.montecarlo.importance.proposal import Proposal, Seen
-from semosd_jax.montecarlo.importance.space import Space, Tilt
+from semosd_jax.montecarlo.runners.importance.proposal import Proposal, Seen
+from semosd_jax.montecarlo.runners.importance.space import Space, Tilt
 
 # Draws so many blocks from a proposal, and returns the failed ones and the component of each.
 Trial = Callable[[Proposal, int], tuple[Seen, np.ndarray]]

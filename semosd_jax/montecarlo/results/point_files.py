@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.errors import InputError, summary
 from semosd_jax.io import files
-from semosd_jax.montecarlo.importance.proposal import Proposal
-from semosd_jax.montecarlo.outcomes import Failures
-from semosd_jax.montecarlo.results import Point
+from semosd_jax.montecarlo.results.collection import Point
+from semosd_jax.montecarlo.runners.importance.proposal import Proposal
+from semosd_jax.montecarlo.runners.outcomes import Failures
+from semosd_jax.receivers.stream.memory import Memory
 
 FAILURES_VERSION = PROPOSAL_VERSION = 1
 _DAMAGED = (KeyError, ValueError, OSError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)

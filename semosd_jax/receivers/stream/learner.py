@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from semosd_jax.decoders.adaptive import steering, steps
-from semosd_jax.decoders.adaptive.memory import Memory
+from semosd_jax.decoders.adaptive import steps
 from semosd_jax.decoders.adaptive.model import Cursor, Lessons, LinkModel
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
+from semosd_jax.receivers.stream import refit as steering
+from semosd_jax.receivers.stream.memory import Memory
 
 _REFIT_BYTES = 512  # Between fits of the trigram, and less while the memory is young.
 

@@ -9,16 +9,16 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base, messages
-from semosd_jax.decoders.adaptive.learner import Learner, steering_of
-from semosd_jax.decoders.adaptive.link import Link
-from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.decoders.adaptive.model import LinkModel
-from semosd_jax.decoders.adaptive.rivals import Rescorer
-from semosd_jax.decoders.adaptive.steering import Steering
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.errors import InputError
 from semosd_jax.priors import protocols, weights
 from semosd_jax.priors.trigram import Trigram
+from semosd_jax.receivers.stream.candidates import Rescorer
+from semosd_jax.receivers.stream.learner import Learner, steering_of
+from semosd_jax.receivers.stream.memory import Memory
+from semosd_jax.receivers.stream.receiver import Link
+from semosd_jax.receivers.stream.refit import Steering
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

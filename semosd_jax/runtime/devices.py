@@ -12,8 +12,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from semosd_jax import cores
 from semosd_jax.errors import InputError
+from semosd_jax.runtime import cores
 
 Tree = TypeVar("Tree")
 

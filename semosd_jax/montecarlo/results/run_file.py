@@ -8,11 +8,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from semosd_jax import devices
 from semosd_jax.errors import InputError, InputWarning, summary
 from semosd_jax.io import files
-from semosd_jax.montecarlo.results import Results
-from semosd_jax.montecarlo.tally import Tally
+from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.tally import Tally
+from semosd_jax.runtime import devices
 from semosd_jax.version import __version__
 
 RUN_VERSION = 2

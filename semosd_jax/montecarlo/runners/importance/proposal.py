@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from semosd_jax.montecarlo.importance.space import Drawn, Space, Tilt
+from semosd_jax.montecarlo.runners.importance.space import Drawn, Space, Tilt
 
 
 class Seen(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from semosd_jax.montecarlo.importance.light_words import LightWords
+from semosd_jax.montecarlo.runners.importance.light_words import LightWords
 
 LEAST_SIGMA = 0.1
 _MAX_BINS = 256

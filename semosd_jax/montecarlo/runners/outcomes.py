@@ -13,7 +13,7 @@ from jaxtyping import Array
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import Decoded, check_model_output
 from semosd_jax.errors import InputError
-from semosd_jax.montecarlo.tally import DOUBT_EDGES, Tally
+from semosd_jax.montecarlo.results.tally import DOUBT_EDGES, Tally
 from semosd_jax.montecarlo.trials import Trials
 
 

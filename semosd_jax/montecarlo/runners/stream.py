@@ -5,16 +5,16 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from semosd_jax import devices
-from semosd_jax.decoders.adaptive.decoder import Adaptive
-from semosd_jax.decoders.adaptive.link import Link
-from semosd_jax.decoders.adaptive.memory import Memory
 from semosd_jax.errors import InputError
-from semosd_jax.montecarlo import outcomes
-from semosd_jax.montecarlo.engine import Runner, Similarity
-from semosd_jax.montecarlo.outcomes import Batch, Failures, Outcomes, Verdict
-from semosd_jax.montecarlo.tally import Limits, Tally
+from semosd_jax.montecarlo.results.tally import Limits, Tally
+from semosd_jax.montecarlo.runners import outcomes
+from semosd_jax.montecarlo.runners.engine import Runner, Similarity
+from semosd_jax.montecarlo.runners.outcomes import Batch, Failures, Outcomes, Verdict
 from semosd_jax.montecarlo.trials import Trials
+from semosd_jax.receivers.stream.adaptive import Adaptive
+from semosd_jax.receivers.stream.memory import Memory
+from semosd_jax.receivers.stream.receiver import Link
+from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import make_context
 
 _MESSAGES = 16  # In a batch.

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from semosd_jax import compiler, cores
+from semosd_jax.benchmarks import peers
 from semosd_jax.decoders.base import Decoder, decode_flat
 from semosd_jax.io import files
-from semosd_jax.montecarlo import peers
-from semosd_jax.montecarlo.run_file import environment
+from semosd_jax.montecarlo.results.run_file import environment
 from semosd_jax.montecarlo.trials import Trials
+from semosd_jax.runtime import compiler, cores
 
 SPEED_VERSION = 1
 

@@ -1,0 +1,1 @@
+"""What a sweep measured: counts, statistics, the files of its folder, and plots."""

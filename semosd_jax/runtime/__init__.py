@@ -1,0 +1,1 @@
+"""Where programs run: cores, devices and the compiler's options."""
