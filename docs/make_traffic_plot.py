@@ -5,7 +5,6 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from semosd_jax.cli.decoders import DECODERS
 from semosd_jax.montecarlo.results.statistics import clopper_pearson
 
 _FOLDER = Path(__file__).parent
@@ -19,16 +18,16 @@ def main() -> None:
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     axes = figure.subplots()
     for row in rows:
-        entry, place = DECODERS[row["decoder"]], kinds.index(row["traffic"])
+        (name, color, marker), place = STYLES[row["decoder"]], kinds.index(row["traffic"])
         errors, blocks = int(row["block_errors"]), int(row["blocks"])
         low, high = clopper_pearson(errors, blocks)
         if not errors:
             axes.annotate("none lost: under ", (high, place), ha="right", va="center", fontsize=8)
-            axes.plot(high, place, "<", color=entry.color)
+            axes.plot(high, place, "<", color=color)
             continue
-        axes.hlines(place, low, high, color=entry.color)
-        label = None if place else entry.label
-        axes.plot(errors / blocks, place, entry.marker, color=entry.color, ms=8, label=label)
+        axes.hlines(place, low, high, color=color)
+        label = None if place else name
+        axes.plot(errors / blocks, place, marker, color=color, ms=8, label=label)
     axes.set(xscale="log", xlabel="Blocks lost, with 95% intervals", xlim=(3e-6, 1))
     axes.set_yticks(range(len(kinds)), kinds)
     axes.set_title("RS(16,8) at 0 dB, where one bit in six arrives flipped", fontsize=10)

@@ -18,6 +18,7 @@ from semosd_jax.decoders.lists import Listed, SoftOutput
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.messages import decode_text, encode_text
 from semosd_jax.decoders.osd import OSD
+from semosd_jax.decoders.protocols import Predicting, Scoring
 from semosd_jax.decoders.semosd.decoder import SemOSD
 from semosd_jax.errors import InputError, InputWarning
 from semosd_jax.montecarlo.api import simulate, sweep
@@ -31,8 +32,9 @@ from semosd_jax.priors.weights import load_causal, load_denoiser
 from semosd_jax.receivers import ft8
 from semosd_jax.receivers.capture.receiver import decode_capture
 from semosd_jax.receivers.stream.adaptive import Adaptive
+from semosd_jax.receivers.stream.learning import Learning
+from semosd_jax.receivers.stream.link import Link
 from semosd_jax.receivers.stream.memory import Memory
-from semosd_jax.receivers.stream.receiver import Link
 from semosd_jax.runtime.cores import use_cores
 from semosd_jax.training.run import train
 from semosd_jax.version import __version__ as __version__
@@ -56,13 +58,16 @@ __all__ = [
     "InputError",
     "InputWarning",
     "LanguageModel",
+    "Learning",
     "Link",
     "Listed",
     "Memory",
+    "Predicting",
     "Prior",
     "Proposals",
     "Rayleigh",
     "Results",
+    "Scoring",
     "SemOSD",
     "SoftOutput",
     "Tally",

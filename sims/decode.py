@@ -28,7 +28,7 @@ FLAGS = {
         bool, None, "A positive value favours 1, as in Sionna. Default: if the capture says so."
     ),
     **options.shared("offset", *options.LAYOUT, "framing"),
-    "independent": Flag(bool, False, "Rows are unrelated blocks: no context and no fill."),
+    "independent": Flag(bool, False, "Rows are unrelated blocks: no context and no padding."),
     "out": Flag(str, None, "A folder for decoded.bin (the bytes), messages.txt and blocks.csv."),
 }
 

@@ -59,7 +59,7 @@ def main(argv: Sequence[str]) -> None:
     flipped = f"{int((hard != words).sum())} of {hard.size} bits flipped"
     comparison.show("received", received, sent, flipped)
     for name, decoder in decoders.items():
-        with compiler.hastily(len(words) <= _FEW_BLOCKS):
+        with compiler.unoptimised(len(words) <= _FEW_BLOCKS):
             parts = [decode_text(decoder, part).blocks for part in np.split(llr, starts[1:])]
         blocks = jax.tree.map(lambda *own: np.concatenate(own), *parts)
         verdict = f"{int((blocks.codeword != words).any(1).sum())} of {len(words)} blocks wrong"

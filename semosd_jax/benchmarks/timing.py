@@ -88,10 +88,7 @@ def _time_ours(
     compiled, compile_seconds = _timed(
         lambda: decode_flat.lower(decoder, *like).compile(compiler.on_one_core())
     )
-    memory = compiled.memory_analysis()
-    buffers = (
-        memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    )
+    buffers = cores.buffer_bytes(compiled) + compiled.memory_analysis().argument_size_in_bytes
     jax.block_until_ready(compiled(decoder, *like))
     clock, workers = cores.SharedClock(), cores.workers(compiled)
 

@@ -8,8 +8,8 @@ from semosd_jax.cli import stopping, terminal
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.io import paths
 from semosd_jax.receivers.capture.decoding import Block
+from semosd_jax.receivers.stream.link import Link
 from semosd_jax.receivers.stream.memory import Memory
-from semosd_jax.receivers.stream.receiver import Link
 
 _SAVE_SECONDS = 60.0
 

@@ -19,6 +19,7 @@ from semosd_jax.channels.bpsk import Channel
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import Decoder, decode_flat
 from semosd_jax.errors import InputError, summary
+from semosd_jax.receivers.stream.learning import Learning
 from semosd_jax.text.blocks import CONTEXT_BYTES
 
 
@@ -52,7 +53,7 @@ def _find(spec: str) -> Any:
 
 
 def load_decoder(spec: str, code: Code) -> Decoder:
-    """Calls it with the code, and traces the decoder once so that a mistake shows now."""
+    """Calls it with the code, and tries the decoder once so that a mistake shows now."""
     with _blamed(spec):
         found = _find(spec)
         decoder = found if isinstance(found, Decoder) else found(code)
@@ -64,7 +65,10 @@ def load_decoder(spec: str, code: Code) -> Decoder:
         if decoder.code != code:
             raise InputError(f"it decodes {decoder.code}, not {code}")
         block = np.zeros((1, code.n), np.float32), np.zeros((1, CONTEXT_BYTES), np.int32)
-        jax.eval_shape(decode_flat, decoder, *block)
+        if isinstance(decoder, Learning):
+            decoder.decode_message(block[0] + 9)
+        else:
+            jax.eval_shape(decode_flat, decoder, *block)
         return decoder
 
 

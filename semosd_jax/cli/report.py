@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from semosd_jax.cli import setup, terminal
-from semosd_jax.montecarlo.results import plots
+from semosd_jax.decoders.protocols import Scoring
 from semosd_jax.montecarlo.results.collection import Results
-from semosd_jax.montecarlo.results.plots import Curve
+from semosd_jax.montecarlo.results.curves import Curve, curves_of, title
 from semosd_jax.montecarlo.results.statistics import (
     MIN_ERRORS_FOR_GAIN,
     Crossing,
@@ -17,7 +17,7 @@ from semosd_jax.montecarlo.sweep import Sweep
 from semosd_jax.runtime import devices
 
 _WARM_UP = 64  # Messages of a stream.
-_DOUBTS = {
+_CHECKS = {
     "few_errors": "too few effective errors",
     "heavy_tail": "a few weights decide the estimate",
     "proposals_differ": "two proposals disagree",
@@ -30,7 +30,7 @@ def introduce(sweep: Sweep) -> None:
     """Prints what a sweep is about to do."""
     limits, hardware, trials = sweep.limits, devices.describe(), sweep.trials
     terminal.say(setup.introduce(trials.code))
-    setting = plots.title(sweep.results).partition("corpus: ")[0]
+    setting = title(sweep.results).partition("corpus: ")[0]
     terminal.say(setting.replace("\n", ", ").rstrip(";, "))
     terminal.say(f"Corpus: {trials.corpus or 'random bits'}")
     stops = [f"{limits.min_errors:,} errors"] * (limits.min_errors != ENDLESS)
@@ -61,7 +61,7 @@ def span(interval: tuple[float, float] | None) -> str:
 def results_table(results: Results, esn0: bool = False) -> str:
     """One line for each decoder and point."""
     lines, rows = [], dict(zip(results, results.rows(), strict=True))
-    for curve in plots.curves(results):
+    for curve in curves_of(results):
         for db, tally in curve.tallies.items():
             row = rows[curve.decoder, db]
             warm = sum(tally.message_errors[_WARM_UP:]), sum(tally.message_blocks[_WARM_UP:])
@@ -69,9 +69,7 @@ def results_table(results: Results, esn0: bool = False) -> str:
                 "decoder": curve.decoder,
                 "Es/N0": f"{row['esn0_db']:g}" * esn0,
                 "Eb/N0" if esn0 else "dB": f"{db:g}",
-                "effective errors"
-                if tally.weighted
-                else "errors": f"{tally.effective_errors:,.0f}",
+                "effective " * bool(tally.weighted) + "errors": f"{tally.effective_errors:,.0f}",
                 "blocks": f"{tally.blocks:,}",
                 "BLER": rate(tally),
                 "95% interval": span(tally.interval if tally.block_errors else None),
@@ -122,15 +120,16 @@ def gains(all_curves: Sequence[Curve], target: float) -> tuple[list[str], list[l
 
 
 def show(sweep: Sweep, target_bler: float, esn0: bool) -> None:
-    """Prints the table, the gains, the kinds of `map`'s errors, and why a point is unreliable."""
+    """Prints the table, the gains, the kinds of MAP errors, and why a point is unreliable."""
     terminal.say(f"\n{results_table(sweep.results, esn0)}\n")
-    header, rows = gains(plots.curves(sweep.results), target_bler)
+    header, rows = gains(curves_of(sweep.results), target_bler)
     if rows:
         terminal.say(f"{terminal.table(header, rows)}\n")
+    scoring = {"map", *(n for n, d in sweep.decoders.items() if isinstance(d.ungated, Scoring))}
     for (name, db), tally in sweep.results.items():
         if tally.unreliable:
-            reasons = "; ".join(_DOUBTS[doubt] for doubt in tally.unreliable)
+            reasons = "; ".join(_CHECKS[check] for check in tally.unreliable)
             terminal.say(f"{name} at {db:g} dB is unreliable, its interval too: {reasons}")
-        elif name == "map" and tally.judged_errors and not tally.weighted:
+        elif name in scoring and tally.judged_errors and not tally.weighted:
             seen, own = tally.judged_errors, round(tally.unavoidable)
-            terminal.say(f"map at {db:g} dB: {own} MAP errors and {seen - own} search misses")
+            terminal.say(f"{name} at {db:g} dB: {own} MAP errors and {seen - own} search misses")

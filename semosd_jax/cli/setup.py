@@ -10,7 +10,7 @@ from semosd_jax.channels.bpsk import Channel
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
 from semosd_jax.channels.names import CHANNELS
 from semosd_jax.cli import options, plugins
-from semosd_jax.cli.decoders import DECODERS, Options
+from semosd_jax.cli.decoders import DECODERS, FOR_TEXT
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.base import Decoder
@@ -23,6 +23,7 @@ from semosd_jax.io.files import note
 from semosd_jax.montecarlo.trials import Trials, open_corpus
 from semosd_jax.priors import weights
 from semosd_jax.priors.rescorer import load_rescorer
+from semosd_jax.receivers.stream.learning import Learning
 from semosd_jax.receivers.stream.memory import Memory
 from semosd_jax.text.traffic import load_traffic
 
@@ -39,7 +40,7 @@ def decoder_names(args: SimpleNamespace) -> list[str]:
 
 def names_text_decoder(args: SimpleNamespace) -> bool:
     """Whether `--decoders` has one that needs whole bytes."""
-    return any(name in DECODERS and DECODERS[name].needs_text for name in decoder_names(args))
+    return any(name in FOR_TEXT for name in decoder_names(args))
 
 
 def sends_text(args: SimpleNamespace) -> bool:
@@ -123,7 +124,7 @@ def _resolve(args: SimpleNamespace, code: Code, channel: Channel | None) -> None
     check_integer("--effort", args.effort, 0, MAX_EFFORT)
 
 
-def _options(args: SimpleNamespace, memory: Memory | None) -> Options:
+def _options(args: SimpleNamespace, memory: Memory | None) -> SimpleNamespace:
     """A file that was named is opened even if unused, so that a mistake in it shows."""
     sample: tuple[bytes, ...] = ()
     if args.sample is not None:
@@ -138,7 +139,7 @@ def _options(args: SimpleNamespace, memory: Memory | None) -> Options:
         "sample": sample if memory is None else (),
         "memory": memory,
     }
-    return Options._make((vars(args) | loaded)[name] for name in Options._fields)
+    return SimpleNamespace(**vars(args) | loaded)
 
 
 def make_decoders(
@@ -151,7 +152,7 @@ def make_decoders(
     """`--decoders` by name, or else those of `default` that the code allows."""
     _resolve(args, code, channel)
     if args.decoders is None:
-        fits = [n for n in default.split(",") if not (DECODERS[n].needs_text and code.k % 8)]
+        fits = [n for n in default.split(",") if not (n in FOR_TEXT and code.k % 8)]
         args.decoders = ",".join(n for n in fits if n != "bm" or code.algebra is not None)
     names = decoder_names(args)
     for flag in ("sample", "rescore", "memory"):
@@ -160,15 +161,14 @@ def make_decoders(
     settings = _options(args, memory)
 
     def make(name: str) -> Decoder:
-        entry = DECODERS.get(name)
-        decoder = entry.build(code, settings) if entry else plugins.load_decoder(name, code)
-        return BMFirst(decoder) if args.bm_first and (not entry or entry.takes_gate) else decoder
+        build = DECODERS.get(name)
+        decoder = build(code, settings) if build else plugins.load_decoder(name, code)
+        if args.bm_first and isinstance(decoder, Learning):
+            note(f"--bm_first does not apply to {name}, which must hear every block")
+            return decoder
+        return BMFirst(decoder) if args.bm_first else decoder
 
     decoders = {name: make(name) for name in names}
-    if args.bm_first and "adaptive" in names:
-        note("--bm_first does not apply to adaptive, which must hear every block")
-    if not code.is_systematic and any(name.startswith("semosd") for name in names):
-        note("the code is not systematic, so Sem-OSD has no bytes to read and is OSD")
     trusting = [name for name, decoder in decoders.items() if decoder.gives_confidence]
     for what in ["--search=pb"] * (args.search == "pb") + trusting:
         if _is_blind_to_bursts(channel):

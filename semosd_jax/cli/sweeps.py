@@ -11,14 +11,14 @@ from tqdm import tqdm
 
 from semosd_jax.cli import options, setup, terminal
 from semosd_jax.decoders.base import Decoder
-from semosd_jax.decoders.bm import unwrapped
 from semosd_jax.errors import InputError
 from semosd_jax.io import paths
 from semosd_jax.montecarlo import identity, settings
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.tally import Limits, Tally
-from semosd_jax.montecarlo.runners.engine import Similarity
+from semosd_jax.montecarlo.runners.protocol import Similarity
 from semosd_jax.montecarlo.sweep import Progress, Sweep
+from semosd_jax.receivers.stream.learning import Learning
 
 
 def make_sweep(args: SimpleNamespace, similarity: Similarity | None = None) -> Sweep:
@@ -60,8 +60,9 @@ def _make(args: SimpleNamespace, similarity: Similarity | None) -> Sweep:
         raise InputError("--sbert compares text, and this run sends random bits")
     default = "osd,adaptive" if stream else "bm,osd,semosd"
     decoders = setup.make_decoders(args, code, trials.channel, default)
-    if "adaptive" in decoders and args.context == "clean":
-        terminal.note("on single blocks adaptive cannot learn or look ahead: see --context=stream")
+    for name, decoder in decoders.items():
+        if isinstance(decoder, Learning) and args.context == "clean":
+            terminal.note(f"on single blocks {name} cannot learn: see --context=stream")
     own = {name: getattr(args, name) for name in (*options.CHANNEL, *settings.SHARED)}
     own["sentence_bytes"] = args.sentence_bytes or ("all" if stream else "60:64")
     own["sbert"] = Path(args.sbert_model).name if similarity else None
@@ -79,7 +80,7 @@ def _make(args: SimpleNamespace, similarity: Similarity | None) -> Sweep:
 def _model_digests(decoders: dict[str, Decoder]) -> dict[str, Any]:
     """The digests of the models in use, which are part of the default folder's name."""
     return {
-        model: identity.describe(getattr(unwrapped(decoder), model))
+        model: identity.describe(getattr(decoder.ungated, model))
         for model, users in settings.MODELS.items()
         for name, decoder in decoders.items()
         if name in users

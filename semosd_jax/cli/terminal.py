@@ -11,7 +11,7 @@ from semosd_jax.runtime import devices
 
 
 def printable(text: str) -> str:
-    """Text that cannot steer a terminal or break a line."""
+    """Text that cannot control a terminal or break a line."""
     # Python holds a byte that is not UTF-8 as a lone surrogate: show it as that byte.
     return "".join(
         c if c.isprintable() else c.encode("unicode_escape").decode().replace("\\udc", "\\x")

@@ -32,7 +32,7 @@ class Transcript:
         self._rows: list[dict[str, object]] = []
         self._messages: list[bytearray] = []
         self._utf8 = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-        self._held, self._line_open = b"", False  # What may turn out to be fill is held back.
+        self._held, self._line_open = b"", False  # What may turn out to be padding is held back.
         self._last_row = self._numbered = self._doubtful = self._empty = 0
 
     def add(self, block: Block) -> None:
@@ -64,8 +64,9 @@ class Transcript:
         if block.starts:
             self._end_line()
         before, data = self._held, self._held + block.data
-        # A doubtful block shows whole, or one of only fill would not show at all.
-        text = messages.strip_fill(data) if self._framing == "spaces" and not is_doubtful else data
+        # A doubtful block shows whole, or one of only padding would not show at all.
+        is_stripped = self._framing == "spaces" and not is_doubtful
+        text = messages.strip_padding(data) if is_stripped else data
         self._held, self._line_open = data[len(text) :], True
         shown = self._utf8.decode(text[: len(before)])
         own = self._utf8.decode(text[len(before) :])
@@ -94,11 +95,11 @@ class Transcript:
         return row | {"position": block.position, "doubtful": "yes" if is_doubtful else "no"}
 
     def _write(self, out: Path, header: list[str]) -> None:
-        data, has_fill = b"".join(self._messages), self._framing == "spaces"
-        files.write_bytes(out / "decoded.bin", messages.strip_fill(data) if has_fill else data)
+        data, is_padded = b"".join(self._messages), self._framing == "spaces"
+        files.write_bytes(out / "decoded.bin", messages.strip_padding(data) if is_padded else data)
         files.write_csv(out / "blocks.csv", header, ([*row.values()] for row in self._rows))
         if self._framing is not None:
-            texts = (messages.strip_fill(bytes(m)) if has_fill else m for m in self._messages)
+            texts = (messages.strip_padding(bytes(m)) if is_padded else m for m in self._messages)
             is_ended = lambda text: self._framing == "lines" and text.endswith(b"\n")  # noqa: E731
             lines = (text + b"\n" * (not is_ended(text)) for text in texts)
             files.write_bytes(out / "messages.txt", b"".join(lines))

@@ -26,7 +26,7 @@ class Transmission(NamedTuple):
     """The blocks, as a receiver that knew the layout would cut them out.
 
     Attributes:
-      data: Their bytes, fill included.
+      data: Their bytes, padding included.
       words: Their codewords.
       llr: What was received of those.
       starts: The blocks that start a message, or only the first if the messages run on.
@@ -52,10 +52,10 @@ def send(args: SimpleNamespace, code: Code, channel: Channel, ebn0_db: float) ->
     stream = heard.ravel()[: len(bits)]
     first, number = layout.blocks(np.array([args.offset]), args.offset, np.arange(len(words)))
     if args.save_llr:
-        ends = [end for end in range(size, len(data), size) if messages.ends_in_fill(data[:end])]
-        fill_tells = [0, *(end // size for end in ends)] == starts
+        ends = [end for end in range(size, len(data), size) if messages.ends_in_padding(data[:end])]
+        padding_tells = [0, *(end // size for end in ends)] == starts
         saved = heard if len(bits) == words.size else stream
         marks = first[starts, 0].tolist()
-        llr_files.save_llr(paths.local(args.save_llr), saved, marks, not fill_tells)
+        llr_files.save_llr(paths.local(args.save_llr), saved, marks, not padding_tells)
     llr = layout.to_code_order(stream[first + np.arange(code.n)], number[:, 0])
     return Transmission(data, words, llr.astype(np.float32), starts or [0])

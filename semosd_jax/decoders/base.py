@@ -85,6 +85,8 @@ class Decoder(abc.ABC):
       code: The code.
       reads_context: Whether the text before a block can change its output.
       gives_confidence: Whether its diagnostics have a confidence.
+      is_slow: A block that it gets wrong takes milliseconds, so importance sampling tunes itself
+        on fewer of them.
       revision: Rises with every change of its decisions or confidence, so that a sweep never adds
         new counts to old ones.
     """
@@ -92,6 +94,7 @@ class Decoder(abc.ABC):
     code: Code
     reads_context: ClassVar[bool] = True
     gives_confidence: ClassVar[bool] = False
+    is_slow: ClassVar[bool] = False
     revision: ClassVar[int] = 1
 
     def __init_subclass__(cls) -> None:
@@ -111,13 +114,18 @@ class Decoder(abc.ABC):
         """How many blocks to decode at once. It bounds memory and the wait for one batch."""
         return devices.for_backend(1024 if self.code.n <= 256 else 64)
 
+    @property
+    def ungated(self) -> "Decoder":
+        """Itself, or for a gate such as `BMFirst` the decoder behind it."""
+        return self
+
     def __call__(self, llr: ArrayLike, context: ArrayLike | str | bytes | None = None) -> Decoded:
         """Decodes blocks along any leading axes. Works under `jit` and `vmap`.
 
         Args:
           llr: [..., n]. Positive favours 0, zero is an erasure, infinity a known bit.
           context: The text before the blocks: a string, bytes, or byte values [..., length]
-            filled with -1 on the left. Channel-only decoders ignore it.
+            padded with -1 on the left. Channel-only decoders ignore it.
         """
         values, before = check_inputs(self.code, llr, context)
         batch = values.shape[:-1]

@@ -76,6 +76,11 @@ class BMFirst(base.Decoder):
         return self.decoder.revision
 
     @property
+    def ungated(self) -> base.Decoder:
+        """See `Decoder`."""
+        return self.decoder
+
+    @property
     def batch_size(self) -> int:
         """The inner decoder's."""
         return self.decoder.batch_size
@@ -95,11 +100,6 @@ class BMFirst(base.Decoder):
             return word, told if self.gives_confidence else told._replace(confidence=None)
 
         return update_where(found.failed, search, (word, found), (llr, context), 32)
-
-
-def unwrapped(decoder: base.Decoder) -> base.Decoder:
-    """The decoder behind any BM gate."""
-    return decoder.decoder if isinstance(decoder, BMFirst) else decoder
 
 
 def _correct(code: Code, hard: UInt8[Array, "batch n"]) -> tuple[UInt8[Array, "batch n"], Array]:

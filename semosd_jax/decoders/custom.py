@@ -1,6 +1,5 @@
 """A decoder from a function."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,11 @@ from semosd_jax.decoders import base
 from semosd_jax.errors import InputError
 
 
-@dataclasses.dataclass(frozen=True)
 class Function(base.Decoder):
     """See `as_decoder`."""
 
-    code: Code = base.static()
-    function: Callable[[Array, Array], Any] = base.static()
-
-    reads_context = True
+    def __init__(self, code: Code, function: Callable[[Array, Array], Any]) -> None:
+        self.code, self.function = code, function
 
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
@@ -37,7 +33,7 @@ def as_decoder(code: Code, function: Callable[[Array, Array], Any]) -> base.Deco
     Args:
       code: The code.
       function: `function(llr, context)` takes LLRs `[batch, n]` in the code's own column order and
-        the bytes before each block `[batch, 64]`, filled with -1 on the left. It returns codewords
+        the bytes before each block `[batch, 64]`, padded with -1 on the left. It returns codewords
         `[batch, n]` of 0 and 1, or those and `Diagnostics`, or another decoder's `Decoded`.
     """
     if not isinstance(code, Code) or not callable(function):

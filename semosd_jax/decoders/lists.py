@@ -14,7 +14,7 @@ from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.errors import InputError, check_integer
 
 MAX_LIST = 2**16
-LARGEST_LLR = 1e4  # Beyond any source's surprise, yet small enough for float32 sums.
+LARGEST_LLR = 1e4  # Beyond any source's surprisal, yet small enough for float32 sums.
 
 
 class Listed(NamedTuple):

@@ -1,6 +1,6 @@
 """Text of any length, through blocks and back.
 
-The last block is filled with spaces, which the models expect. So that the fill can be told from
+The last block is padded with spaces, which the models expect. So that the padding can be told from
 the text, one that ends in a space or in the byte 0xFF (which UTF-8 never uses) gets a 0xFF first.
 """
 
@@ -22,7 +22,7 @@ class DecodedText(NamedTuple):
 
     Attributes:
       text: `data` as UTF-8, with U+FFFD where it is not.
-      data: The bytes, less the fill.
+      data: The bytes, less the padding.
       blocks: The decoder's output for each block.
     """
 
@@ -31,7 +31,7 @@ class DecodedText(NamedTuple):
     blocks: Decoded
 
 
-def fill(text: str | bytes, block_bytes: int) -> bytes:
+def pad(text: str | bytes, block_bytes: int) -> bytes:
     """`text` as one or more whole blocks."""
     try:
         data = text.encode() if isinstance(text, str) else bytes(memoryview(text))
@@ -43,23 +43,23 @@ def fill(text: str | bytes, block_bytes: int) -> bytes:
 
 
 def message_bytes(decoded: Decoded) -> bytes:
-    """All blocks' bytes, fill included."""
+    """All blocks' bytes, padding included."""
     return np.packbits(np.asarray(decoded.message), axis=-1).tobytes()
 
 
 def encode_text(code: Code, text: str | bytes) -> UInt8[Array, "blocks n"]:
     """The codewords that carry `text`."""
-    data = np.frombuffer(fill(text, code.message_bytes), np.uint8)
+    data = np.frombuffer(pad(text, code.message_bytes), np.uint8)
     return code.encode(to_bits(data.reshape(-1, code.message_bytes)))
 
 
-def ends_in_fill(data: bytes) -> bool:
+def ends_in_padding(data: bytes) -> bool:
     """Whether whole blocks evidently end a message. One space may as well be between words."""
     return data.endswith((b"  ", _END + b" "))
 
 
-def strip_fill(data: bytes) -> bytes:
-    """The inverse of `fill`."""
+def strip_padding(data: bytes) -> bytes:
+    """The inverse of `pad`."""
     return data.rstrip(b" ").removesuffix(_END)
 
 
@@ -78,6 +78,6 @@ def decode_text(decoder: Decoder, llr: ArrayLike) -> DecodedText:
 
 
 def as_text(blocks: Decoded) -> DecodedText:
-    """Joins decoded blocks and takes the fill off."""
-    data = strip_fill(message_bytes(blocks))
+    """Joins decoded blocks and takes the padding off."""
+    data = strip_padding(message_bytes(blocks))
     return DecodedText(data.decode(errors="replace"), data, blocks)

@@ -7,12 +7,13 @@ from typing import Any
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
 from semosd_jax.channels.names import CHANNELS
 from semosd_jax.decoders.base import Decoder
-from semosd_jax.decoders.bm import BMFirst, unwrapped
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.montecarlo import identity
+from semosd_jax.montecarlo import fingerprint, identity
+from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.trials import Trials
+from semosd_jax.receivers.stream.learning import Learning
 
 # What a command gives all its decoders alike. Decoders made in a program each have their own.
 SHARED = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort")
@@ -43,19 +44,25 @@ def of_trials(trials: Trials) -> dict[str, Any]:
         "sbert": None,
     }
     if type(channel) not in known:
-        settings["channel_digest"] = identity.channel_digest(channel, code)
+        settings["channel_digest"] = fingerprint.of_code(channel)
     return settings
 
 
-def of_decoder(decoder: Decoder, shared: bool, stored: bool) -> dict[str, Any]:
+def of_decoder(decoder: Decoder, trials: Trials, shared: bool, stored: bool) -> dict[str, Any]:
     """Its entry in `Results.decoders`. Unless the settings are `shared`, with its own columns."""
     entry: dict[str, Any] = {"revision": str(decoder.revision)}
+    if isinstance(decoder, Learning) and trials.context != "clean":
+        entry["revision"] = str(decoder.stream_revision)
     if stored:
-        entry = {"revision": identity.revision(decoder), "settings": identity.describe(decoder)}
+        now = run_file.environment()
+        entry["made_with"] = " ".join([*now["versions"].values(), now["devices"]["kind"]])
+        entry["settings"] = identity.describe(decoder)
+        if identity.FOREIGN in entry["settings"]:
+            entry["revision"] += f"-{fingerprint.of_code(decoder)}"
     if not shared:
-        own = {name: getattr(unwrapped(decoder), name, None) for name in ("order", "search")}
+        own = {name: getattr(decoder.ungated, name, None) for name in ("order", "search")}
         plain = {name: x if isinstance(x, int | str) else None for name, x in own.items()}
-        entry["columns"] = {**plain, "bm_first": isinstance(decoder, BMFirst)}
+        entry["columns"] = {**plain, "bm_first": decoder.ungated is not decoder}
     return entry
 
 

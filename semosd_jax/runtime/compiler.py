@@ -8,8 +8,8 @@ from typing import Any
 import jax
 
 _ONE_CORE = (("xla_cpu_multi_thread_eigen", False),)
-_HASTY = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-_is_hasty = False
+_UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_is_unoptimised = False
 
 
 @functools.cache
@@ -29,21 +29,21 @@ def on_one_core() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def hastily(wanted: bool = True) -> Iterator[None]:
+def unoptimised(wanted: bool = True) -> Iterator[None]:
     """Within it `for_one_block` compiles sooner, for programs a few times slower."""
-    global _is_hasty
-    before, _is_hasty = _is_hasty, wanted
+    global _is_unoptimised
+    before, _is_unoptimised = _is_unoptimised, wanted
     try:
         yield
     finally:
-        _is_hasty = before
+        _is_unoptimised = before
 
 
 def for_one_block(
     function: Callable[..., Any], donated: tuple[int, ...] = (), static: tuple[int, ...] = ()
 ) -> Any:
     """`function` under `jit`."""
-    return _jit(function, donated, static, _HASTY if _is_hasty else ())
+    return _jit(function, donated, static, _UNOPTIMISED if _is_unoptimised else ())
 
 
 @functools.lru_cache(64)

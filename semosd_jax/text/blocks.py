@@ -28,6 +28,12 @@ class Sentences(NamedTuple):
         """How many blocks each sentence fills."""
         return -(-self.length // block_bytes)
 
+    def every_block(self, block_bytes: int) -> tuple[Int[np.ndarray, " blocks"], ...]:
+        """The sentence of each block, and its number in that."""
+        count = self.blocks(block_bytes)
+        sentence = np.repeat(np.arange(len(count)), count)
+        return sentence, np.arange(len(sentence)) - (np.cumsum(count) - count)[sentence]
+
     def window(
         self, sentence: Int[np.ndarray, " batch"], offset: Int[np.ndarray, " batch"], size: int
     ) -> Int[np.ndarray, "batch size"]:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from semosd_jax import load_denoiser
+from semosd_jax.benchmarks import reference
 from semosd_jax.cli import report, terminal
 from semosd_jax.io import files
-from semosd_jax.montecarlo.results import plots, reference
-from semosd_jax.montecarlo.results.plots import Curve
+from semosd_jax.montecarlo.results import plots
+from semosd_jax.montecarlo.results.curves import Curve, bound_size, curves_of
 from semosd_jax.montecarlo.results.tally import Tally
 from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import make_context
@@ -31,7 +32,7 @@ def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
     for (name, part), sweep in sweeps.items():
         setting = sweep.results.settings["code"], sweep.results.settings["channel"]
         note = "hmm receiver" if part.startswith("hmm") else "ungated" * (part == "rare")
-        for curve in plots.curves(sweep.results, note) if name == figure else ():
+        for curve in curves_of(sweep.results, note) if name == figure else ():
             if quantity != "bler":
                 curve = curve._replace(paper=reference.curve(quantity, *setting, curve.decoder))
             if note == "ungated":  # The paper's points are behind BM.
@@ -67,7 +68,7 @@ def _error_rates(out: Path, sweeps: Sweeps, figure: str) -> Iterator[str]:
     sweep, curves = sweeps[figure, "paper"], _curves(sweeps, figure)
     s = sweep.results.settings
     setting = f"order {s['order']} behind BM, MAP ungated; corpus: {s['corpus']}"
-    title, bound = f"{_BLER_FIGURES[figure]}\n{setting}", plots.bound_size(sweep.results)
+    title, bound = f"{_BLER_FIGURES[figure]}\n{setting}", bound_size(sweep.results)
     plots.save(plots.draw_bler(plots.new_axes(), title, curves, bound), out / figure)
     yield f"## {_BLER_FIGURES[figure]}\n\n![Block error rates]({figure}.png)"
     yield "Block error rate, (errors), [paper]. `*` marks importance sampling's effective errors."

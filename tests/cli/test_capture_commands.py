@@ -74,7 +74,7 @@ def test_a_capture_that_does_not_fit_leaves_empty_files(tmp_path, capsys):
 @pytest.mark.slow
 def test_starts_are_found_where_no_padding_shows_them():
     texts = made.ENGLISH[:60]
-    lengths = np.array([len(messages.fill(text, 8)) // 8 for text in texts])
+    lengths = np.array([len(messages.pad(text, 8)) // 8 for text in texts])
     llr = 9 * made.symbols(CODE, made.filled(CODE, texts))
     starts = np.flatnonzero(
         [block.starts for block in so.decode_capture(so.Adaptive(CODE, 1), llr)]

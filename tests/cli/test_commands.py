@@ -4,7 +4,7 @@ from support import read_csv, run
 
 import semosd_jax as so
 from semosd_jax.cli import options
-from semosd_jax.montecarlo.results import reference
+from semosd_jax.montecarlo.results.paper import matching_bler
 from sims import bler, decode, paper, send
 from training import finetune
 
@@ -160,9 +160,9 @@ def test_speed_reports_each_case(tmp_path):
 def test_the_papers_points_appear_only_in_its_setting():
     settings = {"code": "rs16_8", "channel": "ge", "context": "clean", "order": 2, "bm_first": True}
     settings |= vars(so.GilbertElliott())
-    assert reference.matching_bler(settings, "osd")[4] == 0.114
+    assert matching_bler(settings, "osd")[4] == 0.114
     for change in ({"order": 3}, {"bm_first": False}, {"receiver": "hmm"}, {"burst_bits": 8}):
-        assert not reference.matching_bler(settings | change, "osd")
+        assert not matching_bler(settings | change, "osd")
 
 
 @pytest.mark.slow

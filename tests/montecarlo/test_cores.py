@@ -68,13 +68,13 @@ def test_a_containers_limits_are_kept(tmp_path, monkeypatch):
 
 
 def test_a_limit_on_blocks_limits_the_sentences_decoded(monkeypatch):
-    decoded, receive = [], engine.Runner._receive
+    decoded, receive = [], engine.Engine.receive
 
     def noting(runner, start, texts, send):
         decoded.append(texts.blocks.sum())
         return receive(runner, start, texts, send)
 
-    monkeypatch.setattr(engine.Runner, "_receive", noting)
+    monkeypatch.setattr(engine.Engine, "receive", noting)
     tally = so.simulate(so.BM(so.get_code("rs16_8")), 9, context="decoded", max_blocks=1024)
     assert tally.blocks == 1024 and sum(decoded) <= 2048
 

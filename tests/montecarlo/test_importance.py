@@ -151,20 +151,20 @@ def test_each_check_can_fail():
     rng = np.random.default_rng(0)
     tuned = np.arange(4000) % 2 == 0
 
-    def doubts(weight, alone=None, listed=False, coverage=1.0):
+    def failed(weight, alone=None, listed=False, coverage=1.0):
         alone = weight if alone is None else alone
         own = Weighted(coverage=coverage).plus(
             weight, alone, tuned, np.full(4000, listed), 0 * weight
         )
-        return own.doubts(int((weight > 0).sum()))
+        return own.failed_checks(int((weight > 0).sum()))
 
     light = rng.exponential(size=4000)
-    assert doubts(light) == doubts(light, listed=True) == doubts(light, coverage=0.2) == []
-    assert doubts(light * (np.arange(4000) < 20)) == ["few_errors"]
-    assert doubts(1 + 80 / (np.arange(4000) + 0.5)) == ["heavy_tail"]
+    assert failed(light) == failed(light, listed=True) == failed(light, coverage=0.2) == []
+    assert failed(light * (np.arange(4000) < 20)) == ["few_errors"]
+    assert failed(1 + 80 / (np.arange(4000) + 0.5)) == ["heavy_tail"]
     for factor in (0.5, 2):
-        assert doubts(light, np.where(tuned, light, factor * light)) == ["proposals_differ"]
-    assert doubts(light, listed=True, coverage=0.2) == ["light_words"]
+        assert failed(light, np.where(tuned, light, factor * light)) == ["proposals_differ"]
+    assert failed(light, listed=True, coverage=0.2) == ["light_words"]
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.3, 1.0])

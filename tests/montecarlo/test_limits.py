@@ -10,8 +10,9 @@ from semosd_jax.benchmarks.baseline.separate import compress_then_code
 from semosd_jax.channels.source_bounds import source_bounds
 from semosd_jax.cli import report
 from semosd_jax.montecarlo.results import plots, statistics
+from semosd_jax.montecarlo.results.curves import Curve
 from semosd_jax.montecarlo.results.tally import Limits
-from semosd_jax.montecarlo.runners import surprisal as surprise
+from semosd_jax.montecarlo.runners import surprisal
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 
@@ -40,15 +41,15 @@ def test_golay_lies_between_the_bounds_and_every_error_is_ml():
     assert best.bler / 5 < rough.lower_bound < best.bler < rough.bler
 
 
-def test_a_blocks_surprise_is_the_decoders_own_score():
+def test_a_blocks_surprisal_is_the_decoders_own_score():
     trials, decoder = Trials(RS, so.AWGN(), load_corpus()), so.MAP(RS)
-    blocks = surprise.of_corpus(trials, decoder)
+    blocks = surprisal.of_corpus(trials, decoder)
     some = slice(3, None, 271)
     texts = trials.texts(0, 0, 8)._replace(
         sentence=blocks.sentence[some][:8], first=blocks.number[some][:8]
     )
     score = decoder.score(trials.message(texts, 0), np.zeros((8, 128)), trials.prefix(texts))
-    np.testing.assert_allclose(blocks.surprise[some][:8], -score, atol=1e-2)
+    np.testing.assert_allclose(blocks.surprisal[some][:8], -score, atol=1e-2)
     assert blocks.chance.sum() == pytest.approx(1)
 
 
@@ -85,17 +86,17 @@ def test_a_gains_margin_holds_and_needs_enough_errors():
     assert 370 < held < 395
     for errors, rows in ((100, 1), (5, 0)):
         tallies = {0: so.Tally(10_000, 100), 1: so.Tally(errors * 10_000, errors)}
-        assert len(report.gains([plots.Curve("osd", tallies, {})], 1e-3)[1]) == rows
+        assert len(report.gains([Curve("osd", tallies, {})], 1e-3)[1]) == rows
 
 
 def test_equal_upper_bounds_are_not_drawn_as_a_floor():
     tallies = {0: so.Tally(1000, 100), **{db: so.Tally(10_000) for db in (1, 2, 3)}}
-    axes = plots.draw_bler(plots.new_axes(), "", [plots.Curve("osd", tallies, {})], None)
+    axes = plots.draw_bler(plots.new_axes(), "", [Curve("osd", tallies, {})], None)
     arrows = [line.get_xdata() for line in axes.lines if "downarrow" in str(line.get_marker())]
     assert np.concatenate(arrows).tolist() == [1]
 
 
-def test_arithmetic_coding_is_lossless_and_as_short_as_the_surprise():
+def test_arithmetic_coding_is_lossless_and_as_short_as_the_surprisal():
     decoder = so.MAP(RS)
     contexts = [b"", b"A man is", b"", b"The dog runs in "]
     texts = [ENGLISH[0][:56], b" playing", bytes(range(200, 216)), b"the park"]

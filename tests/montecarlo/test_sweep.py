@@ -7,7 +7,8 @@ from scipy import stats
 from support import counts, kill_when, run, run_on_two_hosts, start, two_hosts_until_sigterm
 
 import semosd_jax as so
-from semosd_jax.montecarlo.results import point_files, statistics
+from semosd_jax.montecarlo.results import statistics
+from semosd_jax.montecarlo.results.point_files import PointFiles
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 from sims import bler
@@ -52,7 +53,7 @@ def test_counts_are_those_of_decoding_by_hand(tmp_path):
     llr = np.asarray(trials.send(2.0, 0, 0, message)[1])
     wrong = np.asarray(so.OSD(CODE, 1)(llr).message != message)
     assert wrong.any(1).sum() == 150 and wrong[-1].any() and wrong.sum() == int(row["bit_errors"])
-    failures = point_files.read_failures(tmp_path, ("osd", 2.0))
+    failures = PointFiles(tmp_path, "osd", 2.0).read_failures()
     assert failures.block.tolist() == np.flatnonzero(wrong.any(1))[:100].tolist()
     np.testing.assert_allclose(failures.llr, llr[failures.block], rtol=1e-6, atol=1e-5)
     assert (np.unpackbits(failures.sent ^ failures.decoded, axis=1) == wrong[failures.block]).all()
@@ -66,7 +67,7 @@ def test_raising_limits_and_adding_points_extends_a_run(tmp_path, context):
     expected = sweep(tmp_path / "once", mode, *final)
     assert sweep(tmp_path / "steps", mode, *final) == expected
     assert (expected[-1]["blocks"], expected[-1]["stop_reason"]) == ("6001", "max_blocks")
-    saved = [point_files.read_failures(tmp_path / name, ("osd", 2.0)) for name in ("steps", "once")]
+    saved = [PointFiles(tmp_path / name, "osd", 2.0).read_failures() for name in ("steps", "once")]
     assert all(map(np.array_equal, *saved))
     if context == "decoded":
         assert int(expected[-1]["sentences"]) == 6001 // 8
@@ -75,7 +76,7 @@ def test_raising_limits_and_adding_points_extends_a_run(tmp_path, context):
 
 def test_a_decoded_context_holds_the_decoders_own_mistakes(tmp_path):
     sweep(tmp_path, "--context=decoded", "--decoders=bm", "--ebn0=-5", "--min_errors=16")
-    failures = point_files.read_failures(tmp_path, ("bm", -5.0))
+    failures = PointFiles(tmp_path, "bm", -5.0).read_failures()
     assert (failures.context[[0, 8]] == -1).all()
     assert failures.context[7, 8:].tolist() == failures.decoded[:7].ravel().tolist()
 

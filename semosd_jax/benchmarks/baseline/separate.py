@@ -58,13 +58,13 @@ def compress_then_code(
     if decoder.code.n != 128:
         raise InputError(f"the baseline has codes of 128 bits, not {decoder.code.n}")
     size = decoder.code.message_bytes
-    filled = [text.ljust(len(text) + -len(text) % size) for text in sentences]
-    units = [(b"", text, 1.0) for text in filled]
+    padded = [text.ljust(len(text) + -len(text) % size) for text in sentences]
+    units = [(b"", text, 1.0) for text in padded]
     if unit == "block":
-        places = (range(size, len(text), size) or range(1) for text in filled)
+        places = (range(size, len(text), size) or range(1) for text in padded)
         units = [
             (text[:at], text[at : at + size], 1 / len(own))
-            for text, own in zip(filled, places, strict=True)
+            for text, own in zip(padded, places, strict=True)
             for at in own
         ]
     contexts, texts, chance = zip(*units, strict=True)

@@ -1,1 +1,1 @@
-"""MAP decoding with a memory of the link, and lookahead."""
+"""The pure half of `Adaptive`: a language model that learns, and MAP's search under it."""

@@ -1,7 +1,8 @@
 """The contexts under which the memory counts bytes. None of them knows any one format.
 
 Prose repeats runs of bytes and words. Machine traffic repeats by place as well: in a message of
-the same kind, which its first token gives, a field holds much what it held before.
+the same kind, which its first token gives, a field holds much what it held before. They
+were chosen on the same files as the mixer's constants.
 """
 
 from typing import NamedTuple

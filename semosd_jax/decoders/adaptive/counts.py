@@ -2,7 +2,7 @@
 
 A context has one row, found by its hash, with the last few different bytes that followed it. A
 context that lands on another's row takes it over, and every visit fades a row's older counts, so
-old traffic gives way to new.
+old traffic gives way to new. The sizes and rates were tuned on the same files as the mixer's.
 """
 
 from typing import NamedTuple

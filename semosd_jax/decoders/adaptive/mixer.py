@@ -1,9 +1,12 @@
 """The next byte's distribution from the model and the counts, by weights that the link teaches.
 
-Every byte that followed one of the contexts gets a vote, and so do four whole distributions: the
-model's, the counts after one byte and after any, and the uniform one. The votes are a softmax of
-a few features each, and their weights follow the gradient of the link's own log likelihood, as in
-context-mixing compressors.
+It is a mixture with a component for every byte that followed one of the contexts, and four whole
+distributions: the model's, the counts after one byte and after any, and the uniform one. The
+mixture weights are a softmax of a few features each, whose coefficients follow the gradient of the
+link's own log likelihood, as in context-mixing compressors.
+
+The constants were tuned on the validation files of the traffic in `docs/adaptive.md`, and rounded.
+`python -m training.constants mixer` fits the starting coefficients again.
 """
 
 from typing import NamedTuple
@@ -19,19 +22,19 @@ from semosd_jax.decoders.adaptive.counts import SLOTS, Counts, Seen
 
 _RATE = 0.01  # Of RMSprop. The weights that all contexts share move at `_SHARED` times this.
 _SHARED = 0.3
-_ENERGY_RATE = 0.002
-_LEAST_ENERGY = 0.1  # Keeps small gradients, as from traffic that never changes, small.
-_PULL = 2e-4  # Back toward the start, so that no traffic can drive a weight far.
-_FLOOR = 2e-3  # The model and the uniform source always keep this vote.
+_MOMENT_RATE = 0.002
+_EPSILON = 0.1  # Keeps small gradients, as from traffic that never changes, small.
+_DECAY = 2e-4  # Toward the start, so that no traffic can drive a coefficient far.
+_FLOOR = 2e-3  # The model and the uniform source always keep this weight.
 
-# The starting weight of each feature of `_slot_features`, and of each whole distribution.
-_SLOT_START = np.array([-3.5, 1, -0.6, 0.3, 1, 0.7, -0.4, 0.2, -0.4, 0.3, -0.3], np.float32)
-_WHOLE_START = np.array([0, -4, -5, -6], np.float32)
+# The starting coefficient of each feature of `_slot_features`, and of each whole distribution.
+SLOT_START = np.array([-3.5, 1, -0.6, 0.3, 1, 0.7, -0.4, 0.2, -0.4, 0.3, -0.3], np.float32)
+WHOLE_START = np.array([0, -4, -5, -6], np.float32)
 _WHOLE_FEATURES = 5
 
 
 class Weights(NamedTuple):
-    """Offsets from the starting weights.
+    """Offsets from the starting coefficients.
 
     Attributes:
       shared: Of a slot's features.
@@ -50,20 +53,20 @@ class Mixer(NamedTuple):
     """The weights, and the recent mean square of their gradients."""
 
     weights: Weights
-    energy: Weights
+    second_moment: Weights
 
     @classmethod
     def empty(cls) -> "Mixer":
         """Before any traffic."""
-        count = len(_SLOT_START)
+        count = len(SLOT_START)
         shapes = (count,), (CONTEXTS, count), (4, _WHOLE_FEATURES), (257,)
         return cls(*(Weights(*(jnp.zeros(s, jnp.float32) for s in shapes)) for _ in range(2)))
 
 
-def _spread(seen: Seen, votes: Float[Array, "batch contexts slots"]) -> Float[Array, "batch 256"]:
-    rows = jnp.arange(len(votes))[:, None, None]
-    total = jnp.zeros((len(votes), 256), jnp.float32)
-    return total.at[rows, seen.byte].add(votes, mode="promise_in_bounds")
+def _spread(seen: Seen, mixing: Float[Array, "batch contexts slots"]) -> Float[Array, "batch 256"]:
+    rows = jnp.arange(len(mixing))[:, None, None]
+    total = jnp.zeros((len(mixing), 256), jnp.float32)
+    return total.at[rows, seen.byte].add(mixing, mode="promise_in_bounds")
 
 
 def _at_slots(seen: Seen, values: Float[Array, "batch 256"]) -> Array:
@@ -92,15 +95,15 @@ def _slot_features(seen: Seen, by_model: Float[Array, "batch 256"]) -> list[Arra
     ]
 
 
-def _votes(
+def _mixture(
     weights: Weights,
     counts: Counts,
     place: contexts.Packed,
     seen: Seen,
     by_model: Float[Array, "batch 256"],
 ) -> tuple[Float[Array, "batch contexts slots"], Float[Array, "batch 256"]]:
-    """The slots' votes, and what the whole distributions give each byte. They sum to 1."""
-    own = weights.own + (_SLOT_START + weights.shared)[None]
+    """The slots' weights, and what the whole distributions give each byte. They sum to 1."""
+    own = weights.own + (SLOT_START + weights.shared)[None]
     features = _slot_features(seen, by_model)
     slots = sum(own[None, :, i, None] * feature for i, feature in enumerate(features))
     slots = jnp.where(seen.times > 0, slots, -1e4).reshape(len(place), -1)
@@ -110,18 +113,18 @@ def _votes(
     known = (seen.times[..., 0] > 0).sum(1) / 4 - 2
     surest = jnp.log((seen.times[..., 0] - 3 * seen.times[..., 1]).max(1).clip(0) + 1)
     features = [jnp.ones_like(best), best + 1, jnp.log(total + 1) / 2 - 2, known, surest]
-    whole = (jnp.stack(features, 1)[:, None] * weights.whole[None]).sum(2) + _WHOLE_START[None]
+    whole = (jnp.stack(features, 1)[:, None] * weights.whole[None]).sum(2) + WHOLE_START[None]
 
-    votes = (1 - _FLOOR) * jax.nn.softmax(jnp.concatenate([whole, slots], 1))
+    mixing = (1 - _FLOOR) * jax.nn.softmax(jnp.concatenate([whole, slots], 1))
     tilted = jax.nn.softmax(by_model * jnp.exp(0.1 * weights.bias[256]) + weights.bias[None, :256])
     smooth = (
-        votes[:, :1] * tilted
-        + votes[:, 1:2] * pairs / total[:, None]
-        + votes[:, 2:3] * singles / singles.sum()
-        + (votes[:, 3:4] + _FLOOR / 8) / 256
+        mixing[:, :1] * tilted
+        + mixing[:, 1:2] * pairs / total[:, None]
+        + mixing[:, 2:3] * singles / singles.sum()
+        + (mixing[:, 3:4] + _FLOOR / 8) / 256
         + 7 / 8 * _FLOOR * jnp.exp(by_model)
     )
-    return votes[:, 4:].reshape(seen.times.shape), smooth
+    return mixing[:, 4:].reshape(seen.times.shape), smooth
 
 
 def predict(
@@ -132,8 +135,8 @@ def predict(
     by_model: Float[Array, "batch 256"],
 ) -> Float[Array, "batch 256"]:
     """log P(next byte), given the model's own."""
-    votes, smooth = _votes(mixer.weights, counts, place, seen, by_model)
-    return jnp.log(smooth + _spread(seen, votes))
+    mixing, smooth = _mixture(mixer.weights, counts, place, seen, by_model)
+    return jnp.log(smooth + _spread(seen, mixing))
 
 
 def learn(
@@ -148,20 +151,21 @@ def learn(
     """One step of RMSprop on the wanted bytes, and each byte's log probability before it."""
 
     def likelihood(weights: Weights) -> tuple[Array, Array]:
-        votes, smooth = _votes(weights, counts, place, seen, by_model)
-        chance = jnp.where(seen.byte == byte[:, None, None], votes, 0).sum((1, 2))
+        mixing, smooth = _mixture(weights, counts, place, seen, by_model)
+        chance = jnp.where(seen.byte == byte[:, None, None], mixing, 0).sum((1, 2))
         chance += jnp.where(np.arange(256)[None] == byte[:, None], smooth, 0).sum(1)
         return jnp.where(wanted, jnp.log(chance), 0).sum(), jnp.log(chance)
 
     gradient, value = jax.grad(likelihood, has_aux=True)(mixer.weights)
     on = wanted.any()
-    energy = jax.tree.map(lambda e, g: e + on * _ENERGY_RATE * (g * g - e), mixer.energy, gradient)
+    step = on * _MOMENT_RATE
+    moment = jax.tree.map(lambda m, g: m + step * (g * g - m), mixer.second_moment, gradient)
     rates = Weights._make([_RATE * _SHARED, _RATE, _RATE, _RATE])
     weights = jax.tree.map(
-        lambda w, g, e, rate: w * (1 - on * _PULL) + rate * g / (jnp.sqrt(e) + _LEAST_ENERGY),
+        lambda w, g, e, rate: w * (1 - on * _DECAY) + rate * g / (jnp.sqrt(e) + _EPSILON),
         mixer.weights,
         gradient,
-        energy,
+        moment,
         rates,
     )
-    return Mixer(weights, energy), value
+    return Mixer(weights, moment), value

@@ -12,39 +12,35 @@ from semosd_jax.decoders.map import source as sources
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 
+# Tuned by hand, on the same files as the mixer.
 _FIT_FADE = 0.9  # A block.
 _FIT_RANGE = 20.0  # In nats. No source falls so far behind that it cannot soon come back.
 _LEAST_GAIN = 0.2  # In nats a byte. Data of which a source predicts less counts as uniform.
-_SURPRISE_FADE = 0.98
+_SURPRISAL_FADE = 0.98
 _FAMILIAR_BYTES = 1000
 _SPACE = ord(" ")
 
 
-class Lessons(NamedTuple):
+class LearntState(NamedTuple):
     """The part of a memory that every confident block changes.
 
     Attributes:
       counts: Which bytes followed which contexts.
       mixer: How far to trust each of them.
       fit: The fading log probability of the latest blocks under each of the decoder's sources.
-      surprise: Their mean surprise with these lessons, and under the model alone.
+      surprisal: Their mean surprisal with this state, and under the model alone.
     """
 
     counts: counts.Counts
     mixer: mixer.Mixer
     fit: Float[Array, " 3"]
-    surprise: Float[Array, " 2"]
+    surprisal: Float[Array, " 2"]
 
     @classmethod
-    def empty(cls) -> "Lessons":
+    def empty(cls) -> "LearntState":
         """Before any traffic."""
         zeros = (jnp.zeros(size, jnp.float32) for size in (3, 2))
         return cls(counts.Counts.empty(), mixer.Mixer.empty(), *zeros)
-
-    @property
-    def is_predictable(self) -> Bool[Array, ""]:
-        """Whether the latest blocks were not as good as random."""
-        return self.fit[sources.UNIFORM] < self.fit[: sources.UNIFORM].max() + _FIT_RANGE / 4
 
 
 class Cursor(NamedTuple):
@@ -59,7 +55,13 @@ class LinkModel(NamedTuple):
     """A `LanguageModel` whose state is a `Cursor`."""
 
     lm: LanguageModel
-    lessons: Lessons
+    learnt: LearntState
+
+    @property
+    def is_predictable(self) -> Bool[Array, ""]:
+        """Whether the latest blocks were not as good as random."""
+        fit = self.learnt.fit
+        return fit[sources.UNIFORM] < fit[: sources.UNIFORM].max() + _FIT_RANGE / 4
 
     def start(self, batch: int) -> Cursor:
         """The start of a link's first message."""
@@ -77,17 +79,17 @@ class LinkModel(NamedTuple):
 
     def log_probs(self, cursor: Cursor) -> Float[Array, "batch 256"]:
         """The next byte's distribution."""
-        learnt, by_model = self.lessons, sources.next_log_probs(self.lm, cursor.state)
+        learnt, by_model = self.learnt, sources.next_log_probs(self.lm, cursor.state)
         seen = counts.look_up(learnt.counts, cursor.place)
         return mixer.predict(learnt.mixer, learnt.counts, cursor.place, seen, by_model)
 
     def source(self, cursor: Cursor) -> sources.Source:
         """The decoder's mixture at `cursor`, weighted by the link's latest blocks."""
-        fit = jnp.broadcast_to(self.lessons.fit, (len(cursor.place), 3))
-        # Traffic is strange until some of it is learnt, whatever the trigram makes of it.
-        surprise = -sources.LOG_UNIFORM / (1 + self.lessons.counts.clock / _FAMILIAR_BYTES)
-        surprise = jnp.full(len(fit), surprise, jnp.float32)
-        return sources.Source(sources.log_weights(fit), cursor.recent, cursor, surprise)
+        fit = jnp.broadcast_to(self.learnt.fit, (len(cursor.place), 3))
+        # Traffic is unfamiliar until some of it is learnt, whatever the trigram makes of it.
+        surprisal = -sources.LOG_UNIFORM / (1 + self.learnt.counts.clock / _FAMILIAR_BYTES)
+        surprisal = jnp.full(len(fit), surprisal, jnp.float32)
+        return sources.Source(sources.log_weights(fit), cursor.recent, cursor, surprisal)
 
     def boundary(self, cursor: Cursor, data: Int[Array, " bytes"]) -> Float[Array, " 2"]:
         """The log probability that a message ends at `cursor`, and the log likelihood ratio for it
@@ -110,14 +112,14 @@ class LinkModel(NamedTuple):
         cursor: Cursor,
         data: Int[Array, " bytes"],
         wanted: Bool[Array, " bytes"],
-    ) -> tuple[Lessons, Cursor, Float[Array, ""]]:
+    ) -> tuple[LearntState, Cursor, Float[Array, ""]]:
         """Moves a cursor of one row over `data`, and learns the wanted bytes.
 
         Also returns the log probability that `data` had.
         """
         after, before = jax.lax.scan(lambda at, b: (self.step(at, b), at), cursor, data[:, None])
         before = jax.tree.map(lambda x: x[:, 0], before)
-        learnt, by_model = self.lessons, sources.next_log_probs(self.lm, before.state)
+        learnt, by_model = self.learnt, sources.next_log_probs(self.lm, before.state)
         seen = counts.look_up(learnt.counts, before.place)
         tuned, mixed = mixer.learn(
             learnt.mixer, learnt.counts, before.place, seen, by_model, data, wanted
@@ -128,11 +130,11 @@ class LinkModel(NamedTuple):
         each = jnp.stack([mixed, by_trigram, uniform, alone])
         totals = jnp.where(wanted[None], each, 0).sum(1)
         fit = _FIT_FADE * learnt.fit + totals[:3]
-        surprise = _SURPRISE_FADE * learnt.surprise - (1 - _SURPRISE_FADE) * totals[::3]
-        lessons = Lessons(
+        surprisal = _SURPRISAL_FADE * learnt.surprisal - (1 - _SURPRISAL_FADE) * totals[::3]
+        state = LearntState(
             counts.add(learnt.counts, before.place, seen, data, wanted),
             tuned,
             jnp.where(wanted.any(), jnp.maximum(fit - fit.max(), -_FIT_RANGE), learnt.fit),
-            jnp.where(wanted.any(), surprise, learnt.surprise),
+            jnp.where(wanted.any(), surprisal, learnt.surprisal),
         )
-        return lessons, after, mixed.sum()
+        return state, after, mixed.sum()

@@ -1,6 +1,6 @@
 """A beam search whose prefixes are completed by OSD."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from semosd_jax.decoders.base import CERTAIN
 from semosd_jax.decoders.map import source as sources
 from semosd_jax.decoders.map.proposals import (
     TAIL_BITS,
+    Block,
     Candidates,
     Stems,
     channel_distance,
@@ -29,6 +30,28 @@ from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 
 
+class Beam(NamedTuple):
+    """The sizes of a beam stage.
+
+    Attributes:
+      below: The log odds below which a block enters it.
+      width: The prefixes that it keeps.
+      prefixes: Those that OSD completes at each byte.
+      paired: The least reliable bits, of which a completion may flip two.
+      bases: For `perturbed_lists`.
+      scored: The messages that the model scores whole.
+      skipped: The first bytes, whose completions find least, get none.
+    """
+
+    below: float
+    width: int
+    prefixes: int
+    paired: int
+    bases: int
+    scored: int
+    skipped: int = 2
+
+
 def _completions(k: int, paired: int) -> Int[np.ndarray, "tails 2"]:
     singles = subsets(range(min(k - 8, TAIL_BITS)), range(2), 2, k)
     return np.vstack([singles, subsets(range(min(k - 8, paired)), [2], 2, k)])
@@ -39,11 +62,11 @@ def _first_completed(code: Code, skipped: int) -> int:
     return skipped if code.message_bytes >= 8 else 0
 
 
-def beam_patterns(code: Code, prefixes: int, paired: int, skipped: int) -> int:
+def beam_patterns(code: Code, beam: Beam) -> int:
     """How many patterns `beam_list` evaluates, at most what int32 counters hold."""
-    tails = _completions(code.k, paired)
-    free = range(0, code.k - 8 * _first_completed(code, skipped), 8)
-    return min(sum(completed_patterns(tails, code.k, prefixes, bits) for bits in free), 2**29)
+    tails = _completions(code.k, beam.paired)
+    free = range(0, code.k - 8 * _first_completed(code, beam.skipped), 8)
+    return min(sum(completed_patterns(tails, code.k, beam.prefixes, bits) for bits in free), 2**29)
 
 
 def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: Array) -> Stems:
@@ -56,36 +79,25 @@ def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: 
 
 
 def beam_list(
-    code: Code,
-    model: LanguageModel,
-    trigram: Trigram,
-    source: sources.Source,
-    llr: Float[Array, "batch n"],
-    steered: Float[Array, "batch n"],
-    *,
-    width: int,
-    prefixes: int,
-    paired: int,
-    skipped: int,
-    count: int,
+    code: Code, model: LanguageModel, trigram: Trigram, block: Block, sizes: Beam, count: int
 ) -> tuple[Candidates, Float[Array, " batch"]]:
     """A beam search on the model and the message bits, with parity brought in at every byte.
 
     A beam alone loses a rare word long before parity can vouch for it. So at each byte the best
     `prefixes` extensions, many more than the beam keeps, are completed by OSD. Fixed bytes leave
-    a code of lower rate, in which one flip, or two of the `paired` least reliable bits, is close to
-    maximum likelihood. The first `skipped` bytes, whose completions find least, get none.
+    a code of lower rate, in which one or two flips are close to maximum likelihood.
 
     Returns:
       The best `count` messages, scored by the model up to where their prefix ended and by the
-      trigram after; and an estimate of the model's log mass (see `source.steer`) that fell off.
+      trigram after; and an estimate of the model's log mass (see `bit_marginals`) that fell off.
     """
+    llr, source, width, prefixes = block.llr, block.source, sizes.width, sizes.prefixes
     batch, length = len(llr), code.message_bytes
-    place, tails = jnp.arange(length)[None, None], _completions(code.k, paired)
+    place, tails = jnp.arange(length)[None, None], _completions(code.k, sizes.paired)
 
-    first = _first_completed(code, skipped)
+    first = _first_completed(code, sizes.skipped)
     is_held = np.arange(code.n) // 8 <= np.arange(first, length)[:, None, None]
-    held = jnp.where(is_held, CERTAIN, steered[None])
+    held = jnp.where(is_held, CERTAIN, block.marginals[None])
     bases = find_bases(code, held)
 
     def add_completed(

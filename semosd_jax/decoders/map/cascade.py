@@ -3,27 +3,31 @@
 No search can try every message, so a cascade proposes some and scores each exactly. A block
 leaves when its best message outweighs all that has not been tried. That mass is known without
 trying it: a wrong message's parity is as good as random, so only its message bits count. On a
-weak code that fails for the nearest rivals, so many more of those are listed and scored.
+weak code that fails for the nearest codewords, so many more of those are listed and scored.
+
+Stage 0 uses the trigram alone, stage 1 scores a list by the model, and the others are beams. Their
+sizes and thresholds trade time against errors, and were tuned by hand on SNLI's validation split
+with RS(16,8). Those for weak codes were chosen by hand.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt8
 
-from semosd_jax.bits import to_bytes
+from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base
 from semosd_jax.decoders.lists import LARGEST_LLR
-from semosd_jax.decoders.map import proposals, view
+from semosd_jax.decoders.map import confidence, proposals, view
 from semosd_jax.decoders.map import source as sources
-from semosd_jax.decoders.map.beam import beam_list, beam_patterns
-from semosd_jax.decoders.map.proposals import FIRST_LIST, SECOND_LIST, Candidates
+from semosd_jax.decoders.map.beam import Beam, beam_list, beam_patterns
+from semosd_jax.decoders.map.proposals import FIRST_LIST, SECOND_LIST, Block, Candidates
 from semosd_jax.decoders.search.basis import find_basis
 from semosd_jax.decoders.search.batching import in_chunks, update_where
 from semosd_jax.decoders.search.bit_flips import search_bits
@@ -31,92 +35,49 @@ from semosd_jax.decoders.search.nearest import nearest
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 
-
-class _Beam(NamedTuple):
-    """A beam stage: the log odds below which a block enters it, and its sizes."""
-
-    below: float
-    width: int
-    prefixes: int
-    paired: int
-    bases: int
-    scored: int
-    skipped: int = 2
-
-
 Result = TypeVar("Result")
-Reader = Callable[[LanguageModel | None, Trigram, Any], sources.Source]
+Context = Int[Array, "batch context"] | sources.Source  # Bytes, or the source that has read them.
 
 _MODEL_BELOW = 7.0  # Log odds under the trigram below which the model is asked.
-
-_LIST_SCORED = 5
 _PLAIN_BELOW = 12.0  # Log odds against uniform data below which channel-only OSD is asked.
-_BEAMS = (
-    _Beam(7.0, 16, 128, 20, 0, 5),
-    _Beam(3.5, 128, 1024, 40, 24, 32),
-    _Beam(3.0, 1024, 16384, 40, 256, 256),
-)
-# The first beam is cut for speed, since the second finds what it misses. Alone and so
-# cut, it makes 40% more errors on SNLI's validation split, mostly for the skipped bytes.
-_ONLY_BEAM = _Beam(7.0, 16, 128, 40, 0, 8, skipped=0)
-MAX_EFFORT = len(_BEAMS)
-# After each stage, the share of the untried mass that the stage tends to miss. Set on SNLI's
-# validation split, mainly from blocks with even odds or better: hopeless ones fit any value.
-_MISSED = (0.15, 0.4, 0.1, 0.01, 0.005)
-# The same for uniform data, which no beam looks for.
-_MISSED_UNIFORM = (0.15, 0.4, 0.4, 0.4, 0.4)
-# On new text a model is too sure of its choice, so a rival's gap counts for this much. Set on the
-# same split. A weak code has `_HEDGES` instead.
-_TRUSTED_LEAD = 0.7
+_LIST_SCORED = 5
 _WEAK_LISTED, _WEAK_SCORED = 256, 48
-# A near rival differs in a byte or two, where a model is too sure of text that it does not know. So
-# on a weak code a share of the doubt under a prior half as sharp is added. It rises between these
-# values as the context's surprise passes that of familiar text.
-_HEDGES = (0.03, 0.25)
-_FAMILIAR_NATS = 2.8
+_BEAMS = (
+    Beam(7.0, 16, 128, 20, 0, 5),
+    Beam(3.5, 128, 1024, 40, 24, 32),
+    Beam(3.0, 1024, 16384, 40, 256, 256),
+)
+# The first beam is cut for speed, since the second finds what it misses. Alone and so cut, it
+# makes 40% more errors, mostly for the skipped bytes.
+_ONLY_BEAM = Beam(7.0, 16, 128, 40, 0, 8, skipped=0)
+MAX_EFFORT = len(_BEAMS)
 
 
-class _Progress(NamedTuple):
-    """Where a block stands. Masses are logarithms, on the scale of the scores."""
+class Progress(NamedTuple):
+    """Where each block stands. Masses are logarithms, on the scale of the scores.
+
+    Attributes:
+      best: The best messages, in order.
+      untried_text: The expected mass of the text that has not been tried.
+      untried_uniform: The same for uniform data.
+      stage: The last that it passed.
+      patterns: Candidates evaluated.
+      goes_on: It needs the next stage.
+    """
 
     best: Candidates
     untried_text: Float[Array, " batch"]
     untried_uniform: Float[Array, " batch"]
     stage: Int[Array, " batch"]
     patterns: Int[Array, " batch"]
-
-
-class _Block(NamedTuple):
-    llr: Float[Array, "batch n"]
-    steered: Float[Array, "batch n"]
-    trigram_mass: Float[Array, " batch"]
-    source: sources.Source
-
-
-class Paused(NamedTuple):
-    """A search between two stages, and whether each block needs the next."""
-
-    progress: _Progress
-    block: _Block
     goes_on: Bool[Array, " batch"]
 
 
-class Searched(NamedTuple):
-    """The end of a search.
+class Search(NamedTuple):
+    """A search after any of its stages."""
 
-    Attributes:
-      best: The best message and its rivals, in order.
-      missed: The log mass of all other messages, on the scale of their scores.
-      steered: The LLRs that the lists were drawn from.
-      patterns: Candidates evaluated.
-      used_model: The block went past the trigram.
-    """
-
-    best: Candidates
-    missed: Float[Array, " batch"]
-    steered: Float[Array, "batch n"]
-    patterns: Int[Array, " batch"]
-    used_model: Bool[Array, " batch"]
+    progress: Progress
+    block: Block
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,17 +88,19 @@ class Cascade:
       sent: The code.
       effort: How many beam stages an unsettled block gets.
       model: Scores the blocks that the trigram leaves unsettled.
-      trigram: Steers the lists.
-      rivals: How many messages to keep, the best included.
+      trigram: Gives the bit marginals that the lists are drawn from.
+      kept: How many messages to keep.
       beams_pay: False skips the beams, for data that no model predicts.
+      calibration: Of the confidence.
     """
 
     sent: Code
     effort: int
     model: LanguageModel
     trigram: Trigram
-    rivals: int = 4
+    kept: int = 4
     beams_pay: Bool[Array, ""] | bool = True
+    calibration: confidence.Calibration = confidence.Calibration()  # noqa: RUF009
 
     @property
     def code(self) -> Code:
@@ -146,103 +109,96 @@ class Cascade:
 
     @property
     def _kept(self) -> int:
-        return _WEAK_SCORED if view.is_weak(self.sent) else self.rivals
+        return _WEAK_SCORED if view.is_weak(self.sent) else self.kept
 
     @property
-    def _beams(self) -> tuple[_Beam, ...]:
-        return (_ONLY_BEAM,) if self.effort == 1 else _BEAMS[: self.effort]
+    def _beams(self) -> dict[int, Beam]:
+        """By stage."""
+        return dict(enumerate([_ONLY_BEAM] if self.effort == 1 else _BEAMS[: self.effort], 2))
 
     def checked(self, llr: Float[Array, "batch n"]) -> Float[Array, "batch wide"]:
         """The sent code's LLRs as the stages take them."""
         return view.widen(self.sent, jnp.clip(llr, -LARGEST_LLR, LARGEST_LLR))
 
     def search(
-        self, llr: Float[Array, "batch n"], context: Any, read: Reader = sources.read_context
-    ) -> Searched:
-        """Searches each block. `read` makes the source from some rows of `context`."""
+        self,
+        llr: Float[Array, "batch n"],
+        context: Context,
+        stages: Sequence[int] | None = None,
+        before: Search | None = None,
+    ) -> Search:
+        """Takes each block through those of `stages` that it needs, by default of all.
 
-        def first(llr: Array, context: Any) -> Paused:
-            return self.advance(0, None, llr, context, read)
+        `before` is the search that ended at the stage before them.
+        """
+        stages = range(2 + self.effort) if stages is None else stages
+        if before is None:
+            before = in_chunks(self._trigram_stage, llr, context, chunk=self._chunk(64))
+        if not (later := [stage for stage in stages if stage]):
+            return before
 
-        def later(progress: _Progress, inputs: tuple[_Block, Any, Array]) -> _Progress:
+        def with_model(progress: Progress, inputs: tuple[Block, Context, Array]) -> Progress:
             block, context, row = inputs
             is_real = (row != row[0]).at[0].set(True)  # A chunk's spare slots repeat its first row.
-            block = block._replace(source=read(self.model, self.trigram, context))
-            progress = self._model_stage(progress, block)
-            for beam in self._beams:
-                stage, wanted = (
-                    functools.partial(self._beam_stage, beam),
-                    self._needs(beam, progress),
-                )
-                progress = update_where(is_real & wanted, stage, progress, block, 32 // beam.width)
+            block = block._replace(source=self._source(self.model, context))
+            progress = self._stage(later[0], progress, block)
+            for stage in later[1:]:
+                run, chunk = functools.partial(self._stage, stage), 32 // self._beams[stage].width
+                progress = update_where(is_real & progress.goes_on, run, progress, block, chunk)
             return progress
 
-        progress, block, unsettled = in_chunks(first, llr, context, chunk=self._chunk(64))
-        work = (context >= 0).sum(1) if read is sources.read_context else None
-        inputs = block, context, jnp.arange(len(llr))
-        return self.result(
-            update_where(unsettled, later, progress, inputs, self._chunk(16), work), block
-        )
+        progress, block = before
+        work = None if isinstance(context, sources.Source) else (context >= 0).sum(1)
+        inputs, chunk = (block, context, jnp.arange(len(llr))), self._chunk(16)
+        progress = update_where(progress.goes_on, with_model, progress, inputs, chunk, work)
+        return Search(progress, block)
 
-    def advance(
-        self,
-        stage: int,
-        paused: Paused | None,
-        llr: Float[Array, "batch n"],
-        context: Any,
-        read: Reader = sources.read_context,
-    ) -> Paused:
-        """One stage of `search` for every block, so that a caller compiles only those it meets."""
-        if paused is None:
-            source = read(None, self.trigram, context)
-            progress, block = self._trigram_stage(self.checked(llr), source)
-            untried = jnp.logaddexp(progress.untried_text, progress.untried_uniform)
-            odds = _odds(progress.best, self._hedged(progress.best, untried, block))
-            return Paused(progress, block, odds < _MODEL_BELOW)
-        progress = paused.progress
-        block = paused.block._replace(source=read(self.model, self.trigram, context))
-        if stage == 1:
-            progress = self._model_stage(progress, block)
-        else:
-            progress = self._beam_stage(self._beams[stage - 2], progress, block)
-        if stage > self.effort:
-            return Paused(progress, paused.block, jnp.zeros_like(paused.goes_on))
-        return Paused(progress, paused.block, self._needs(self._beams[stage - 1], progress))
-
-    def result(self, progress: _Progress, block: _Block) -> Searched:
-        """Of a search that ends here."""
+    def missed(self, found: Search) -> Float[Array, " batch"]:
+        """The log mass of all messages but the best few, if the search ends here."""
+        progress, shares = found.progress, self.calibration
         text, uniform = (
-            jnp.log(jnp.asarray(shares, jnp.float32))[progress.stage]
-            for shares in (_MISSED, _MISSED_UNIFORM)
+            jnp.log(jnp.asarray(own, jnp.float32))[progress.stage]
+            for own in (shares.missed_text, shares.missed_uniform)
         )
         missed = jnp.logaddexp(text + progress.untried_text, uniform + progress.untried_uniform)
-        missed = self._hedged(progress.best, missed, block)
-        return Searched(progress.best, missed, block.steered, progress.patterns, progress.stage > 0)
+        return self._hedged(progress.best, missed, found.block)
 
-    def confidence(self, found: Searched) -> Float[Array, " batch"]:
-        """The best message's share of all the mass."""
-        lead = 1.0 if view.is_weak(self.sent) else _TRUSTED_LEAD
-        best = found.best.score[:, :1]
-        tempered = found.best._replace(score=best + lead * (found.best.score - best))
-        return jax.nn.sigmoid(_odds(tempered, found.missed))
-
-    def _hedged(self, best: Candidates, untried: Array, block: _Block) -> Float[Array, " batch"]:
+    def log_odds(self, found: Search, other: Array | float = -np.inf) -> Float[Array, " batch"]:
+        """That the best message is right. `other` is the log mass of any further explanation."""
+        score = found.progress.best.score
         if not view.is_weak(self.sent):
-            return untried
-        blunt = (best.score - proposals.channel_distance(self.code, block.llr, best.message)) / 2
-        log_doubt = jax.nn.logsumexp(blunt[:, 1:], 1) - jax.nn.logsumexp(blunt, 1)
-        is_text = 1 - jnp.exp(block.source.log_weight[:, sources.UNIFORM])
-        strange = is_text * jax.nn.sigmoid(4 * (block.source.surprise - _FAMILIAR_NATS))
-        share = _HEDGES[0] + strange * (_HEDGES[1] - _HEDGES[0])
-        return jnp.logaddexp(untried, best.score[:, 0] + jnp.log(share) + log_doubt)
+            score = confidence.tempered(score, self.calibration.temperature)
+        return confidence.log_odds(score, jnp.logaddexp(self.missed(found), other))
+
+    def decision(
+        self, found: Search, other: Array | float = -np.inf
+    ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
+        """What `Decoder.decode_batch` returns."""
+        progress, chance = found.progress, jax.nn.sigmoid(self.log_odds(found, other))
+        patterns = jnp.where(jnp.isnan(chance), base.BROKEN_MODEL, progress.patterns)
+        word = view.encode(self.sent, to_bits(progress.best.message[:, 0]))
+        told = {"patterns": patterns, "used_model": progress.stage > 0, "confidence": chance}
+        return word, base.diagnose(len(word), **told)
+
+    def _hedged(self, best: Candidates, missed: Array, block: Block) -> Float[Array, " batch"]:
+        if not view.is_weak(self.sent):
+            return missed
+        distance = proposals.channel_distance(self.code, block.llr, best.message)
+        hedges = self.calibration.hedges
+        return confidence.hedged(missed, best.score, distance, block.source, hedges)
 
     def _chunk(self, blocks: int) -> int:
         return blocks * 128 // max(self.code.n, 128)
 
-    def _scored(self, model: Any, block: _Block, messages: Array) -> Candidates:
+    def _source(self, model: LanguageModel | None, context: Context) -> sources.Source:
+        if not isinstance(context, sources.Source):
+            return sources.read_context(model, self.trigram, context)
+        return context._replace(state=None) if model is None else context
+
+    def _scored(self, model: LanguageModel | None, block: Block, messages: Array) -> Candidates:
         return proposals.scored(self.code, model, self.trigram, block.source, block.llr, messages)
 
-    def _untried(self, block: _Block, model_mass: Array) -> tuple[Array, Array]:
+    def _untried(self, block: Block, model_mass: Array) -> tuple[Array, Array]:
         """The expected score mass of messages with random parity: of text, and of uniform data."""
         weight, k = block.source.log_weight, self.code.k
         text = jnp.logaddexp(
@@ -251,89 +207,73 @@ class Cascade:
         uniform = weight[:, sources.UNIFORM] - base.log_evidence(block.llr)
         return text - base.log_evidence(block.llr[:, k:]), uniform
 
-    def _listed(self, block: _Block, size: proposals.ListSize) -> Candidates:
-        """OSD's list on the steered LLRs, scored by the trigram."""
+    def _listed(self, block: Block, size: proposals.ListSize) -> Candidates:
+        """OSD's list on the marginals, scored by the trigram."""
         if not view.is_weak(self.sent):
-            basis = find_basis(self.code, block.steered)
-            return self._scored(None, block, proposals.osd_list(basis, block.steered, size))
+            basis = find_basis(self.code, block.marginals)
+            return self._scored(None, block, proposals.osd_list(basis, block.marginals, size))
         order = size.order if self.code.k <= 128 else size.order - 1
-        words = nearest(self.code, block.steered, order, _WEAK_LISTED).word
+        words = nearest(self.code, block.marginals, order, _WEAK_LISTED).word
         return self._scored(None, block, to_bytes(words[..., : self.code.k]).astype(jnp.int32))
 
-    def _trigram_stage(self, llr: Array, source: sources.Source) -> tuple[_Progress, _Block]:
+    def _trigram_stage(self, llr: Array, context: Context) -> Search:
         """An order-2 list on the trigram's marginals, judged without the model."""
-        block = _Block(llr, *sources.steer(self.trigram, source, llr, self.code.k), source)
-        found = self._listed(block, FIRST_LIST)
-        zero = jnp.zeros(len(llr), jnp.int32)
-        patterns = zero + proposals.list_patterns(self.code, FIRST_LIST)
-        untried = self._untried(block, block.trigram_mass)
-        return _Progress(found.distinct(self._kept), *untried, zero, patterns), block
+        llr, source = self.checked(llr), self._source(None, context)
+        block = Block(llr, *sources.bit_marginals(self.trigram, source, llr, self.code.k), source)
+        best = self._listed(block, FIRST_LIST).distinct(self._kept)
+        untried, stage = self._untried(block, block.trigram_mass), jnp.zeros(len(llr), jnp.int32)
+        odds = confidence.log_odds(best.score, self._hedged(best, jnp.logaddexp(*untried), block))
+        patterns = stage + proposals.list_patterns(self.code, FIRST_LIST)
+        return Search(Progress(best, *untried, stage, patterns, odds < _MODEL_BELOW), block)
 
-    def _model_stage(self, progress: _Progress, block: _Block) -> _Progress:
+    def _stage(self, stage: int, before: Progress, block: Block) -> Progress:
+        """Any stage that asks the model."""
+        beam = self._beams.get(stage)
+        found = self._beam(beam, before.best, block) if beam else self._model_list(before, block)
+        best, model_mass, patterns = found
+        text, uniform = self._untried(block, model_mass)
+        # A beam looks for text, so the mass of uniform data is no reason to run it.
+        below = self._beams[stage + 1].below if stage + 1 in self._beams else -np.inf
+        goes_on = (best.score[:, 0] - text < below) & self.beams_pay
+        passed = jnp.full_like(before.stage, stage)
+        return Progress(best, text, uniform, passed, before.patterns + patterns, goes_on)
+
+    def _model_list(self, before: Progress, block: Block) -> tuple[Candidates, Array, Array]:
         """An order-3 list and plain OSD's answer, scored by the model."""
-        scored = _WEAK_SCORED if view.is_weak(self.sent) else max(_LIST_SCORED, self.rivals // 2)
-        listed = self._listed(block, SECOND_LIST).join(progress.best).distinct(scored)
-        # Channel-only OSD's answer takes the last place, unless uniform data is ruled out.
-        message, patterns = update_where(
-            listed.score[:, 0] - progress.untried_uniform < _PLAIN_BELOW,
-            lambda old, llr: self._plain(old[1], llr),
-            (
-                listed.message[:, -1],
-                progress.patterns + proposals.list_patterns(self.code, SECOND_LIST),
-            ),
-            block.llr,
-            4,
-        )
-        messages = listed.message.at[:, -1].set(message)
-        found = self._scored(self.model, block, messages)
-        untried = self._untried(block, block.trigram_mass)
-        return _Progress(found.distinct(self._kept), *untried, progress.stage + 1, patterns)
+        scored = _WEAK_SCORED if view.is_weak(self.sent) else max(_LIST_SCORED, self.kept // 2)
+        listed = self._listed(block, SECOND_LIST).join(before.best).distinct(scored)
 
-    def _needs(self, beam: _Beam, progress: _Progress) -> Bool[Array, " batch"]:
-        """A beam looks for text, so doubt that comes from elsewhere is no reason to run it."""
-        return (progress.best.score[:, 0] - progress.untried_text < beam.below) & self.beams_pay
+        def plain_osd(_: object, llr: Array) -> tuple[Array, Array]:
+            found = search_bits(self.code, llr, 3 if self.code.k <= 256 else 2, "exact")
+            return to_bytes(found.word[:, : self.code.k]).astype(jnp.int32), found.patterns
 
-    def _plain(self, patterns: Array, llr: Array) -> tuple[Array, Array]:
-        found = search_bits(self.code, llr, 3 if self.code.k <= 256 else 2, "exact")
-        return to_bytes(found.word[:, : self.code.k]).astype(jnp.int32), patterns + found.patterns
+        # Its answer takes the last place, unless uniform data is ruled out.
+        wanted = listed.score[:, 0] - before.untried_uniform < _PLAIN_BELOW
+        last = listed.message[:, -1], jnp.zeros_like(before.patterns)
+        message, patterns = update_where(wanted, plain_osd, last, block.llr, 4)
+        found = self._scored(self.model, block, listed.message.at[:, -1].set(message))
+        patterns += proposals.list_patterns(self.code, SECOND_LIST)
+        return found.distinct(self._kept), block.trigram_mass, patterns
 
-    def _beam_stage(self, beam: _Beam, progress: _Progress, block: _Block) -> _Progress:
-        model, trigram, count = self.model, self.trigram, max(beam.scored, self.rivals // 2)
-        listed, fell_off = beam_list(
-            self.code,
-            model,
-            trigram,
-            block.source,
-            block.llr,
-            block.steered,
-            width=beam.width,
-            prefixes=beam.prefixes,
-            paired=beam.paired,
-            skipped=beam.skipped,
-            count=count,
-        )
+    def _beam(self, beam: Beam, best: Candidates, block: Block) -> tuple[Candidates, Array, int]:
+        """The best messages after a beam, the model's mass that fell off it, and its patterns."""
+        code, count = self.code, max(beam.scored, self.kept // 2)
+        listed, fell_off = beam_list(code, self.model, self.trigram, block, beam, count)
         if beam.bases:
-            inputs = trigram, block.source, block.llr, block.steered
-            listed = listed.join(
-                proposals.shaken_lists(self.code, *inputs, bases=beam.bases, count=count)
-            )
-        best = progress.best.join(self._scored(model, block, listed.message)).distinct(self._kept)
-        completed = beam_patterns(self.code, beam.prefixes, beam.paired, beam.skipped)
-        patterns = progress.patterns + completed + beam.bases * proposals.list_patterns(self.code)
-        stage = jnp.full_like(progress.stage, 2 + self._beams.index(beam))
-        return _Progress(best, *self._untried(block, fell_off), stage, patterns)
+            more = proposals.perturbed_lists(code, self.trigram, block, beam.bases, count)
+            listed = listed.join(more)
+        best = best.join(self._scored(self.model, block, listed.message)).distinct(self._kept)
+        patterns = beam_patterns(code, beam) + beam.bases * proposals.list_patterns(code)
+        return best, fell_off, patterns
 
 
-def _odds(best: Candidates, untried: Float[Array, " batch"]) -> Float[Array, " batch"]:
-    """The log odds of the best message against its rivals and `untried`."""
-    score = best.score
-    return score[:, 0] - jnp.logaddexp(jax.nn.logsumexp(score[:, 1:], 1), untried)
+def stage_by_stage(run: Callable[[int, Search | None], tuple[Result, Search]]) -> Result:
+    """What `run` gives at the last stage that one block needs.
 
-
-def stage_by_stage(run: Callable[[int, Paused | None], tuple[Result, Paused]]) -> Result:
-    """What `run` gives at the last stage that one block needs. It branches on the host."""
-    stage, (result, paused) = 0, run(0, None)
-    while np.asarray(paused.goes_on)[0]:
+    It branches on the host, so a stage is compiled only when a block first reaches it.
+    """
+    stage, (result, found) = 0, run(0, None)
+    while np.asarray(found.progress.goes_on)[0]:
         stage += 1
-        result, paused = run(stage, paused)
+        result, found = run(stage, found)
     return result

@@ -1,6 +1,7 @@
 """Maximum a posteriori decoding of text: log P(message | context) + log P(y | codeword)."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.decoders import base, lists
-from semosd_jax.decoders.map import proposals, view
+from semosd_jax.decoders.map import proposals, surprisal, view
 from semosd_jax.decoders.map import source as sources
-from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Paused, Searched, stage_by_stage
+from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Search, stage_by_stage
+from semosd_jax.decoders.protocols import Predicting, Scoring
 from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.decoders.search.nearest import nearest
 from semosd_jax.errors import check_integer
@@ -24,7 +26,7 @@ _ALL_LISTED_BITS = 16  # A list may hold every message of a code this small.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MAP(lists.ListDecoder):
+class MAP(lists.ListDecoder, Scoring, Predicting):
     """The likeliest message given the channel and a causal byte model, with a confidence.
 
     It needs true LLRs: unlike OSD it is not indifferent to their scale.
@@ -33,8 +35,8 @@ class MAP(lists.ListDecoder):
       code: A code whose k is a multiple of 8.
       effort: 0 to 3: how many ever wider beam searches an unsettled block gets.
       lm: Any `LanguageModel`. Default: the bundled one.
-      trigram: Steers the search and settles the easy blocks. Default: the one that was trained
-        with `lm`, else the bundled one.
+      trigram: Gives the search its a-priori LLRs, and settles the easy blocks. Default: the one
+        that was trained with `lm`, else the bundled one.
     """
 
     code: Code = base.static()
@@ -42,7 +44,7 @@ class MAP(lists.ListDecoder):
     lm: protocols.LanguageModel | None = dataclasses.field(default=None, repr=False)
     trigram: Trigram | None = dataclasses.field(default=None, repr=False)
 
-    gives_confidence = True
+    gives_confidence = is_slow = True
     revision = 2
 
     def __post_init__(self) -> None:
@@ -74,48 +76,46 @@ class MAP(lists.ListDecoder):
         flat = (x.reshape(-1, x.shape[-1]) for x in (bits, values, before))
         return _score_flat(self, *flat).reshape(values.shape[:-1])
 
+    def surprisal(self, sentences: Sequence[bytes]) -> Float[np.ndarray, " blocks"]:
+        """See `Predicting`."""
+        return surprisal.of_blocks(sentences, self.code.message_bytes, self.lm, self.trigram)
+
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
-        return self._decision(self.cascade.search(llr, context))
-
-    def _decision(self, found: Searched) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
-        confidence = self.cascade.confidence(found)
-        patterns = jnp.where(jnp.isnan(confidence), base.BROKEN_MODEL, found.patterns)
-        return view.encode(self.code, to_bits(found.best.message[:, 0])), base.diagnose(
-            len(patterns), patterns=patterns, used_model=found.used_model, confidence=confidence
-        )
+        return self.cascade.decision(self.cascade.search(llr, context))
 
     def _decode_one(self, llr: np.ndarray, context: np.ndarray) -> base.Decoded:
         """Most blocks need only the first stages, so each is compiled when it is first met."""
         if type(self).decode_batch is not MAP.decode_batch or not base.is_eager():
             return super()._decode_one(llr, context)
         run = compiler.for_one_block(_one_stage, static=(0,))
-        return stage_by_stage(lambda stage, paused: run(stage, paused, self, llr, context))
+        return stage_by_stage(lambda stage, before: run(stage, before, self, llr, context))
 
     def pool(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int
     ) -> lists.Pool:
-        """The search's best messages and a list on its steered LLRs, all scored by the model."""
+        """The search's best messages and a list on its marginals, all scored by the model."""
         cascade, k = self.cascade, self.code.k
         found = cascade.search(llr, context)
+        best, marginals = found.progress.best, found.block.marginals
         order = k if k <= _ALL_LISTED_BITS else 3 if k <= 128 else 2
-        words = nearest(cascade.code, found.steered, order, max(2 * count, 32)).word
+        words = nearest(cascade.code, marginals, order, max(2 * count, 32)).word
         listed = to_bytes(words[..., :k]).astype(jnp.int32)
-        own = found.best.message
+        own = best.message
         scored = self._scored(jnp.concatenate([own, listed], 1), llr, context)
         repeated = (listed[:, :, None] == own[:, None]).all(3).any(2)
-        repeated = jnp.concatenate([found.best.score == -jnp.inf, repeated], 1)
+        repeated = jnp.concatenate([best.score == -jnp.inf, repeated], 1)
         everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))
         message, score = everything.top(listed.shape[1])
         rest = jax.nn.logsumexp(score[:, count:], 1) if count < score.shape[1] else -jnp.inf
-        missed = jnp.where(listed.shape[1] < 2.0 ** min(k, 32), found.missed, -jnp.inf)
+        missed = jnp.where(listed.shape[1] < 2.0 ** min(k, 32), cascade.missed(found), -jnp.inf)
         return lists.Pool(
             view.encode(self.code, to_bits(message[:, :count])),
             score[:, :count],
             jnp.logaddexp(rest, missed),
-            found.steered[:, -self.code.n :],
+            marginals[:, -self.code.n :],
         )
 
     def _scored(self, messages: Array, llr: Array, context: Array) -> proposals.Candidates:
@@ -126,13 +126,13 @@ class MAP(lists.ListDecoder):
 
 
 def _one_stage(
-    stage: int, paused: Paused | None, decoder: MAP, llr: Array, context: Array
-) -> tuple[base.Decoded, Paused]:
+    stage: int, before: Search | None, decoder: MAP, llr: Array, context: Array
+) -> tuple[base.Decoded, Search]:
     code, cascade, llr = decoder.code, decoder.cascade, llr[None]
     with jax.default_matmul_precision("highest"):
-        paused = cascade.advance(stage, paused, base.as_searched(code, llr), context[None])
-        found = decoder._decision(cascade.result(paused.progress, paused.block))
-    return jax.tree.map(lambda x: x[0], base.as_decoded(code, llr, found)), paused
+        found = cascade.search(base.as_searched(code, llr), context[None], [stage], before)
+        decoded = base.as_decoded(code, llr, cascade.decision(found))
+    return jax.tree.map(lambda x: x[0], decoded), found
 
 
 @jax.jit

@@ -1,4 +1,9 @@
-"""Lists of messages worth an exact score, for the MAP decoder."""
+"""Lists of messages worth an exact score, for the MAP decoder.
+
+A test error pattern is split in two: its stem, and a tail of its last one or two flips. The sizes
+of the lists and the perturbation were tuned by hand on SNLI's validation split with RS(16,8), and
+those of the tiles by timing on a CPU.
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +27,7 @@ TAIL_BITS = 63  # A list flips only this many of the least reliable basis bits.
 _TAIL_MASK = 1023  # More than any list has tails.
 _CACHED_COSTS = 2**15
 _TILE_TAILS, _TILE_COSTS = 64, 2**14  # A smaller tile costs more to start than it can save.
-_SHAKE = 0.3  # Of log-normal noise on reliabilities.
+_PERTURBATION = 0.3  # The deviation of log-normal noise on reliabilities.
 
 
 class ListSize(NamedTuple):
@@ -33,11 +38,17 @@ class ListSize(NamedTuple):
     kept: int
 
 
-FIRST_LIST, SECOND_LIST, _SHAKEN_LIST = (
-    ListSize(2, 63, 8),
-    ListSize(3, 44, 128),
-    ListSize(3, 62, 512),
-)
+FIRST_LIST, SECOND_LIST = ListSize(2, 63, 8), ListSize(3, 44, 128)
+_PERTURBED_LIST = ListSize(3, 62, 512)
+
+
+class Block(NamedTuple):
+    """What the stages know of each block. The middle two are from `source.bit_marginals`."""
+
+    llr: Float[Array, "batch n"]
+    marginals: Float[Array, "batch n"]
+    trigram_mass: Float[Array, " batch"]
+    source: sources.Source
 
 
 class Stems(NamedTuple):
@@ -237,33 +248,27 @@ def find_bases(code: Code, llr: Float[Array, "count batch n"]) -> Basis:
     return jax.tree.map(lambda x: x.reshape(*llr.shape[:2], *x.shape[1:]), found)
 
 
-def shaken_lists(
-    code: Code,
-    trigram: Trigram,
-    source: sources.Source,
-    llr: Float[Array, "batch n"],
-    steered: Float[Array, "batch n"],
-    *,
-    bases: int,
-    count: int,
+def perturbed_lists(
+    code: Code, trigram: Trigram, block: Block, bases: int, count: int
 ) -> Candidates:
     """The best `count` messages, by the trigram, of order-3 lists on several other bases.
 
-    Each basis trusts the trigram to another degree and has its reliabilities shaken, so it makes
-    other errors. This finds the rare words that start so badly that no beam keeps them.
+    Each basis trusts the trigram to another degree and has its reliabilities perturbed, so it
+    makes other errors. This finds the rare words that start so badly that no beam keeps them.
     """
-    noise = np.exp(_SHAKE * np.random.RandomState(0).normal(size=(bases, 1, code.n)))
+    llr, source = block.llr, block.source
+    noise = np.exp(_PERTURBATION * np.random.RandomState(0).normal(size=(bases, 1, code.n)))
     trust = np.linspace(0.3, 1, bases, dtype=np.float32)[:, None, None]
-    shaken = (llr[None] + trust * (steered - llr)[None]) * noise.astype(np.float32)
+    perturbed = (llr[None] + trust * (block.marginals - llr)[None]) * noise.astype(np.float32)
 
     def one_basis(best: Candidates, own: tuple[Basis, Array]) -> tuple[Candidates, None]:
-        found = scored(code, None, trigram, source, llr, osd_list(*own, _SHAKEN_LIST))
+        found = scored(code, None, trigram, source, llr, osd_list(*own, _PERTURBED_LIST))
         return best.join(found.top(count)).distinct(count), None
 
     start = nothing(code, len(llr), count)
-    return jax.lax.scan(one_basis, start, (find_bases(code, shaken), shaken))[0]
+    return jax.lax.scan(one_basis, start, (find_bases(code, perturbed), perturbed))[0]
 
 
-def list_patterns(code: Code, size: ListSize = _SHAKEN_LIST) -> int:
+def list_patterns(code: Code, size: ListSize = _PERTURBED_LIST) -> int:
     """How many patterns `osd_list` evaluates."""
     return int(_listed_patterns(code.k, size)[2].sum())

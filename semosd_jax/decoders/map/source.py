@@ -1,7 +1,8 @@
 """P(message | context) for the MAP decoder: a mixture of three sources.
 
-The causal model knows the training text best. The trigram is less surprised by rare words, and
-the uniform source by anything at all. Each is weighted by how well it explains the context.
+The causal model knows the training text best. The trigram gives more to rare words, and
+the uniform source to anything at all. Each is weighted by how well it explains the context.
+The constants were chosen by hand, with errors counted on SNLI's validation split.
 """
 
 import math
@@ -25,7 +26,7 @@ JUDGED_BYTES = 24  # The end of the context that the sources are judged on.
 _BEFORE_CONTEXT = np.array([0.96, 0.02, 0.02], np.float32)
 # The kind of data can change at any block, so no context takes a weight below these.
 _FLOOR = np.array([0.1, 0.01, 0.001], np.float32)
-_UNKNOWN_NATS = 2.8  # The surprise that is assumed with no context.
+_UNKNOWN_NATS = 2.8  # The surprisal that is assumed with no context.
 LOG_UNIFORM = -math.log(256)
 
 
@@ -36,13 +37,13 @@ class Source(NamedTuple):
       log_weight: Of the three sources.
       recent: The context's last two bytes, for the trigram.
       state: The causal model's, or None if the trigram stands in for it.
-      surprise: The trigram's at the end of the context, in nats a byte.
+      surprisal: The trigram's at the end of the context, in nats a byte.
     """
 
     log_weight: Float[Array, "batch 3"]
     recent: Int[Array, "batch 2"]
     state: Any
-    surprise: Float[Array, " batch"]
+    surprisal: Float[Array, " batch"]
 
 
 def next_log_probs(model: LanguageModel, state: Any) -> Float[Array, "batch 256"]:
@@ -88,8 +89,8 @@ def read_context(
         start = (model.start(batch), jnp.zeros(batch, jnp.float32))
         state, by_model = jax.lax.fori_loop(first, length, read, start)
     fit = jnp.stack([by_model, by_trigram, judged.sum(1) * jnp.float32(LOG_UNIFORM)], 1)
-    surprise = (_UNKNOWN_NATS - by_trigram) / (judged.sum(1) + 1)
-    return Source(log_weights(fit), context[:, -2:], state, surprise)
+    surprisal = (_UNKNOWN_NATS - by_trigram) / (judged.sum(1) + 1)
+    return Source(log_weights(fit), context[:, -2:], state, surprisal)
 
 
 def log_weights(fit: Any, xp: Any = jnp) -> Float[Array, "batch 3"]:
@@ -144,7 +145,7 @@ def log_probability(
     return mix(source, by_model, by_trigram, length * LOG_UNIFORM)
 
 
-def steer(
+def bit_marginals(
     trigram: Trigram, source: Source, llr: Float[Array, "batch n"], k: int
 ) -> tuple[Float[Array, "batch n"], Float[Array, " batch"]]:
     """LLRs whose message bits are marginals under the trigram and the uniform source.

@@ -1,4 +1,4 @@
-"""What the MAP search needs to know of a code: where its message is, and how near rivals come."""
+"""What the MAP search needs of a code: where its message is, and how light its words are."""
 
 import functools
 import itertools
@@ -11,7 +11,7 @@ from scipy import special
 from semosd_jax.codes.linear import Code
 
 _PAIRED_ROWS = 128
-_LIGHT = 7
+_LIGHT = 7  # Bits. Chosen by hand.
 
 
 @functools.lru_cache(16)
@@ -36,7 +36,7 @@ def encode(code: Code, message: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batc
 def is_weak(code: Code) -> bool:
     """Whether it has codewords of a few bits, or lighter than a random code would have.
 
-    A block then has many near rivals, whose parity is far from random. The words tried are those
+    A block then has many near codewords, whose parity is far from random. The words tried are those
     with one or two information bits.
     """
     rows = code.parity[:_PAIRED_ROWS]

@@ -2,7 +2,7 @@
 
 Orders 0 to 2 are one matrix product. Heavier patterns go tile by tile, through two lower bounds:
 a block skips a tile whose cheapest flips alone cost too much, and scores only those stems for
-which a count of mismatched check bits leaves hope. Neither can drop a better pattern.
+which a count of mismatched check bits leaves room. Neither can drop a better pattern.
 """
 
 import functools
@@ -103,7 +103,7 @@ def _search_tile(
     best: Best,
     moves: Moves,
 ) -> Best:
-    """Scores the most hopeful stems, a few a round, until no bound is below the best distance."""
+    """Scores the most promising stems, a few a round, until no bound is below the best distance."""
 
     def one_round(state: tuple[Best, Array], moves: Moves) -> tuple[Best, Array]:
         best, bounds = state
@@ -114,11 +114,11 @@ def _search_tile(
         remaining = jnp.where(done, jnp.inf, grouped).reshape(bounds.shape)
         return improve(best, moves, stems[chosen], tails[None]), remaining
 
-    def hopeful(state: tuple[Best, Array]) -> Bool[Array, " batch"]:
+    def is_open(state: tuple[Best, Array]) -> Bool[Array, " batch"]:
         return state[1].min(1) < state[0].distance
 
     return jax.lax.while_loop(
-        lambda state: hopeful(state).any(),
-        lambda state: update_where(hopeful(state), one_round, state, moves, 4),
+        lambda state: is_open(state).any(),
+        lambda state: update_where(is_open(state), one_round, state, moves, 4),
         (best, screen.lower_bounds(moves, checks, best.distance, stems, tails, first_tail)),
     )[0]

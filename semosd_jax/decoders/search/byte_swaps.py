@@ -26,10 +26,10 @@ def search_bytes(
     fused: Float[Array, "batch n"],
     ranked: Int[Array, "batch bytes alternatives+1"],
     omega: int,
-    rival: UInt8[Array, "batch n"] | None,
+    other: UInt8[Array, "batch n"] | None,
     wanted: Bool[Array, " batch"],
 ) -> UInt8[Array, "batch n"]:
-    """For the wanted blocks, the nearer of `rival` and the family's nearest codeword.
+    """For the wanted blocks, the nearer of `other` and the family's nearest codeword.
 
     `ranked` holds each byte's best value and then its alternatives.
     """
@@ -52,8 +52,8 @@ def search_bytes(
         return better, 1e3 * distance(fused, better) < distance(fused, word)
 
     first = code.append_parity(to_bits(ranked[:, :, 0]))
-    if rival is not None:
-        first = select(wanted & (distance(fused, first) < distance(fused, rival)), first, rival)
+    if other is not None:
+        first = select(wanted & (distance(fused, first) < distance(fused, other)), first, other)
     return jax.lax.while_loop(lambda state: state[1].any(), repeat, (first, wanted))[0]
 
 

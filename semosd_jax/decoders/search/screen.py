@@ -10,7 +10,7 @@ from semosd_jax.decoders.search.products import Moves
 
 _UNITS = 1024  # The screen counts in int16, with the distance to beat as this many units.
 _TAILS_A_STEP = 4
-# The bound is tight when a group's count is its slope's rank. Close rivals miss about this many.
+# The bound is tight when a group's count is its slope's rank. Near words miss about this many.
 _SLOPE_RANKS = (2, 3, 5, 6)
 
 

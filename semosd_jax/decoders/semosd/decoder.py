@@ -1,20 +1,24 @@
 """Semantic ordered statistics decoding (Yue, Vucetic and Li, Algorithm 1)."""
 
 import dataclasses
+import warnings
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
 from semosd_jax.bits import to_bytes
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base
+from semosd_jax.decoders.protocols import Predicting
 from semosd_jax.decoders.search import patterns
 from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.decoders.search.bit_flips import batch_limit, check_search, search_bits
 from semosd_jax.decoders.search.byte_swaps import MAX_BYTE_PATTERNS, search_bytes
-from semosd_jax.decoders.semosd import fusion
-from semosd_jax.errors import check_choice, check_integer, check_range
+from semosd_jax.decoders.semosd import fusion, surprisal
+from semosd_jax.errors import InputWarning, check_choice, check_integer, check_range
 from semosd_jax.priors import protocols, weights
 from semosd_jax.priors.denoiser import Denoiser
 from semosd_jax.runtime.devices import for_backend
@@ -23,10 +27,10 @@ _SMALL_MODEL = 10_000_000  # Parameters.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SemOSD(base.Decoder):
+class SemOSD(Predicting):
     """OSD on channel LLRs fused with a denoiser's view of the text, as published.
 
-    With an encoder that is not systematic it is plain OSD.
+    With an encoder that is not systematic it is plain OSD, and warns of that.
 
     Attributes:
       code: A code whose k is a multiple of 8.
@@ -60,6 +64,9 @@ class SemOSD(base.Decoder):
             patterns.check_pattern_count(
                 self._byte_patterns, MAX_BYTE_PATTERNS, what, "lower omega or top_t"
             )
+        if not self.code.is_systematic:
+            message = "the code is not systematic, so Sem-OSD has no bytes to read and is OSD"
+            warnings.warn(message, InputWarning, stacklevel=3)
         prior = weights.load_denoiser() if self.prior is None else self.prior
         # Revision 2 is the `quick` prior. With any other, counts go on from revision 1.
         if isinstance(prior, Denoiser) and prior.config == weights.load_denoiser().config:
@@ -77,6 +84,11 @@ class SemOSD(base.Decoder):
         large = sum(leaf.size for leaf in jax.tree.leaves(self.prior)) > _SMALL_MODEL
         most = for_backend(16) if large else super().batch_size
         return min(most, batch_limit(self.code, self.order))
+
+    def surprisal(self, sentences: Sequence[bytes]) -> Float[np.ndarray, " blocks"]:
+        """See `Predicting`. A full batch means a prior small enough to ask about every block."""
+        prior = self.prior if self.batch_size >= 1024 else None
+        return surprisal.of_blocks(sentences, self.code.message_bytes, prior)
 
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]

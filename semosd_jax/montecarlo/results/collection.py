@@ -10,6 +10,8 @@ from semosd_jax.montecarlo.results.tally import Tally
 Point = tuple[str, float]  # A decoder's name and Eb/N0.
 Row = dict[str, Any]
 
+SPECTRUM_NATS = 0.25  # A decoder's entry `surprise` has the chance of each such step of surprisal.
+
 
 @dataclasses.dataclass(repr=False)
 class Results(Mapping[Point, Tally]):

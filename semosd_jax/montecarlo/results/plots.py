@@ -1,98 +1,26 @@
-"""Figures. A decoder has one colour everywhere, and legends stay off the data."""
+"""Figures, whose legends stay off the data."""
 
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from semosd_jax.channels.bounds import normal_approximation
 from semosd_jax.channels.source_bounds import source_bounds
-from semosd_jax.cli.decoders import DECODERS
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.montecarlo.results import reference
-from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.collection import SPECTRUM_NATS, Results
+from semosd_jax.montecarlo.results.curves import OTHER_COLOURS, Curve, bound_size, curves_of, title
 from semosd_jax.montecarlo.results.statistics import clopper_pearson
 from semosd_jax.montecarlo.results.tally import Tally
-from semosd_jax.montecarlo.runners.surprisal import SPECTRUM_NATS
 
 if TYPE_CHECKING:  # matplotlib is slow to import, and most programs never draw.
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# For a user's decoders: from Tol's muted colours, which none of ours is.
-_OTHERS = list(
-    zip(("#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#117733"), "vX<>pd", strict=True)
-)
-_CHANNELS = {"awgn": "AWGN", "rayleigh": "Rayleigh fading", "bsc": "the binary symmetric channel"}
 _SIZE = (6.6, 5.4)
-
-
-class Curve(NamedTuple):
-    """One decoder's tallies and the paper's values, by dB. A `note` marks an unlike setting."""
-
-    decoder: str
-    tallies: Mapping[float, Tally]
-    paper: Mapping[float, float]
-    note: str = ""
-    other: int = 0  # Its number among the decoders that are not ours.
-    surprise: str = ""  # The text's, under its source: see `surprise.spectrum`.
-
-    @property
-    def label(self) -> str:
-        """For a legend or table."""
-        name = DECODERS[self.decoder].label if self.decoder in DECODERS else self.decoder
-        return name + (f", {self.note}" if self.note else "")
-
-    @property
-    def style(self) -> dict[str, Any]:
-        """Its colour and marker."""
-        entry = DECODERS.get(self.decoder)
-        color, marker = (entry.color, entry.marker) if entry else _OTHERS[self.other % len(_OTHERS)]
-        return {"color": color, "marker": marker, "markersize": 4.5}
-
-
-def curves(results: Results, note: str = "") -> list[Curve]:
-    """Every decoder's, with the paper's points where the setting is the paper's."""
-    found, others = [], itertools.count()
-    for name in dict.fromkeys(name for name, _ in results):
-        by_flags = name in DECODERS and "columns" not in results.decoders[name]
-        paper = reference.matching_bler(results.settings, name) if by_flags else {}
-        other = 0 if name in DECODERS else next(others)
-        found.append(
-            Curve(
-                name,
-                results.curve(name),
-                paper,
-                note,
-                other,
-                results.decoders[name].get("surprise", ""),
-            )
-        )
-    return found
-
-
-def title(results: Results) -> str:
-    """The setting in two lines."""
-    s = results.settings
-    channel = _CHANNELS.get(s["channel"], s["channel"])
-    if channel == "ge":
-        channel = f"Gilbert-Elliott ({s['receiver']} receiver)"
-    details = []
-    if s.get("order") is not None and not any("columns" in d for d in results.decoders.values()):
-        details += [f"order {s['order']}", f"{s['search']} search", *["BM first"] * s["bm_first"]]
-    details += {"decoded": ["decoded context"], "stream": ["one stream"]}.get(s["context"], [])
-    details += ["importance sampling"] * ("method" in s)
-    second = "; ".join(filter(None, [", ".join(details), f"corpus: {s['corpus']}"]))
-    return f"{s['code']} on {channel}\n{second}"
-
-
-def bound_size(results: Results) -> tuple[int, int] | None:
-    """The code's (n, k), on the one channel where the normal approximation holds."""
-    s = results.settings
-    return (s["n"], s["k"]) if s["channel"] == "awgn" and "channel_digest" not in s else None
 
 
 def _literal(text: str) -> str:
@@ -108,8 +36,8 @@ def new_axes() -> "Axes":
     return Figure(figsize=_SIZE, layout="constrained").subplots()
 
 
-def _label(axes: "Axes", title: str, x_label: str, y_label: str) -> None:
-    axes.set_title(_literal(title), fontsize=10)
+def _label(axes: "Axes", heading: str, x_label: str, y_label: str) -> None:
+    axes.set_title(_literal(heading), fontsize=10)
     axes.set(xlabel=x_label, ylabel=y_label, yscale="log")
     axes.grid(which="major", alpha=0.35)
     axes.grid(which="minor", alpha=0.1)
@@ -201,22 +129,20 @@ def _draw_limits(axes: "Axes", curves: Sequence[Curve], n: int, k: int) -> None:
     grid = np.linspace(min(points) - 0.1, max(points) + 0.1, 100)
     values = np.maximum(normal_approximation(n, k, grid), 1e-30)
     axes.plot(grid, values, "-.", color="grey", lw=1.4, label="Normal approx., uniform source")
-    for curve in [curve for curve in curves if curve.surprise][:1]:
-        chance, grid = np.array(curve.surprise.split(), float), grid[::9]
+    for curve in [curve for curve in curves if curve.spectrum][:1]:
+        chance, grid = np.array(curve.spectrum.split(), float), grid[::9]
         nats = SPECTRUM_NATS * np.arange(len(chance))
         bounds = np.array([source_bounds(n, k, db, nats, chance) for db in grid]).clip(1e-30).T
-        for values, line, name in zip(
-            bounds, ("--", "-"), ("Random codes", "Converse"), strict=True
-        ):
+        for values, line, name in ((bounds[0], "--", "Random codes"), (bounds[1], "-", "Converse")):
             label = _literal(f"{name}, {curve.label}'s source")
             axes.plot(grid, values, line, color="#555555", lw=0.9, label=label)
 
 
 def draw_bler(
-    axes: "Axes", title: str, curves: Sequence[Curve], bound: tuple[int, int] | None
+    axes: "Axes", heading: str, curves: Sequence[Curve], bound: tuple[int, int] | None
 ) -> "Axes":
     """Error rates with 95% intervals. `bound` is the (n, k) to draw the limits for."""
-    _label(axes, title, "$E_b/N_0$ (dB)", "Block error rate")
+    _label(axes, heading, "$E_b/N_0$ (dB)", "Block error rate")
     lowest = 3 * axes.get_ylim()[0] if axes.lines else 0.1
     drawn = [item for curve in curves for item in _draw_rates(axes, curve)]
     if bound is not None:
@@ -229,35 +155,39 @@ def draw_bler(
     return axes
 
 
-def draw_time(axes: "Axes", title: str, curves: Sequence[Curve]) -> "Axes":
+def draw_time(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes":
     """Mean decoding time."""
-    _label(axes, title, "$E_b/N_0$ (dB)", "Time per block (ms)")
+    _label(axes, heading, "$E_b/N_0$ (dB)", "Time per block (ms)")
     for curve in curves:
         _draw(axes, curve, {db: 1e3 * t.seconds / t.blocks for db, t in curve.tallies.items()})
     _explain_paper(axes, curves, "Paper (other hardware)")
     return axes
 
 
-def draw_repeats(axes: "Axes", title: str, tallies: Mapping[float, Tally]) -> "Axes":
+def draw_repeats(axes: "Axes", heading: str, tallies: Mapping[float, Tally]) -> "Axes":
     """What asking for a repeat below a confidence costs and buys, as the threshold moves."""
     _label(
-        axes, title, "Repeats requested (share of blocks)", "Undetected errors (share of blocks)"
+        axes, heading, "Repeats requested (share of blocks)", "Undetected errors (share of blocks)"
     )
+    is_drawn = False
     for db, tally in tallies.items():
         repeats = 1 - np.cumsum(tally.doubt_blocks) / tally.blocks
         undetected = np.cumsum(tally.doubt_errors) / tally.blocks
         shown = (repeats > 0) & (undetected > 0)
+        is_drawn |= shown.any()
         label = f"{db:g} dB ({tally.block_errors} errors)"
         (line,) = axes.plot(repeats[shown], undetected[shown], "-o", markersize=4, label=label)
         axes.axhline(tally.bler, color=line.get_color(), ls=":", lw=0.8)
     axes.plot([], [], ":", color="grey", lw=0.8, label="With no repeats")
     axes.set_xscale("log")
+    if not is_drawn:  # A logarithmic axis cannot scale itself to no points.
+        axes.set_xlim(1e-4, 1)
     return axes
 
 
-def draw_learning(axes: "Axes", title: str, curves: Sequence[Curve]) -> "Axes":
+def draw_learning(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes":
     """A stream's error rate over runs of messages that double in length."""
-    _label(axes, title, "Message", "Block error rate")
+    _label(axes, heading, "Message", "Block error rate")
     several = len({db for curve in curves for db in curve.tallies}) > 1
     for curve in curves:
         for (db, tally), line in zip(curve.tallies.items(), itertools.cycle(("-", "--", ":"))):
@@ -297,8 +227,8 @@ def plot(results: Results, ax: "Axes | None" = None, *, learning: bool = False) 
 
         axes = pyplot.subplots(figsize=_SIZE, layout="constrained")[1]
     taken = {str(line.get_color()) for line in axes.lines}
-    shift = sum(color in taken for color, _ in _OTHERS)
-    drawn = [curve._replace(other=curve.other + shift) for curve in curves(results)]
+    shift = sum(color in taken for color in OTHER_COLOURS)
+    drawn = [curve._replace(other=curve.other + shift) for curve in curves_of(results)]
     if learning:
         draw_learning(axes, title(results), drawn)
     else:
@@ -308,7 +238,7 @@ def plot(results: Results, ax: "Axes | None" = None, *, learning: bool = False) 
 
 def save_all(results: Results, folder: Path) -> None:
     """Writes `bler`, a stream's `learning`, and `repeats` for a decoder with a confidence."""
-    heading, drawn = title(results), curves(results)
+    heading, drawn = title(results), curves_of(results)
     save(draw_bler(new_axes(), heading, drawn, bound_size(results)), folder / "bler")
     if results.settings["context"] == "stream":
         save(draw_learning(new_axes(), heading, drawn), folder / "learning")

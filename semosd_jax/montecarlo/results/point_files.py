@@ -1,119 +1,94 @@
-"""What a sweep's folder keeps for each point: failed blocks, a stream's memory, a proposal."""
+"""What a sweep's folder keeps for each point: failed blocks, a stream's state, a proposal."""
 
 import contextlib
 import urllib.parse
-import zipfile
-import zlib
-from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from semosd_jax.errors import InputError, summary
-from semosd_jax.io import files
-from semosd_jax.montecarlo.results.collection import Point
-from semosd_jax.montecarlo.runners.importance.proposal import Proposal
-from semosd_jax.montecarlo.runners.outcomes import Failures
-from semosd_jax.receivers.stream.memory import Memory
+from semosd_jax.errors import InputError
+from semosd_jax.io import npz
 
-FAILURES_VERSION = PROPOSAL_VERSION = 1
-_DAMAGED = (KeyError, ValueError, OSError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)
+FAILURES_VERSION = 1
 
 
-def _stem(point: Point) -> str:
-    return f"{urllib.parse.quote(point[0], safe='')}_{point[1]:g}dB"
+class Failures(NamedTuple):
+    """Wrongly decoded blocks: their numbers, the decoder's inputs, and both messages as bytes."""
+
+    block: np.ndarray
+    llr: np.ndarray
+    context: np.ndarray
+    sent: np.ndarray
+    decoded: np.ndarray
+
+    def rows(self, index: Any) -> "Failures":
+        """Some of them."""
+        return Failures(*(column[index] for column in self))
+
+    def between(self, first: int, end: int) -> "Failures":
+        """Those with a number from `first` up to `end`."""
+        return self.rows((first <= self.block) & (self.block < end))
 
 
-def _failures_file(folder: Path, point: Point, revision: str = "") -> Path:
-    return folder / "failures" / revision / f"{_stem(point)}.npz"
+class PointFiles(NamedTuple):
+    """The files of one decoder at one point."""
 
+    folder: Path
+    decoder: str
+    ebn0_db: float
 
-def read_failures(folder: Path, point: Point) -> Failures | None:
-    """A point's saved failures, if any."""
-    path = _failures_file(folder, point)
-    if not path.exists():
-        return None
-    try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
-            if saved["version"] != FAILURES_VERSION:
-                raise ValueError(f"it has format version {saved['version']}")
-            return Failures(*(saved[name] for name in Failures._fields))
-    except _DAMAGED as error:
-        raise InputError(f"cannot read {path} ({summary(error)}): delete it to go on") from None
+    @property
+    def _stem(self) -> str:
+        return f"{urllib.parse.quote(self.decoder, safe='')}_{self.ebn0_db:g}dB"
 
+    @property
+    def proposal(self) -> Path:
+        """The file of importance sampling's proposal."""
+        return self.folder / "proposals" / f"{self._stem}.npz"
 
-def add_failures(folder: Path, point: Point, new: Failures) -> None:
-    """Appends, in place of any that a killed run saved and did not count."""
-    if (old := read_failures(folder, point)) is not None:
-        old = old.rows(old.block < new.block[0])
-        new = Failures(*map(np.concatenate, zip(old, new, strict=True)))
-    with files.replacing(_failures_file(folder, point)) as partial:
-        np.savez(partial, allow_pickle=False, version=FAILURES_VERSION, **new._asdict())
+    def state(self, messages: int) -> Path:
+        """The file of a stream's state after so many messages."""
+        return self.folder / "memory" / f"{self._stem}.at{messages}"
 
+    def states(self) -> list[int]:
+        """The numbers of messages for which there is one, rising."""
+        names = (path.name.rpartition(".at") for path in self.folder.glob("memory/*.at*"))
+        return sorted(int(at) for stem, _, at in names if stem == self._stem and at.isdecimal())
 
-def revise(folder: Path, name: str, points: Iterable[float], old: str, new: str) -> None:
-    """Moves a decoder's failures to a folder for the `old` revision, and back those of `new`."""
-    for point in ((name, db) for db in points):
-        forget_memory(folder, point)
-        _proposal_file(folder, point).unlink(missing_ok=True)
-        shelves = (f"revision_{urllib.parse.quote(r, safe='')}" for r in (old, new))
-        current, (aside, back) = (
-            _failures_file(folder, point),
-            (_failures_file(folder, point, s) for s in shelves),
-        )
-        for source, target in ((current, aside), (back, current)):
+    def forget_states(self, but: int | None = None) -> None:
+        """Deletes a stream's saved states."""
+        for messages in set(self.states()) - {but}:
+            self.state(messages).unlink()
+        with contextlib.suppress(OSError):
+            (self.folder / "memory").rmdir()
+
+    def _failures(self, revision: str | None = None) -> Path:
+        shelf = "" if revision is None else f"revision_{urllib.parse.quote(revision, safe='')}"
+        return self.folder / "failures" / shelf / f"{self._stem}.npz"
+
+    def read_failures(self) -> Failures | None:
+        """The saved failures, if any."""
+        if not (path := self._failures()).exists():
+            return None
+        saved = npz.load(path, FAILURES_VERSION, "failures")
+        if saved.keys() != set(Failures._fields):
+            raise InputError(f"{path} holds other arrays than failed blocks: delete it to go on")
+        return Failures(**saved)
+
+    def add_failures(self, new: Failures) -> None:
+        """Appends, in place of any that a killed run saved and did not count."""
+        if (old := self.read_failures()) is not None:
+            old = old.between(0, new.block[0])
+            new = Failures(*map(np.concatenate, zip(old, new, strict=True)))
+        npz.save(self._failures(), FAILURES_VERSION, new._asdict())
+
+    def revise(self, old: str, new: str) -> None:
+        """Moves the failures to a folder for the `old` revision, and back those of `new`."""
+        self.forget_states()
+        self.proposal.unlink(missing_ok=True)
+        current = self._failures()
+        for source, target in ((current, self._failures(old)), (self._failures(new), current)):
             if source.exists() and not target.exists():
                 target.parent.mkdir(exist_ok=True)
                 source.replace(target)
-
-
-def _memories(folder: Path, point: Point) -> dict[int, Path]:
-    found = (path.name.split(".at") for path in folder.glob("memory/*.at*"))
-    own = (parts[-1] for parts in found if ".at".join(parts[:-1]) == _stem(point))
-    return {int(at): folder / "memory" / f"{_stem(point)}.at{at}" for at in own if at.isdecimal()}
-
-
-def save_memory(folder: Path, point: Point, messages: int, memory: Memory) -> None:
-    """Keeps a stream's memory after some `messages`, in place of earlier ones."""
-    memory.save(folder / "memory" / f"{_stem(point)}.at{messages}")
-    forget_memory(folder, point, messages)
-
-
-def recall_memory(folder: Path, point: Point, messages: int) -> tuple[int, Memory] | None:
-    """A memory from no later than `messages`. It only saves time, so a damaged one is ignored."""
-    for at, path in sorted(_memories(folder, point).items(), reverse=True):
-        if at <= messages:
-            with contextlib.suppress(InputError):
-                return at, Memory.load(path)
-    return None
-
-
-def forget_memory(folder: Path, point: Point, but: int | None = None) -> None:
-    """Deletes a stream's saved memories."""
-    for at, path in _memories(folder, point).items():
-        if at != but:
-            path.unlink()
-    with contextlib.suppress(OSError):
-        (folder / "memory").rmdir()
-
-
-def _proposal_file(folder: Path, point: Point) -> Path:
-    return folder / "proposals" / f"{_stem(point)}.npz"
-
-
-def save_proposal(folder: Path, point: Point, proposal: Proposal) -> None:
-    """Keeps what a pilot found."""
-    with files.replacing(_proposal_file(folder, point)) as partial:
-        np.savez(partial, allow_pickle=False, version=PROPOSAL_VERSION, **proposal._asdict())
-
-
-def recall_proposal(folder: Path, point: Point) -> Proposal | None:
-    """A point's proposal. It only spares the pilot, so a damaged one is ignored."""
-    with (
-        contextlib.suppress(*_DAMAGED, NotImplementedError, RuntimeError),
-        _proposal_file(folder, point).open("rb") as stream,
-        np.load(stream, allow_pickle=False) as saved,
-    ):
-        if saved["version"] == PROPOSAL_VERSION:
-            return Proposal(*(saved[name] for name in Proposal._fields))
-    return None

@@ -22,6 +22,19 @@ def _bins() -> list[int]:
     return [0] * (len(DOUBT_EDGES) + 1)
 
 
+def _checked_sums(kind: Any, values: dict[str, Any]) -> Any:
+    """A dataclass of stored sums. Each has its default's type and length, and none is negative."""
+    for name, default in (fields := vars(kind())).items():
+        value = values[name]
+        is_sized = isinstance(default, list) and default
+        if type(value) is not type(default) or (is_sized and len(value) != len(default)):
+            raise TypeError(f"{name} is {value!r}")
+        sums = value.values() if isinstance(value, dict) else np.ravel(value).tolist()
+        if not isinstance(value, str | None) and not all(0 <= x < math.inf for x in sums):
+            raise ValueError(f"{name} is {value}")
+    return kind(**{name: values[name] for name in fields})
+
+
 @dataclasses.dataclass
 class Tally:
     """Sums over the blocks counted so far.
@@ -93,9 +106,8 @@ class Tally:
         if self.corpus_size < 2 or not sum(self.by_sentence.values()):
             return None
         low, high = resampled(list(self.by_sentence.values()), self.corpus_size)
-        return min(low * self.bler, self.interval[0]), min(
-            max(high * self.bler, self.interval[1]), 1
-        )
+        low, high = min(low * self.bler, self.interval[0]), max(high * self.bler, self.interval[1])
+        return low, min(high, 1)
 
     @property
     def effective_errors(self) -> float:
@@ -105,13 +117,13 @@ class Tally:
     @property
     def unreliable(self) -> list[str]:
         """The checks of importance sampling that failed. With any, distrust `interval` too."""
-        return self.weighted.doubts(self.block_errors) if self.weighted else []
+        return self.weighted.failed_checks(self.block_errors) if self.weighted else []
 
     @property
     def lower_bound(self) -> float | None:
         """The rate of the errors that a perfect search would also make, if all were judged.
 
-        That is maximum likelihood on random bits, and for `MAP` its own rule.
+        That is maximum likelihood on random bits, and for a `Scoring` decoder its own rule.
         """
         judged = self.block_errors and self.judged_errors == self.block_errors
         return self.unavoidable / self.blocks if judged else None
@@ -129,25 +141,18 @@ class Tally:
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Tally":
         """Raises KeyError, TypeError or ValueError unless the counts are whole and consistent."""
-        tally = cls(**{field.name: values[field.name] for field in dataclasses.fields(cls)})
-        for name, default in vars(cls()).items():
-            value = getattr(tally, name)
-            if type(value) is not type(default) and name != "weighted":
-                raise TypeError(f"{name} is {value!r}")
-            if isinstance(value, int | float) and not 0 <= value < math.inf:
-                raise ValueError(f"{name} is {value}")
+        tally = _checked_sums(cls, values | {"weighted": None})
         if values["weighted"] is not None:
-            tally.weighted = Weighted.from_json(values["weighted"])
-        bins = np.array([tally.doubt_blocks, tally.doubt_errors, _bins()], int).sum(1).tolist()
+            tally.weighted = _checked_sums(Weighted, values["weighted"])
+        bins = np.array([tally.doubt_blocks, tally.doubt_errors], int).sum(1).tolist()
         stream = np.array([tally.message_blocks, tally.message_errors], int).sum(1).tolist()
         if not (
             tally.trial_errors <= tally.block_errors <= tally.blocks
             and tally.trial_errors <= tally.trials <= tally.blocks - tally.part_trial
             and tally.judged_errors <= tally.block_errors
-            and all(0 <= x < math.inf for x in tally.by_sentence.values())
             and len(tally.by_sentence) <= tally.corpus_size
             and tally.model_blocks <= tally.blocks
-            and bins[:2] in ([0, 0], [tally.blocks, tally.block_errors])
+            and bins in ([0, 0], [tally.blocks, tally.block_errors])
             and stream in ([0, 0], [tally.blocks, tally.block_errors])
         ):
             raise ValueError("its counts contradict each other")
@@ -197,9 +202,8 @@ class Limits:
         if self.precision is None and self.min_errors >= self.max_blocks and not self.max_seconds:
             return self.max_blocks - tally.blocks
         by_time = (self.max_seconds or math.inf) / max(tally.seconds, 1e-9) - 1
-        return max(
-            min(by_errors, by_time * max(tally.blocks, 1), self.max_blocks - tally.blocks), 0
-        )
+        by_time *= max(tally.blocks, 1)
+        return max(min(by_errors, by_time, self.max_blocks - tally.blocks), 0)
 
 
 def precision_of(method: str, precision: float, min_errors: int | None) -> float | None:

@@ -1,8 +1,7 @@
-"""The weights of the failed blocks: the estimate, its interval, and reasons to doubt both."""
+"""The weights of the failed blocks: the estimate, its interval, and checks on both."""
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -51,18 +50,6 @@ class Weighted:
     coverage: float = 1.0
     pilot_blocks: int = 0
     pilot_seconds: float = 0.0
-
-    @classmethod
-    def from_json(cls, values: dict[str, Any]) -> "Weighted":
-        """Raises KeyError, TypeError or ValueError unless every sum is there and possible."""
-        own = cls(**{field.name: values[field.name] for field in dataclasses.fields(cls)})
-        for name, default in vars(cls()).items():
-            value = getattr(own, name)
-            if type(value) is not type(default) or (default == _pair() and len(value) != 2):
-                raise TypeError(f"{name} is {value!r}")
-            if not all(0 <= x < math.inf for x in np.ravel(value).tolist()):
-                raise ValueError(f"{name} is {value}")
-        return own
 
     def plus(
         self,
@@ -115,7 +102,7 @@ class Weighted:
 
         return quantile(0, tail), min(quantile(self.largest[-1], 1 - tail), 1.0)
 
-    def doubts(self, failures: int) -> list[str]:
+    def failed_checks(self, failures: int) -> list[str]:
         """The checks that fail, by the names that `results.csv` gives them."""
         if self.effective_errors < MIN_EFFECTIVE:
             return ["few_errors"]
@@ -134,10 +121,8 @@ class Weighted:
         if total[1] ** 2 < (3 if other > tuned else 10 * MIN_EFFECTIVE) * self.part_squares[1]:
             return False  # Too few of its failures count for its variance to be known.
         if other > tuned:
-            return bool(
-                other * math.exp(-_APART * variance[1] ** 0.5 / other)
-                > tuned + _APART * variance[0] ** 0.5
-            )
+            least = other * math.exp(-_APART * variance[1] ** 0.5 / other)
+            return bool(least > tuned + _APART * variance[0] ** 0.5)
         return bool(other > 0 and tuned - other > max(_APART * variance.sum() ** 0.5, tuned / 4))
 
 

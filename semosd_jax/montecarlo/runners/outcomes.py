@@ -13,22 +13,9 @@ from jaxtyping import Array
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import Decoded, check_model_output
 from semosd_jax.errors import InputError
-from semosd_jax.montecarlo.results.tally import DOUBT_EDGES, Tally
+from semosd_jax.montecarlo.results.point_files import Failures
+from semosd_jax.montecarlo.results.tally import DOUBT_EDGES, Limits, Tally
 from semosd_jax.montecarlo.trials import Trials
-
-
-class Failures(NamedTuple):
-    """Wrongly decoded blocks: their numbers, the decoder's inputs, and both messages as bytes."""
-
-    block: np.ndarray
-    llr: np.ndarray
-    context: np.ndarray
-    sent: np.ndarray
-    decoded: np.ndarray
-
-    def rows(self, index: Any) -> "Failures":
-        """Some of them."""
-        return Failures(*(column[index] for column in self))
 
 
 class Verdict(NamedTuple):
@@ -80,7 +67,11 @@ class Batch(NamedTuple):
     failures: Callable[[], Failures]
     seconds: float
     unavoidable: np.ndarray | None = None
-    weights: tuple[np.ndarray, ...] | None = None
+    weights: tuple[np.ndarray, ...] = ()
+
+    def first_uncounted(self, tally: Tally) -> int:
+        """The number of its first block that is not in `tally`."""
+        return int(np.searchsorted(self.outcomes.trial, tally.trials)) + tally.part_trial
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -121,6 +112,15 @@ def in_order(parts: list[Any]) -> Any:
     return jax.tree.map(lambda x: x[order], joined)
 
 
+def add_to_limit(tally: Tally, batch: Batch, limits: Limits, trials: Trials) -> Tally:
+    """`tally` with the batch's uncounted blocks, up to one that meets a limit."""
+    first = batch.first_uncounted(tally)
+    errors = np.cumsum(batch.outcomes.verdict.wrong[first:])
+    enough = int(np.searchsorted(errors, limits.min_errors - tally.block_errors)) + 1
+    count = min(len(errors), enough, limits.max_blocks - tally.blocks)
+    return add(tally, batch, slice(first, first + count), trials)
+
+
 def add(
     tally: Tally, batch: Batch, counted: slice, trials: Trials, weight: np.ndarray | None = None
 ) -> Tally:
@@ -157,9 +157,9 @@ def add(
         for sentence, more in zip(sentences.tolist(), np.bincount(index, worth), strict=True):
             new.by_sentence[sentence] = new.by_sentence.get(sentence, 0.0) + float(more)
     if own.confidence is not None and weight is None:
-        doubt = 1 - own.confidence.astype(float)
-        bins, size = np.searchsorted(DOUBT_EDGES, doubt), len(tally.doubt_blocks)
-        new.expected_errors += float(doubt.sum())
+        risk = 1 - own.confidence.astype(float)
+        bins, size = np.searchsorted(DOUBT_EDGES, risk), len(tally.doubt_blocks)
+        new.expected_errors += float(risk.sum())
         new.doubt_blocks = (np.bincount(bins, minlength=size) + tally.doubt_blocks).tolist()
         wrong = np.bincount(bins[own.wrong], minlength=size)
         new.doubt_errors = (wrong + tally.doubt_errors).tolist()

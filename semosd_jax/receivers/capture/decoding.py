@@ -11,13 +11,15 @@ from jaxtyping import Float, UInt8
 from scipy import special
 
 from semosd_jax.decoders import base
+from semosd_jax.decoders.protocols import Scoring
 from semosd_jax.receivers.capture.alignment import Slots
 from semosd_jax.receivers.capture.code_fit import SCALES
 from semosd_jax.receivers.capture.framing import Framing
 from semosd_jax.receivers.capture.presence import Judge, Slot
 from semosd_jax.receivers.stream import silence
-from semosd_jax.receivers.stream.receiver import Arrival, Decision, Link
-from semosd_jax.text.blocks import CONTEXT_BYTES
+from semosd_jax.receivers.stream.link import Link
+from semosd_jax.receivers.stream.receiver import Arrival, Decision
+from semosd_jax.text.blocks import CONTEXT_BYTES, make_context
 
 _TRIED_IN_A_GAP, _TRIED_EVERY = 8, 4  # Slots. Noise is what a text decoder is slowest on.
 _SUREST = -silence.START  # Log odds: no block is surer to have been sent than in a sweep.
@@ -52,7 +54,7 @@ class Block(_Fields):
 
     @property
     def data(self) -> bytes:
-        """The bits as bytes, any fill included."""
+        """The bits as bytes, any padding included."""
         return np.packbits(self.bits).tobytes()
 
 
@@ -159,9 +161,9 @@ class Decoding:
         (verdict,) = _verdicts(
             jax.tree.map(lambda x: x[None], found), slots, slice(index, index + 1)
         )
-        if self.judge.needs_support(slot) and hasattr(decoder, "score"):
-            by_signs = (math.log(2) + special.log_expit(np.abs(own))).sum()
-            support = float(decoder.score(found.message, own, self._text)) + float(by_signs)
+        if self.judge.needs_support(slot) and isinstance(decoder, Scoring):
+            score = decoder.score(found.message[None], own[None], make_context(self._text)[None])
+            support = float(score[0]) + silence.log_ratio(np.abs(own))
             verdict = verdict._replace(support=max(verdict.support, support))
         # A text decoder's word is often right where the channel alone would not choose it.
         return verdict._replace(share=1.0)

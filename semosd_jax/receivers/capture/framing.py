@@ -14,7 +14,7 @@ class Framing:
     """The file's marks if it has any, and else a gap or the rule.
 
     Args:
-      rule: A message ends in a block that ends in two bytes of fill (`spaces`), at a line feed
+      rule: A message ends in a block that ends in two bytes of padding (`spaces`), at a line feed
         (`lines`), or never (`none`).
       n: Values in a block.
     """
@@ -44,19 +44,19 @@ class Framing:
     def ends(self, text: bytes) -> bool:
         """Whether a message evidently ends with the last block of `text`."""
         if self.rule == "spaces":
-            return messages.ends_in_fill(text)
+            return messages.ends_in_padding(text)
         return self.rule == "lines" and text.endswith(b"\n")
 
 
 def frame(texts: Sequence[bytes], rule: str, block_bytes: int) -> tuple[bytes, list[int]]:
     """Whole blocks that carry the messages, and the blocks that start one, if each starts a block.
 
-    With `lines` and `none` the messages run on, and only the last block is filled with spaces.
+    With `lines` and `none` the messages run on, and only the last block is padded with spaces.
     """
     check_choice("--framing", rule, FRAMINGS)
     if rule == "spaces":
-        filled = [messages.fill(text, block_bytes) for text in texts]
-        counts = (len(text) // block_bytes for text in filled)
-        return b"".join(filled), list(itertools.accumulate(counts, initial=0))[:-1]
+        padded = [messages.pad(text, block_bytes) for text in texts]
+        counts = (len(text) // block_bytes for text in padded)
+        return b"".join(padded), list(itertools.accumulate(counts, initial=0))[:-1]
     data = b"".join(text + b"\n" * (rule == "lines") for text in texts)
     return data.ljust(max(len(data) + -len(data) % block_bytes, block_bytes)), []

@@ -22,7 +22,7 @@ from semosd_jax.receivers.capture.framing import Framing
 from semosd_jax.receivers.capture.layout import Layout
 from semosd_jax.receivers.capture.stream import Stream
 from semosd_jax.receivers.stream.adaptive import Adaptive
-from semosd_jax.receivers.stream.receiver import Link
+from semosd_jax.receivers.stream.link import Link
 
 _JUDGED_LIVE = 64  # Slots after which a live capture that does not fit is called so.
 

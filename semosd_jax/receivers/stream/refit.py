@@ -1,4 +1,7 @@
-"""The trigram that steers the search, fitted to the link's latest bytes."""
+"""The trigram that gives the search its a-priori LLRs, fitted to the link's latest bytes.
+
+The constants were tuned by hand, on the same files as the mixer's.
+"""
 
 import dataclasses
 
@@ -10,6 +13,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from semosd_jax.priors.trigram import CLASSES, Trigram, count_triples, group_bytes
 
 KEPT_BYTES = 2**15
+_REFIT_BYTES = 512  # Between fits, and less while the memory is young.
 _FRESH_BYTES = 4000  # A byte this old counts half.
 _LATEST_BYTES, _RUN_BYTES = 1024, 256
 _USUAL_EXCESS = 0.5  # In nats a byte: how far a run of the same traffic may stray from the latest.
@@ -19,7 +23,7 @@ _BACKOFF = 4.0
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Steering(Trigram):
+class FittedTrigram(Trigram):
     """A trigram as three plain arrays."""
 
     classes: Int[Array, " 256"]
@@ -27,20 +31,32 @@ class Steering(Trigram):
     log_transition: Float[Array, "classes classes classes"]
 
 
+def last_fit(learnt: int) -> int:
+    """The count of bytes learnt at which the trigram in use was fitted."""
+    return learnt - learnt % (_REFIT_BYTES // 8 if learnt < 2 * _REFIT_BYTES else _REFIT_BYTES)
+
+
+def of_memory(base: Trigram, latest: np.ndarray, learnt: int) -> FittedTrigram:
+    """The trigram for a memory. It follows from the memory alone, however that was reached."""
+    fitted = last_fit(learnt)
+    end = len(latest) - (learnt - fitted)
+    return _refit(base, latest[end - min(fitted, len(latest) - _REFIT_BYTES) : end])
+
+
 def _relevance(text: UInt8[np.ndarray, " bytes"]) -> Float[np.ndarray, " bytes"]:
     """Old text counts less, and next to nothing if its bytes are unlike the latest."""
     latest, age = text[-_LATEST_BYTES:], np.arange(len(text))[::-1]
-    surprise = -np.log((np.bincount(latest, minlength=256) + 0.05) / (len(latest) + 12.8))
+    surprisal = -np.log((np.bincount(latest, minlength=256) + 0.05) / (len(latest) + 12.8))
     run = age // _RUN_BYTES
-    excess = np.bincount(run, surprise[text]) / np.bincount(run) - surprise[latest].mean()
+    excess = np.bincount(run, surprisal[text]) / np.bincount(run) - surprisal[latest].mean()
     return np.exp(-3 * np.maximum(excess - _USUAL_EXCESS, 0))[run] / (1 + age / _FRESH_BYTES)
 
 
-def refit(base: Trigram, text: UInt8[np.ndarray, " bytes"]) -> Steering:
+def _refit(base: Trigram, text: UInt8[np.ndarray, " bytes"]) -> FittedTrigram:
     """The trigram of `text`, which falls back on `base` where `text` says little."""
     arrays = [np.asarray(x[...]) for x in (base.classes, base.log_emission, base.log_transition)]
     if len(text) < 3:
-        return Steering(*map(jnp.asarray, arrays))
+        return FittedTrigram(*map(jnp.asarray, arrays))
     old, old_emission, old_transition = arrays[0], np.exp(arrays[1]), np.exp(arrays[2])
     pairs = np.full((CLASSES, CLASSES), CLASSES**-2.0, np.float32)
     for _ in range(6):  # Toward the chain's stationary law.
@@ -61,7 +77,7 @@ def refit(base: Trigram, text: UInt8[np.ndarray, " bytes"]) -> Steering:
     transition = np.bincount(classes, frequency) / frequency.sum()
     after_one = triples.sum(0)
     transition = (after_one + _BACKOFF * transition) / (after_one.sum(1, keepdims=True) + _BACKOFF)
-    # Each fallback gets the say that it earns on the text.
+    # Each fallback gets the weight that it earns on the text.
     share = 0.5
     for _ in range(4):
         from_base = share * expected / (share * expected + (1 - share) * transition)
@@ -71,4 +87,4 @@ def refit(base: Trigram, text: UInt8[np.ndarray, " bytes"]) -> Steering:
     backoff = _BACKOFF * (1 + 4 * share) + 0.02 * total
     transition = (triples + backoff * fallback) / (total + backoff)
     logs = (jnp.asarray(np.log(x), jnp.float32) for x in (emission, transition))
-    return Steering(jnp.asarray(classes), *logs)
+    return FittedTrigram(jnp.asarray(classes), *logs)

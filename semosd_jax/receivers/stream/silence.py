@@ -8,16 +8,20 @@ import math
 
 import numpy as np
 
-_FALLS_SILENT, _COMES_BACK = 1e-6, 0.02  # Chances a block.
+_FALLS_SILENT, _COMES_BACK = 1e-6, 0.02  # Chances a block. Chosen by hand.
 _LEAST_MATCH = math.log(9)
 START = math.log(_FALLS_SILENT)
+
+
+def log_ratio(agreement: np.ndarray) -> float:
+    """A word's log likelihood ratio against random signs, from LLRs signed toward its bits."""
+    return float((np.log(2) - np.logaddexp(0, -agreement)).sum())
 
 
 def capped(confidence: float, match: float) -> float:
     """Keeps a prior alone from making a block believed.
 
-    `match` is the log likelihood ratio of its codeword against random signs. Below 9 to 1, that is
-    all the odds that the block gets.
+    `match` is its codeword's `log_ratio`. Below 9 to 1, that is all the odds that the block gets.
     """
     return (
         confidence if match > _LEAST_MATCH else min(confidence, math.exp(-np.logaddexp(0, -match)))

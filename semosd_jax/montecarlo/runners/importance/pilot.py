@@ -1,7 +1,7 @@
 """Tunes a proposal to a decoder, on blocks that are not counted.
 
-A ladder of ever stronger tilts, of several shapes, finds where the decoder starts to fail. Each
-shape is then fitted to the failures that it explains best (the cross-entropy method), and the
+A ladder of ever stronger exponential tilts, of five families, finds where the decoder fails. Each
+family is then fitted to the failures that it explains best (the cross-entropy method), and the
 shares are those that give the least variance. A tilt that is too strong or misses a way to fail
 would give a low estimate with a tight interval, so some of the blocks always come from the ladder.
 """
@@ -23,11 +23,11 @@ _LADDER = 2 * 1.5 ** np.arange(15)  # Divergence from the true noise, in nats a 
 _ENOUGH = 0.04  # The share of failures at which the ladder ends, or plain counting will do.
 # A short pilot on text sees the blocks that fail often, and hardly any of the many that seldom do.
 _UNTUNED, _UNTUNED_ON_TEXT = 0.25, 0.45
-_BY_SURPRISE = 0.4
+_BY_SURPRISAL = 0.4
 _ONE_BLOCK, _ONE_FAILING_BLOCK = 0.08, 0.4  # The most draws that one gets, before a fit and after.
 _ANY_BLOCK = 0.1  # The share that is left even.
 # Each shape raises values below -depth evenly, and those above by less, at this slope in the LLR.
-# They suit a count of errors, a rival codeword, and errors among the most reliable bits.
+# They suit a count of errors, a competing codeword, and errors among the most reliable bits.
 _SHAPES = ((0.0, 30.0), (1.2, 0.5), (0.4, 1.5), (0.9, 1.5))
 
 
@@ -37,10 +37,10 @@ def tune(space: Space, trial: Trial, is_slow: bool) -> Proposal:
     plain = Proposal.even(np.zeros((1, space.size)))
     tried: list[tuple[float, Proposal]] = []
     failures: list[Seen] = []
-    is_text = len(space.surprises) > 1
+    is_text = len(space.surprisals) > 1
 
-    def run(proposal: Proposal, blocks: int) -> Float[np.ndarray, " surprises"]:
-        """The share of its blocks that failed with no light codeword's help, by their surprise."""
+    def run(proposal: Proposal, blocks: int) -> Float[np.ndarray, " surprisals"]:
+        """The share of its blocks that failed with no light codeword's help, by their surprisal."""
         seen, component = trial(proposal, blocks)
         tried.append((blocks, proposal))
         failures.append(seen)
@@ -48,7 +48,7 @@ def tune(space: Space, trial: Trial, is_slow: bool) -> Proposal:
 
     if run(plain, rung_blocks).sum() > _ENOUGH:
         return plain._replace(is_tuned=np.ones(1, bool))
-    text = _by_surprise(space)
+    text = _by_surprisal(space)
     light, rungs = Proposal.even(text[None], is_light=True), [Proposal.even(text[None])]
     for nats in _LADDER:
         rungs.append(Proposal.even(_shapes(space, nats, text)))
@@ -77,10 +77,10 @@ def tune(space: Space, trial: Trial, is_slow: bool) -> Proposal:
     return proposal
 
 
-def _by_surprise(space: Space) -> Tilt:
+def _by_surprisal(space: Space) -> Tilt:
     """Tilts the text alone."""
     tilt = np.zeros(space.size)
-    tilt[space.groups[-1].bins] = _BY_SURPRISE * space.surprises
+    tilt[space.groups[-1].bins] = _BY_SURPRISAL * space.surprisals
     return _spread(space, tilt, _ONE_BLOCK)
 
 
@@ -127,12 +127,10 @@ def _fit(space: Space, tilts: Tilt, seen: Seen, weight: Float[np.ndarray, " fail
         shares, observed = (own.sum(0) + 0.1) / (own.sum() + 0.1 * len(tilts)), own.T @ seen.counts
         for group in space.groups:
             index = np.arange(len(group.chance))
-            near = np.exp(-((index[:, None] - index) ** 2) / 12) * (
-                group.side[:, None] == group.side
-            )
-            expected = (
-                own.sum(0)[:, None] * group.draws * group.chance * np.exp(tilts[:, group.bins])
-            )
+            is_same_side = group.side[:, None] == group.side
+            near = np.exp(-((index[:, None] - index) ** 2) / 12) * is_same_side
+            draws = own.sum(0)[:, None] * group.draws
+            expected = draws * group.chance * np.exp(tilts[:, group.bins])
             change = np.log((observed[:, group.bins] @ near + 3) / (expected @ near + 3))
             # A bin that is likelier to fail is never made rarer than the next.
             falling = (tilts[:, group.bins] + change)[:, ::-1]

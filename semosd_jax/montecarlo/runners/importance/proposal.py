@@ -1,11 +1,17 @@
 """A mixture of tilts. A block's weight is its true density over the whole mixture's."""
 
+import contextlib
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from semosd_jax.errors import InputError
+from semosd_jax.io import npz
 from semosd_jax.montecarlo.runners.importance.space import Drawn, Space, Tilt
+
+PROPOSAL_VERSION = 1
 
 
 class Seen(NamedTuple):
@@ -49,7 +55,19 @@ class Proposal(NamedTuple):
         joined = cls(*map(np.concatenate, zip(*scaled, strict=True)))
         return joined._replace(share=joined.share / joined.share.sum())
 
-    def fits(self, space: Space) -> bool:
+    def save(self, path: Path) -> None:
+        """Writes its file."""
+        npz.save(path, PROPOSAL_VERSION, self._asdict())
+
+    @classmethod
+    def load(cls, path: Path, space: Space) -> "Proposal | None":
+        """A file only spares the pilot, so one that is damaged or does not fit gives None."""
+        with contextlib.suppress(InputError, TypeError):
+            found = cls(**npz.load(path, PROPOSAL_VERSION, "proposal"))
+            return found if found._fits(space) else None
+        return None
+
+    def _fits(self, space: Space) -> bool:
         """Whether a stored one is a distribution on this space, without which weights are wrong."""
         shapes = [(len(self.share), space.size), *[self.share.shape] * 3]
         return (

@@ -1,10 +1,8 @@
 """Estimates a rate from tilted blocks, with the engine that counts plain ones."""
 
-import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Generator, Iterable
 
 import jax
 import numpy as np
@@ -13,30 +11,22 @@ from jaxtyping import Array
 from semosd_jax.channels.bpsk import AWGN
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import Decoder
-from semosd_jax.decoders.bm import BMFirst, unwrapped
-from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.errors import InputError
+from semosd_jax.montecarlo.results.point_files import PointFiles
 from semosd_jax.montecarlo.results.tally import CHUNK, Limits, Tally
 from semosd_jax.montecarlo.results.weighted import Weighted
 from semosd_jax.montecarlo.runners import outcomes
-from semosd_jax.montecarlo.runners import surprisal as surprise
-from semosd_jax.montecarlo.runners.engine import Runner
+from semosd_jax.montecarlo.runners.engine import Engine
 from semosd_jax.montecarlo.runners.importance import pilot
 from semosd_jax.montecarlo.runners.importance.light_words import light_words
 from semosd_jax.montecarlo.runners.importance.proposal import Proposal, Seen
 from semosd_jax.montecarlo.runners.importance.space import LEAST_SIGMA, Drawn, Space
-from semosd_jax.montecarlo.runners.outcomes import Batch, Failures
+from semosd_jax.montecarlo.runners.outcomes import Batch
+from semosd_jax.montecarlo.runners.surprisal import Blocks
 from semosd_jax.montecarlo.trials import Trials, point_number
-from semosd_jax.receivers.stream.adaptive import Adaptive
 from semosd_jax.runtime import cores, devices
 
-_SURE = 1e-3  # A doubt below which errors are too rare, even when tilted, to be met.
-
-
-class _Point(NamedTuple):
-    space: Space
-    proposal: Proposal
-    start: Weighted
+_SURE = 1e-3  # Below this 1 - confidence, errors are too rare to be met, even when tilted.
 
 
 def _sigma(code: Code, ebn0_db: float) -> float:
@@ -47,7 +37,7 @@ def check_served(
     decoders: Iterable[Decoder], trials: Trials, points: list[float], has_similarity: bool
 ) -> None:
     """Refuses a setting whose blocks cannot be weighted."""
-    is_gated = any(isinstance(decoder, BMFirst) for decoder in decoders)
+    is_gated = any(decoder.ungated is not decoder for decoder in decoders)
     reasons = {
         "no tilt provokes BM's miscorrections, which set a floor behind bm_first": is_gated,
         "it tilts Gaussian noise, so the channel must be awgn": type(trials.channel) is not AWGN,
@@ -67,109 +57,107 @@ def _send(code: Code, message: Array, toward_sent: Array) -> tuple[Array, Array]
     return word, toward_sent * (1 - 2 * word.astype(np.float32))
 
 
-class WeightedRunner(Runner):
-    """A block's draws depend only on the seed, the point, the proposal and its index.
+class ImportanceRunner:
+    """A `Runner` whose draws depend only on the seed, the point, the proposal and their index.
 
-    Attributes:
-      recall: Gives a point's proposal from an earlier run, which spares the pilot.
-      keep: Is given each new proposal.
+    Args:
+      engine: Decodes the tilted blocks.
+      ebn0_db: The point.
+      text: The corpus's blocks, if the decoder can find some harder than others.
+      files: Where the proposal is kept, which spares a resumed point its pilot.
     """
 
-    recall: Callable[[float], Proposal | None]
-    keep: Callable[[float, Proposal], None]
+    def __init__(
+        self, engine: Engine, ebn0_db: float, text: Blocks | None, files: PointFiles | None
+    ) -> None:
+        self._engine, self._ebn0_db, self._text, self._files = engine, ebn0_db, text, files
+        self._proposal: Proposal | None = None
+        self._pilot_blocks, self._pilot_seconds = 0, 0.0
 
-    def __init__(self, decoder: Decoder, trials: Trials) -> None:
-        super().__init__(decoder, trials, devices.for_backend(CHUNK))
-        self._per_device = min(decoder.batch_size, devices.for_backend(CHUNK))
-        self._size = self._per_device * jax.device_count()
-        self._points: dict[float, _Point] = {}
-        self.recall, self.keep = lambda *_: None, lambda *_: None
-
-    @property
-    def _blocks(self) -> surprise.Blocks | None:
-        """The corpus's, if the decoder can find some harder than others."""
-        if self._trials.corpus is None or not self._decoder.reads_context:
-            return None
-        return self.corpus_blocks
-
-    def run(
-        self, ebn0_db: float, tally: Tally, limits: Limits
-    ) -> Iterator[tuple[Tally, Failures | None]]:
-        """See `Runner`."""
-        if self.stop_reason(tally, limits):
-            return
-        if ebn0_db not in self._points:
-            self._points[ebn0_db] = self._prepare(ebn0_db, tally)
-        weighted = tally.weighted or self._points[ebn0_db].start
-        if not tally.blocks:  # However long the pilot took, one batch is counted.
-            first = dataclasses.replace(
-                limits, max_blocks=min(limits.max_blocks, CHUNK), max_seconds=0
-            )
-            for tally, failures in super().run(ebn0_db, Tally(weighted=weighted), first):
-                tally.stop_reason = self.stop_reason(tally, limits) or "unfinished"
-                yield tally, failures
-        yield from super().run(ebn0_db, tally, limits)
-
-    def _prepare(self, ebn0_db: float, tally: Tally) -> _Point:
-        code, text = self._trials.code, self._blocks
+    @functools.cached_property
+    def _space(self) -> Space:
+        code, text = self._engine.trials.code, self._text
         positions = [np.arange(code.n)]
         if text is not None and code.is_systematic:  # The text helps only the message's bits.
             positions = [code.columns[: code.k], code.columns[code.k :]]
-        law = (np.ones(1), np.zeros(1)) if text is None else (text.chance, text.surprise)
-        space = Space(_sigma(code, ebn0_db), positions, law[0], law[1], light_words(code))
-        workers, began, used = self._workers(), time.perf_counter(), 0
+        chance, nats = (np.ones(1), np.zeros(1)) if text is None else (text.chance, text.surprisal)
+        return Space(_sigma(code, self._ebn0_db), positions, chance, nats, light_words(code))
+
+    def batches(self, tally: Tally, limits: Limits) -> Generator[Batch, None, None]:
+        """See `Runner`."""
+        if self._proposal is None and self._files and tally.blocks:
+            self._proposal = Proposal.load(self._files.proposal, self._space)
+        if self._proposal is None:
+            self._proposal = self._tune()
+        return self._engine.batches(functools.partial(self._batch, self._proposal), tally, limits)
+
+    def count(self, tally: Tally, batch: Batch, limits: Limits) -> Tally:
+        """Goes a chunk at a time, so that where it stops does not depend on the batch's size."""
+        first, size, trials = batch.first_uncounted(tally), self._engine.size, self._engine.trials
+        weighted = tally.weighted or Weighted(
+            coverage=self._space.coverage,
+            pilot_blocks=self._pilot_blocks,
+            pilot_seconds=self._pilot_seconds,
+        )
+        while first < size and tally.blocks < limits.max_blocks and not limits.is_precise(tally):
+            left = min(CHUNK - tally.blocks % CHUNK, limits.max_blocks - tally.blocks)
+            own = slice(first, min(first + left, size))
+            tally, first = outcomes.add(tally, batch, own, trials, batch.weights[0]), own.stop
+            tally.weighted = weighted = weighted.plus(*(x[own] for x in batch.weights))
+        return tally
+
+    def checkpoint(self, tally: Tally) -> None:
+        """The proposal was saved as soon as it was tuned."""
+
+    def _tune(self) -> Proposal:
+        engine, space = self._engine, self._space
+        workers, began = engine.workers(), time.perf_counter()
 
         def trial(proposal: Proposal, blocks: int) -> tuple[Seen, np.ndarray]:
-            nonlocal used
+            starts = range(self._pilot_blocks, self._pilot_blocks + blocks, engine.size)
+            self._pilot_blocks = starts.stop
 
             def failed(start: int) -> tuple[np.ndarray, ...]:
-                batch, drawn, component = self._tilted(ebn0_db, space, proposal, start, True)
-                wrong = batch.outcomes.verdict.wrong & (batch.outcomes.trial < used + blocks)
+                batch, drawn, component = self._tilted(proposal, start, True)
+                wrong = batch.outcomes.verdict.wrong & (batch.outcomes.trial < starts.stop)
                 return component[wrong], *Seen.of(space, Drawn(*(x[wrong] for x in drawn)))
 
-            parts = list(cores.in_order(failed, range(used, used + blocks, self._size), workers))
+            parts = list(cores.in_order(failed, starts, workers))
             component, *seen = map(np.concatenate, zip(*parts, strict=True))
-            used += blocks
             return Seen(*seen), component
 
-        proposal = self.recall(ebn0_db) if tally.blocks else None
-        if proposal is None or not proposal.fits(space):
-            proposal = pilot.tune(
-                space, trial, isinstance(unwrapped(self._decoder), MAP | Adaptive)
-            )
-            self.keep(ebn0_db, proposal)
-        seconds = devices.from_leader(lambda: time.perf_counter() - began)
-        start = Weighted(coverage=space.coverage, pilot_blocks=used, pilot_seconds=seconds)
-        return _Point(space, proposal, start)
+        proposal = pilot.tune(space, trial, engine.decoder.ungated.is_slow)
+        self._pilot_seconds = devices.from_leader(lambda: time.perf_counter() - began)
+        if self._files:
+            proposal.save(self._files.proposal)
+        return proposal
 
     def _tilted(
-        self, ebn0_db: float, space: Space, proposal: Proposal, start: int, is_pilot: bool
+        self, proposal: Proposal, start: int, is_pilot: bool
     ) -> tuple[Batch, Drawn, np.ndarray]:
-        trials, size, parts = self._trials, self._size, []
+        trials, size, db, parts = self._engine.trials, self._engine.size, self._ebn0_db, []
         for chunk in range(start // CHUNK, -(-(start + size) // CHUNK)):
-            rng = np.random.default_rng([trials.seed, point_number(ebn0_db), is_pilot, chunk])
-            parts.append(proposal.draw(space, rng, CHUNK))
+            rng = np.random.default_rng([trials.seed, point_number(db), is_pilot, chunk])
+            parts.append(proposal.draw(self._space, rng, CHUNK))
         rows = slice(start % CHUNK, start % CHUNK + size)
         drawn, component = jax.tree.map(lambda *x: np.concatenate(x)[rows], *parts)
-        texts = trials.texts(ebn0_db, start + is_pilot * 2**40, size)
-        if (text := self._blocks) is not None:
-            texts = texts._replace(
-                sentence=text.sentence[drawn.block], first=text.number[drawn.block]
-            )
-        llr = (2 / space.sigma**2 * drawn.value).astype(np.float32)
+        texts = trials.texts(db, start + is_pilot * 2**40, size)
+        if self._text is not None:
+            sentence, number = self._text.sentence[drawn.block], self._text.number[drawn.block]
+            texts = texts._replace(sentence=sentence, first=number)
+        llr = (2 / self._space.sigma**2 * drawn.value).astype(np.float32)
 
         def send(step: int, message: np.ndarray) -> tuple[Array, Array]:
             return _send(trials.code, *devices.place((message, llr), devices.BATCH))
 
-        return self._receive(start, texts, send, not is_pilot), drawn, component
+        return self._engine.receive(start, texts, send, not is_pilot), drawn, component
 
-    def _batch(self, ebn0_db: float, start: int) -> Batch:
-        space, proposal, _ = self._points[ebn0_db]
-        batch, drawn, component = self._tilted(ebn0_db, space, proposal, start, False)
-        wrong, is_tuned = batch.outcomes.verdict.wrong, proposal.is_tuned[component]
+    def _batch(self, proposal: Proposal, start: int) -> Batch:
+        batch, drawn, component = self._tilted(proposal, start, False)
         verdict = batch.outcomes.verdict
+        wrong, is_tuned = verdict.wrong, proposal.is_tuned[component]
         weighed = wrong | (verdict.confidence is not None)
-        every = Seen.of(space, Drawn(*(x[weighed] for x in drawn)))
+        every = Seen.of(self._space, Drawn(*(x[weighed] for x in drawn)))
         seen = Seen(*(x[wrong[weighed]] for x in every))
         weight, alone, listed = np.zeros(len(wrong)), np.zeros(len(wrong)), wrong.copy()
         weight[wrong], listed[wrong] = np.exp(proposal.log_weight(seen)), seen.light_wins
@@ -177,23 +165,10 @@ class WeightedRunner(Runner):
             own = Seen(*(x[is_tuned[wrong] == part] for x in seen))
             log_weight = proposal.only(proposal.is_tuned == part).log_weight(own)
             alone[wrong & (is_tuned == part)] = np.exp(log_weight)
-        doubted = np.zeros(len(wrong))
+        expected = np.zeros(len(wrong))
         if verdict.confidence is not None:
-            doubt = 1 - verdict.confidence.astype(float)
-            doubted = (doubt < _SURE) * doubt * np.exp(proposal.log_weight(every))
+            risk = 1 - verdict.confidence.astype(float)
+            expected = (risk < _SURE) * risk * np.exp(proposal.log_weight(every))
         return batch._replace(
-            weights=(weight, alone, is_tuned, listed, verdict.bit_errors, doubted)
+            weights=(weight, alone, is_tuned, listed, verdict.bit_errors, expected)
         )
-
-    def _add(self, tally: Tally, batch: Batch, first: int, limits: Limits) -> Tally:
-        """Goes a chunk at a time, so that where it stops does not depend on the batch's size."""
-        weights: Any = batch.weights
-        while first < self._size and not (tally.blocks and limits.is_precise(tally)):
-            left = min(CHUNK - tally.blocks % CHUNK, limits.max_blocks - tally.blocks)
-            if not left or tally.weighted is None:
-                break
-            own = slice(first, min(first + left, self._size))
-            weighted = tally.weighted.plus(*(x[own] for x in weights))
-            tally, first = outcomes.add(tally, batch, own, self._trials, weights[0]), own.stop
-            tally.weighted = weighted
-        return tally

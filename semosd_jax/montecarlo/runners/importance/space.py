@@ -16,7 +16,7 @@ from semosd_jax.montecarlo.runners.importance.light_words import LightWords
 
 LEAST_SIGMA = 0.1
 _MAX_BINS = 256
-_SURPRISE_BIN = 2.0  # Nats.
+_SURPRISAL_BIN = 2.0  # Nats.
 _ROWS_AT_ONCE = 32
 
 Tilt = Float[np.ndarray, "*count bins"]
@@ -52,7 +52,7 @@ class Space:
       sigma: Of the noise.
       positions: The codeword's positions, in groups that are tilted apart.
       chance: Of each block of the corpus, or `[1]` if the text does not matter.
-      surprise: Each one's, in nats.
+      surprisal: Each one's, in nats.
       light: The code's light codewords.
     """
 
@@ -61,7 +61,7 @@ class Space:
         sigma: float,
         positions: list[np.ndarray],
         chance: Float[np.ndarray, " corpus"],
-        surprise: Float[np.ndarray, " corpus"],
+        surprisal: Float[np.ndarray, " corpus"],
         light: LightWords,
     ) -> None:
         self.sigma, self.positions, self.n = sigma, positions, sum(map(len, positions))
@@ -71,11 +71,9 @@ class Space:
         self.centres = np.append(self._edges, self._edges[-1] + width) - width / 2
         self._below = np.concatenate([[0], special.ndtr((self._edges - 1) / sigma), [1]])
 
-        levels, self._bin_of = np.unique(-(surprise // _SURPRISE_BIN), return_inverse=True)
-        self.surprises, self._block_order = (
-            -_SURPRISE_BIN * levels,
-            np.argsort(self._bin_of, stable=True),
-        )
+        levels, self._bin_of = np.unique(-(surprisal // _SURPRISAL_BIN), return_inverse=True)
+        self.surprisals = -_SURPRISAL_BIN * levels
+        self._block_order = np.argsort(self._bin_of, stable=True)
         self.blocks_in_bin = np.bincount(self._bin_of)
         self._chance = chance[self._block_order]
         laws = [(np.diff(self._below), len(own), self.centres > 0) for own in positions]
@@ -86,10 +84,8 @@ class Space:
 
         self.coverage, self._light = light.coverage, light.word.astype(np.float32)
         exponent = -light.word.sum(1) / (2 * sigma**2)
-        self._light_mass, self._light_below = (
-            special.logsumexp(exponent),
-            special.softmax(exponent).cumsum(),
-        )
+        self._light_mass = special.logsumexp(exponent)
+        self._light_below = special.softmax(exponent).cumsum()
 
     def normalised(self, tilt: Tilt) -> Tilt:
         """With each group's probabilities summing to 1."""
@@ -119,10 +115,8 @@ class Space:
         own = [bins[:, at] for at in self.positions] + [self._bin_of[drawn.block, None]]
         index = np.hstack([x + group.bins.start for x, group in zip(own, self.groups, strict=True)])
         index += self.size * np.arange(len(index))[:, None]
-        return (
-            np.bincount(index.ravel(), minlength=self.size * len(index)).reshape(-1, self.size)
-            * 1.0
-        )
+        counts = np.bincount(index.ravel(), minlength=self.size * len(index))
+        return counts.reshape(-1, self.size).astype(float)
 
     def light_ratio(self, value: Float[np.ndarray, "blocks n"]) -> tuple[np.ndarray, np.ndarray]:
         """The log ratio of `light_shift`'s law to the true one, and whether a light word wins."""

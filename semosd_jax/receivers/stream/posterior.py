@@ -5,14 +5,16 @@ from typing import Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import special
 
-from semosd_jax.decoders.adaptive.steps import RIVALS
+from semosd_jax.decoders.adaptive.search import CANDIDATES
+from semosd_jax.decoders.map import confidence
 
-_HOPELESS = 14.0  # A rival this many nats behind is not worth a large model's time.
+_IMPLAUSIBLE = 14.0  # A candidate this many nats behind is not worth a large model's time.
 
 
 class Rescorer(Protocol):
-    """A second opinion on doubtful blocks. It runs on the host."""
+    """A second model for uncertain blocks. It runs on the host."""
 
     def __call__(self, texts: list[bytes], ended: bool, /) -> Float[np.ndarray, " texts"]:
         """The log probability of a message that starts with each text, or, if `ended`, is it."""
@@ -24,7 +26,7 @@ def log_sum(values: np.ndarray) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Rivals:
+class Posterior:
     """A block's candidates, best first, with log masses on one scale.
 
     Attributes:
@@ -44,47 +46,43 @@ class Rivals:
     support: float
 
     @property
-    def _total(self) -> float:
-        return log_sum(np.append(self.score, self.missed))
-
-    @property
     def confidence(self) -> float:
         """The best one's share of all the mass."""
-        return float(np.exp(self.score[0] - self._total))
+        return float(special.expit(confidence.log_odds(self.score, self.missed, np)))
 
     @property
-    def contest(self) -> float:
+    def competing_mass(self) -> float:
         """The share of the other candidates: all that a change of order could win."""
-        return float(np.exp(log_sum(self.score[1:]) - self._total))
+        return float(self.confidence * np.exp(log_sum(self.score[1:]) - self.score[0]))
 
     @property
-    def hopeful(self) -> int:
-        """How many are near enough to the best to be worth a second opinion."""
-        return int((self.score[:RIVALS] > self.score[0] - _HOPELESS).sum())
+    def plausible(self) -> int:
+        """How many are near enough to the best to be worth rescoring."""
+        return int((self.score[:CANDIDATES] > self.score[0] - _IMPLAUSIBLE).sum())
 
-    def _changed(self, change: Float[np.ndarray, " some"], other: float) -> "Rivals":
+    def _changed(self, change: Float[np.ndarray, " some"], other: float) -> "Posterior":
         """Adds `change` to the first scores, and `other` to the rest and to what is missed."""
-        score = self.score + np.pad(
-            change, (0, len(self.score) - len(change)), constant_values=other
-        )
+        score = self.score + np.append(change, np.full(len(self.score) - len(change), other))
         order = np.argsort(-score, kind="stable")
         return dataclasses.replace(
             self, message=self.message[order], score=score[order], missed=self.missed + other
         )
 
-    def after(self, following: Float[np.ndarray, "rivals followers"], later: "Rivals") -> "Rivals":
-        """Bayes' rule on the next block, whose candidates score `following` behind each rival."""
+    def after(
+        self, following: Float[np.ndarray, "held followers"], later: "Posterior"
+    ) -> "Posterior":
+        """Bayes' rule on the next block, whose candidates score `following` behind each one."""
         count = following.shape[1]
         following = np.where(later.score[None, :count] > -np.inf, following, -np.inf)
         unlisted = log_sum(np.append(later.score[count:], later.missed))
         evidence = np.logaddexp(np.logaddexp.reduce(following, 1), unlisted)
-        # Nothing is known of a missed message but that it is like the rivals.
+        # Nothing is known of a missed message but that it is like the listed ones.
         real = self.score[: len(evidence)] > -np.inf
         typical = log_sum(evidence[real]) - np.log(real.sum())
         return self._changed(evidence, typical)
 
-    def rescored(self, opinion: Float[np.ndarray, " some"], say: float) -> "Rivals":
-        """Moves the first scores by `say` of the way to `opinion`, and keeps their total mass."""
-        own = self.score[: len(opinion)]
-        blend = (1 - say) * own + say * opinion
+    def rescored(self, other: Float[np.ndarray, " some"], weight: float) -> "Posterior":
+        """Mixes `other` into the first scores with this `weight`, and keeps their total mass."""
+        own = self.score[: len(other)]
+        blend = (1 - weight) * own + weight * other
         return self._changed(blend - log_sum(blend) + log_sum(own) - own, 0.0)

@@ -17,7 +17,7 @@ from support import ROOT, counts, read_csv
 
 import semosd_jax as so
 from semosd_jax.decoders import messages
-from semosd_jax.decoders.adaptive import contexts, steps
+from semosd_jax.decoders.adaptive import contexts, search
 from semosd_jax.decoders.adaptive import counts as tables
 from semosd_jax.decoders.adaptive.model import LinkModel
 from semosd_jax.text.corpus import load_corpus
@@ -39,7 +39,7 @@ def warm():
 
 
 def noisy(message, ebn0_db, rng):
-    bits = np.unpackbits(np.frombuffer(messages.fill(message, 8), np.uint8)).reshape(-1, 64)
+    bits = np.unpackbits(np.frombuffer(messages.pad(message, 8), np.uint8)).reshape(-1, 64)
     words, variance = bits @ CODE.generator % 2, 10 ** (-ebn0_db / 10)
     return words, 2 * (1 - 2.0 * words + rng.normal(0, variance**0.5, words.shape)) / variance
 
@@ -95,11 +95,11 @@ def test_predictions_are_a_distribution_and_what_learning_scores():
 
     log_probs = np.asarray(by_steps(model))
     np.testing.assert_allclose(np.exp(log_probs).sum(1), 1, atol=1e-4)
-    read, copy = steps.bind(steps.read, None, model.lm), jax.tree.map(jnp.array, model.lessons)
+    read, copy = search.bind(model.lm, LinkModel.read), jax.tree.map(jnp.array, model.learnt)
     trigram = so.Link(decoder())._learner.trigram
-    lessons, _, total = read(copy, trigram, model.start(1), np.asarray(data), np.zeros(8, bool))
+    learnt, _, total = read(copy, trigram, model.start(1), np.asarray(data), np.zeros(8, bool))
     assert total == pytest.approx(log_probs[range(8), data].sum(), abs=1e-3) and total > -6
-    assert same(lessons, model.lessons)
+    assert same(learnt, model.learnt)
 
 
 def test_a_row_holds_the_latest_bytes_with_fading_counts():

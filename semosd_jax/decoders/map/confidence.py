@@ -1,0 +1,67 @@
+"""The probability that a search's best message is right.
+
+    confidence = sigmoid(s_0 - log(sum over i > 0 of exp(s_0 + T (s_i - s_0)) + exp(missed)))
+
+The s_i are the scores of the candidates, best first, T is a temperature, and `missed` is the log
+mass of the messages that the search did not list.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from semosd_jax.decoders.map import source as sources
+
+_FAMILIAR_NATS = 2.8  # A byte. Chosen by hand, as the most that familiar text has.
+
+
+class Calibration(NamedTuple):
+    """The fitted constants. `python -m training.constants map` fits them again.
+
+    The first three were fitted on SNLI's validation split with RS(16,8), mainly on blocks with even
+    odds or better, and rounded. `hedges` was chosen by hand.
+
+    Attributes:
+      missed_text: For each last stage, the share of the untried text mass that it tends to miss.
+      missed_uniform: The same for uniform data, which no beam looks for.
+      temperature: T. On new text a model is too sure of its choice.
+      hedges: For `hedged`, which takes the place of T on a weak code.
+    """
+
+    missed_text: Any = (0.15, 0.4, 0.1, 0.01, 0.005)
+    missed_uniform: Any = (0.15, 0.4, 0.4, 0.4, 0.4)
+    temperature: Any = 0.7
+    hedges: Any = (0.03, 0.25)
+
+
+def log_odds(score: Float[Any, "*batch count"], missed: Float[Any, "*batch"], xp: Any = jnp) -> Any:
+    """Of the first message against all others. `xp` is `jax.numpy`, or `numpy` on the host."""
+    return score[..., 0] - xp.logaddexp(xp.logaddexp.reduce(score[..., 1:], -1), missed)
+
+
+def tempered(score: Float[Array, "batch count"], temperature: Any) -> Float[Array, "batch count"]:
+    """Scores whose differences from the best are scaled."""
+    return score[:, :1] + temperature * (score - score[:, :1])
+
+
+def hedged(
+    missed: Float[Array, " batch"],
+    score: Float[Array, "batch count"],
+    distance: Float[Array, "batch count"],
+    source: sources.Source,
+    hedges: Any,
+) -> Float[Array, " batch"]:
+    """`missed` on a weak code, whose competing candidates differ in a byte or two.
+
+    There a model is too sure of text that it does not know. So a share of the competitors' mass
+    under a prior half as sharp is added. The share rises from one of `hedges` to the other as the
+    context's surprisal passes that of familiar text.
+    """
+    flat = (score - distance) / 2
+    log_wrong = jax.nn.logsumexp(flat[:, 1:], 1) - jax.nn.logsumexp(flat, 1)
+    is_text = 1 - jnp.exp(source.log_weight[:, sources.UNIFORM])
+    unfamiliar = is_text * jax.nn.sigmoid(4 * (source.surprisal - _FAMILIAR_NATS))
+    share = hedges[0] + unfamiliar * (hedges[1] - hedges[0])
+    return jnp.logaddexp(missed, score[:, 0] + jnp.log(share) + log_wrong)

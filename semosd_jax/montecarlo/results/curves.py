@@ -1,0 +1,81 @@
+"""Results as curves, with the label and colour that a decoder has everywhere."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from semosd_jax.montecarlo.results import paper
+from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.tally import Tally
+
+# Label, colour and marker. The colours are Okabe and Ito's, which suit colour-blind readers.
+STYLES = {
+    "bm": ("BM", "#000000", "o"),
+    "osd": ("OSD", "#0072B2", "s"),
+    "semosd_bytes": ("Sem-OSD, bytes only", "#CC79A7", "^"),
+    "semosd_bits": ("Sem-OSD, bits only", "#E69F00", "P"),
+    "semosd": ("Sem-OSD", "#D55E00", "D"),
+    "map": ("MAP", "#009E73", "h"),
+    "adaptive": ("Adaptive", "#56B4E9", "*"),
+}
+# For a user's decoders: from Tol's muted colours, which none of ours is.
+OTHER_COLOURS = ("#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#117733")
+_OTHER_MARKERS = "vX<>pd"
+_CHANNELS = {"awgn": "AWGN", "rayleigh": "Rayleigh fading", "bsc": "the binary symmetric channel"}
+
+
+class Curve(NamedTuple):
+    """One decoder's tallies and the paper's values, by dB. A `note` marks an unlike setting."""
+
+    decoder: str
+    tallies: Mapping[float, Tally]
+    paper: Mapping[float, float]
+    note: str = ""
+    other: int = 0  # Its number among the decoders that are not ours.
+    spectrum: str = ""  # Of the text's surprisal under its source: see `SPECTRUM_NATS`.
+
+    @property
+    def label(self) -> str:
+        """For a legend or table."""
+        name = STYLES[self.decoder][0] if self.decoder in STYLES else self.decoder
+        return name + (f", {self.note}" if self.note else "")
+
+    @property
+    def style(self) -> dict[str, Any]:
+        """Its colour and marker."""
+        at = self.other % len(OTHER_COLOURS)
+        _, color, marker = STYLES.get(self.decoder, ("", OTHER_COLOURS[at], _OTHER_MARKERS[at]))
+        return {"color": color, "marker": marker, "markersize": 4.5}
+
+
+def curves_of(results: Results, note: str = "") -> list[Curve]:
+    """Every decoder's, with the paper's points where the setting is the paper's."""
+    found, others = [], itertools.count()
+    for name in dict.fromkeys(name for name, _ in results):
+        by_flags = name in STYLES and "columns" not in results.decoders[name]
+        published = paper.matching_bler(results.settings, name) if by_flags else {}
+        other = 0 if name in STYLES else next(others)
+        spectrum = results.decoders[name].get("surprise", "")
+        found.append(Curve(name, results.curve(name), published, note, other, spectrum))
+    return found
+
+
+def title(results: Results) -> str:
+    """The setting in two lines."""
+    s = results.settings
+    channel = _CHANNELS.get(s["channel"], s["channel"])
+    if channel == "ge":
+        channel = f"Gilbert-Elliott ({s['receiver']} receiver)"
+    details = []
+    if s.get("order") is not None and not any("columns" in d for d in results.decoders.values()):
+        details += [f"order {s['order']}", f"{s['search']} search", *["BM first"] * s["bm_first"]]
+    details += {"decoded": ["decoded context"], "stream": ["one stream"]}.get(s["context"], [])
+    details += ["importance sampling"] * ("method" in s)
+    second = "; ".join(filter(None, [", ".join(details), f"corpus: {s['corpus']}"]))
+    return f"{s['code']} on {channel}\n{second}"
+
+
+def bound_size(results: Results) -> tuple[int, int] | None:
+    """The code's (n, k), on the one channel where the normal approximation holds."""
+    s = results.settings
+    return (s["n"], s["k"]) if s["channel"] == "awgn" and "channel_digest" not in s else None
