@@ -22,9 +22,9 @@ _INTERNAL = {
     "revise",
     "from_json",
     "compile",
-    "as_decoded",
-    "model",
-    "trigram",
+    "support",
+    "settings",
+    "checked_update",
     "spell",
 }
 # Classes that users do not call.
@@ -48,7 +48,7 @@ def _markdown(doc: str) -> str:
 
 
 def _members(owner: type, prefix: str) -> Iterator[str]:
-    shown = [c for c in owner.__mro__ if c is owner or c.__name__ == "ListDecoder"]
+    shown = [c for c in owner.__mro__ if c is owner or c.__name__ in ("ListDecoder", "Receiver")]
     for name, member in (item for cls in shown for item in vars(cls).items()):
         function = getattr(member, "fget", getattr(member, "func", None))
         is_value, function = function is not None, function or getattr(owner, name, None)

@@ -2,6 +2,8 @@
 
 import contextlib
 import csv
+import dataclasses
+import inspect
 import os
 import socket
 import subprocess
@@ -51,9 +53,29 @@ def random_blocks(code, count, ebn0_db, seed=0):
 def text_blocks(code, count, ebn0_db, corpus="demo"):
     """Codewords, LLRs and contexts, as a simulation draws them."""
     trials = Trials(code, so.AWGN(), None if corpus == "random" else load_corpus(corpus))
-    texts = trials.texts(ebn0_db, 0, count)
-    words, llr = trials.send(ebn0_db, 0, 0, trials.message(texts, 0))
-    return np.array(words), np.array(llr), trials.prefix(texts)
+    return tuple(map(np.array, trials.blocks(ebn0_db, 0, count)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Ascii:
+    """A prior over so many bytes: the first bit of each is seldom 1."""
+
+    size: int
+
+    @property
+    def llr(self):
+        return np.tile(np.float32([4, 0, 0, 0, 0, 0, 0, 0]), (1, self.size))
+
+    def log_prob(self, messages):
+        return jax.nn.log_sigmoid(self.llr * (1 - 2.0 * messages)).sum(1)
+
+    def propose(self, llr):
+        return so.Proposals([], self.llr, [0.0])
+
+
+def public_decoders():
+    classes = (own for own in vars(so).values() if inspect.isclass(own))
+    return {own for own in classes if issubclass(own, so.Decoder) and not inspect.isabstract(own)}
 
 
 def in_one_batch(decoder, llr, context):

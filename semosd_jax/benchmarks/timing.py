@@ -1,6 +1,5 @@
 """Times decoders, beside galois and Sionna if they are installed."""
 
-import itertools
 import statistics
 import sys
 import time
@@ -59,15 +58,6 @@ def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - began
 
 
-def _batches(trials: Trials, ebn0_db: float, size: int) -> Iterator[tuple[np.ndarray, ...]]:
-    """Codewords, LLRs and contexts: the blocks of `sims.bler`, `size` at a time."""
-    whole = size + -size % jax.device_count()
-    for start in itertools.count(0, size):
-        texts = trials.texts(ebn0_db, start, whole)
-        sent = jax.device_get(trials.send(ebn0_db, start, 0, trials.message(texts, 0)))
-        yield tuple(x[:size] for x in (*sent, trials.prefix(texts)))
-
-
 def _process_peak_mb() -> float | None:
     if sys.platform == "win32":
         return None
@@ -77,14 +67,9 @@ def _process_peak_mb() -> float | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def _time_ours(
-    label: Label,
-    decoder: Decoder,
-    trials: Trials,
-    plan: Plan,
-) -> Iterator[Row]:
+def _time_ours(label: Label, decoder: Decoder, trials: Trials, plan: Plan) -> Iterator[Row]:
     points, size = plan.points, min(decoder.batch_size, plan.blocks)
-    _, *like = next(_batches(trials, points[0], size))
+    _, *like = trials.blocks(points[0], 0, size)
     compiled, compile_seconds = _timed(
         lambda: decode_flat.lower(decoder, *like).compile(compiler.on_one_core())
     )
@@ -103,11 +88,11 @@ def _time_ours(
 
     for ebn0_db in points:
         count = -(-plan.blocks // size)
-        batches = itertools.islice(_batches(trials, ebn0_db, size), count)
+        batches = (trials.blocks(ebn0_db, index * size, size) for index in range(count))
         *sums, seconds = np.sum(list(cores.in_order(decode, batches, workers)), 0).tolist()
         latency = None
         if plan.latency_blocks:
-            _, llr, context = next(_batches(trials, ebn0_db, plan.latency_blocks))
+            _, llr, context = trials.blocks(ebn0_db, 0, plan.latency_blocks)
             decoder(llr[0], context[0])
             pairs = zip(llr, context, strict=True)
             latency = 1e6 * statistics.median(_timed(decoder, *pair)[1] for pair in pairs)
@@ -125,14 +110,13 @@ def _time_peer(
     size = 1024 if order is None else 16 if order < 3 else 1
     for index, ebn0_db in enumerate(plan.points):
         seconds, blocks, errors = 0.0, 0, 0
-        for word, llr, _ in _batches(trials, ebn0_db, size):
+        while seconds <= plan.peer_seconds and blocks < plan.blocks:
+            word, llr, _ = trials.blocks(ebn0_db, blocks, size)
             if not index and not blocks:
                 peer(llr)  # Leaves its compilation out, as ours is.
             decoded, spent = _timed(peer, llr)
             seconds, blocks = seconds + spent, blocks + size
             errors += int((decoded != word).any(1).sum())
-            if seconds > plan.peer_seconds or blocks >= plan.blocks:
-                break
         yield Row(
             name, order, None, ebn0_db, blocks, errors, 1e6 * seconds / blocks, blocks / seconds
         )

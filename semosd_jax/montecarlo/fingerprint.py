@@ -1,7 +1,8 @@
 """A digest of a user's code, which changes with any edit but one to comments or docstrings.
 
-It covers the bytecode and every value that the code refers to, and stops at libraries. So it does
-not depend on how JAX traces the code, and it sees code that runs on the host.
+It covers the bytecode and every value that the code refers to. So it does not depend on how JAX
+traces the code, and it sees code that runs on the host. The libraries that we build on count by
+name alone, and any other installed package by its source files.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ import re
 import sys
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -52,6 +54,16 @@ def _is_library(module: Any, ours_too: bool = True) -> bool:
     return package in _LIBRARIES or (ours_too and package == "semosd_jax")
 
 
+@functools.cache
+def _installed(module: str) -> str:
+    """A digest of the package that holds `module`, or nothing unless it is in site-packages."""
+    path = Path(getattr(sys.modules.get(module.partition(".")[0]), "__file__", None) or "")
+    if not {"site-packages", "dist-packages"} & set(path.parts):
+        return ""
+    files = sorted(path.parent.rglob("*.py")) if path.stem == "__init__" else [path]
+    return digest(*(np.fromfile(file, np.uint8) for file in files))
+
+
 def _opened(value: Any) -> tuple[str, list[Any]]:
     """A label for `value`, and the values in it."""
     kind = type(value)
@@ -60,13 +72,17 @@ def _opened(value: Any) -> tuple[str, list[Any]]:
         return digest(str(value.shape), jax.random.key_data(value) if is_key else value), []
     if isinstance(value, Code):
         return value.digest, []
-    if isinstance(value, types.FunctionType) and not _is_library(value.__globals__.get("__name__")):
-        cells = [getattr(cell, "cell_contents", None) for cell in value.__closure__ or ()]
-        steps = _instructions(value.__code__, value.__globals__)
+    scope = value.__globals__ if isinstance(value, types.FunctionType) else {}
+    if scope and not _is_library(module := str(scope.get("__name__"))):
+        package = _installed(module)
+        steps = [package, value.__name__] if package else _instructions(value.__code__, scope)
+        cells = [cell.cell_contents for cell in value.__closure__ or () if _is_set(cell)]
         return "function", [*steps, *cells, value.__defaults__, value.__kwdefaults__]
     if isinstance(value, type | types.ModuleType):
-        if _is_library(getattr(value, "__module__", value.__name__)):
-            return f"{value.__name__} {str(vars(value).get('revision'))[:8]}", []
+        if _is_library(module := getattr(value, "__module__", value.__name__)):
+            return value.__name__, [vars(value).get("revision")]
+        if package := _installed(module):
+            return value.__name__, [package]
         return "namespace", [*getattr(value, "__bases__", ()), *_attributes(value)]
     if isinstance(value, Mapping):
         return "mapping", list(value.items())
@@ -82,6 +98,12 @@ def _opened(value: Any) -> tuple[str, list[Any]]:
     inner = inner or [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
     name = getattr(value, "__name__", kind.__name__ if inner else repr(value))
     return re.sub(r" at 0x\w+", "", str(name)), inner
+
+
+def _is_set(cell: types.CellType) -> bool:
+    with contextlib.suppress(ValueError):
+        return cell.cell_contents is not cell
+    return False
 
 
 def _attributes(owner: Any) -> Iterator[tuple[str, Any]]:

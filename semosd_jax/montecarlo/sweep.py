@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.montecarlo import folder as sweep_folder
@@ -17,7 +16,7 @@ from semosd_jax.montecarlo import settings as sweep_settings
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Point, Results
 from semosd_jax.montecarlo.results.curves import STYLES
-from semosd_jax.montecarlo.results.point_files import Failures, PointFiles
+from semosd_jax.montecarlo.results.point_files import PointFiles, are_same
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
 from semosd_jax.montecarlo.runners import protocol, surprisal
 from semosd_jax.montecarlo.runners.engine import Engine
@@ -100,14 +99,9 @@ class Sweep:
         old = PointFiles(self.folder, *point).read_failures()
         blocks = stored.blocks if old is None else min(int(old.block[-1]) + 1, stored.blocks)
         limits = Limits(MAX_BLOCKS, blocks, _REPEAT_SECONDS, self.limits.precision and 1e-4)
-
-        def listed(own: Failures | None, first: int, end: int) -> list[list[int]]:
-            own = own and own.between(first, end)
-            return np.c_[own.block, own.decoded].tolist() if own else []
-
         counted = 0
         for tally, new in protocol.run(self._runner(point, None), self.trials, Tally(), limits):
-            if listed(old, counted, tally.blocks) != listed(new, counted, tally.blocks):
+            if not are_same(old and old.between(counted, tally.blocks), new):
                 return False
             counted = tally.blocks
         return True

@@ -177,6 +177,12 @@ class Trials:
             *devices.place((index, message), devices.BATCH),
         )
 
+    def blocks(self, ebn0_db: float, start: int, size: int) -> tuple[np.ndarray, ...]:
+        """The codeword, LLRs and context of each trial's first block, on the host."""
+        texts = self.texts(ebn0_db, start, size + -size % jax.device_count())
+        sent = jax.device_get(self.send(ebn0_db, start, 0, self.message(texts, 0)))
+        return tuple(x[:size] for x in (*sent, self.prefix(texts)))
+
 
 def point_number(ebn0_db: float) -> int:
     """What tells a point from the others in a seed."""

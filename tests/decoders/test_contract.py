@@ -3,39 +3,31 @@
 import jax
 import numpy as np
 import pytest
-from support import in_one_batch, text_blocks
+from support import Ascii, in_one_batch, public_decoders, text_blocks
 
 import semosd_jax as so
 
 CODE = so.get_code("rs16_8")
 
 
-class Ascii:
-    """Each byte's first bit is seldom 1."""
-
-    LLR = np.tile(np.float32([4, 0, 0, 0, 0, 0, 0, 0]), (1, 8))
-
-    def log_prob(self, messages):
-        return jax.nn.log_sigmoid(self.LLR * (1 - 2.0 * messages)).sum(1)
-
-    def propose(self, llr):
-        return so.Proposals([], self.LLR, [0.0])
-
-
-ASCII = Ascii()
 DECODERS = {
     "bm": lambda: so.BM(CODE),
     "osd": lambda: so.OSD(CODE, 3),
     "gated pb": lambda: so.BMFirst(so.OSD(CODE, 3, "pb")),
     "semosd": lambda: so.SemOSD(CODE),
     "map": lambda: so.MAP(CODE),
-    "fields": lambda: so.FieldMAP(CODE, ASCII),
+    "adaptive": lambda: so.Adaptive(CODE, 1),
+    "fields": lambda: so.FieldMAP(CODE, Ascii(8)),
 }
 
 
 @pytest.fixture(params=DECODERS)
 def decoder(request):
     return DECODERS[request.param]()
+
+
+def test_no_public_decoder_is_left_out():
+    assert public_decoders() == {type(make()) for make in DECODERS.values()}
 
 
 def test_leading_axes_and_empty_batches(decoder):

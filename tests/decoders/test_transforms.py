@@ -3,27 +3,37 @@
 import jax
 import numpy as np
 import pytest
-from support import text_blocks
+from support import Ascii, public_decoders, text_blocks
 
 import semosd_jax as so
 
 SMALL = so.get_code("rs4_2")
+DECODERS = {
+    "bm": lambda: so.BM(SMALL),
+    "osd": lambda: so.OSD(SMALL),
+    "gated semosd": lambda: so.BMFirst(so.SemOSD(SMALL, top_t=3, search="pb")),
+    "map": lambda: so.MAP(SMALL, effort=0),
+    "adaptive": lambda: so.Adaptive(SMALL, effort=0),
+    "fields": lambda: so.FieldMAP(SMALL, Ascii(2)),
+}
 
 
-@pytest.mark.parametrize(
-    "make",
-    [lambda: so.BMFirst(so.SemOSD(SMALL, top_t=3, search="pb")), lambda: so.MAP(SMALL, effort=0)],
-    ids=["gated semosd", "map"],
-)
+def test_no_public_decoder_is_left_out():
+    made = [make() for make in DECODERS.values()]
+    assert public_decoders() == {type(own) for d in made for own in (d, d.ungated)}
+
+
 @pytest.mark.slow
-def test_composes_under_jit_and_vmap(make):
-    decoder = make()
+@pytest.mark.parametrize("name", DECODERS)
+def test_composes_under_jit_and_vmap(name):
+    decoder = DECODERS[name]()
     _, llr, context = text_blocks(SMALL, 16, -1.0)
-    expected = decoder(llr, context).codeword
+    expected = decoder(llr, context)
     llr[-1, 0] = np.nan
     mapped = jax.jit(jax.vmap(lambda d, *x: d(*x), (None, 0, 0)))(decoder, llr, context)
-    assert (mapped.codeword == expected)[:-1].all()
-    assert mapped.diagnostics.failed.tolist() == [False] * 15 + [True]
+    assert (mapped.codeword == expected.codeword)[:-1].all()
+    assert mapped.diagnostics.failed.tolist() == [*expected.diagnostics.failed[:-1].tolist(), True]
+    assert expected.diagnostics.failed.any() == (name == "bm")
 
 
 @pytest.mark.slow

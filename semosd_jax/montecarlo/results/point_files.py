@@ -31,6 +31,14 @@ class Failures(NamedTuple):
         return self.rows((first <= self.block) & (self.block < end))
 
 
+def are_same(one: Failures | None, other: Failures | None) -> bool:
+    """Whether the same blocks, of the same LLRs but for rounding, failed in the same way."""
+    if one is None or other is None:
+        return not any(own and len(own.block) for own in (one, other))
+    pairs = zip(one, other, strict=True)
+    return all(x.shape == y.shape and np.allclose(x, y, 1e-5, 1e-3) for x, y in pairs)
+
+
 class PointFiles(NamedTuple):
     """The files of one decoder at one point."""
 

@@ -54,5 +54,5 @@ def of_corpus(trials: Trials, decoder: Decoder) -> Blocks:
         raise InputError(f"surprisal gives one value a block, not the shape {np.shape(nats)}")
     sent = (number > 0) | (count[sentence] == 1)
     chance = 1 / len(count) / np.maximum(count - 1, 1)[sentence]
-    nats = np.nan_to_num(np.asarray(nats, float)).clip(0, 1e4)
+    nats = np.nan_to_num(nats).clip(0, 1e4)
     return Blocks(sentence[sent], number[sent], chance[sent], nats[sent])

@@ -126,7 +126,7 @@ def _named_log_prob(
     ending = endings.ending_prob(forecast, sender, second, context, field(58, 16))
     ending *= (i3 == 1) | ((first | second) & 3 > 0)  # Type 2 is only for /P.
     form = forecast.forms[context, parts.SENDER_IN_FULL + field(70, 3)]
-    other = jnp.where(expedition, spelling.field_prob(forecast, second) / 2, 1.0)
+    other = jnp.where(expedition, _field_prob(forecast, second) / 2, 1.0)
     rest = jnp.where(standard, ending, jnp.where(in_full, form, other))
     pair = forecast.kinds[sender, kind] * forecast.addressees[sender, addressee]
     log_prob = senders[sender] + jnp.log(pair * rest) + jnp.log(sender_prob * addressee_prob)
@@ -151,7 +151,7 @@ def _identify(
     ten_bits = keys < spelling.short_key(0, 12)
     short_prob = jnp.where(ten_bits, 2.0**-10, 2.0**-12)
     prob = jnp.where(is_full, spelling.full_prob(*full)[None], short_prob)
-    prob = jnp.where(is_field, spelling.field_prob(forecast, keys), prob)
+    prob = jnp.where(is_field, _field_prob(forecast, keys), prob)
     hashed = (keys >= 4 * FIRST_HASH) & (keys < 4 * FIRST_STANDARD)
     unknown = jnp.where(jnp.where(is_field, hashed, is_full | ten_bits), UNKNOWN_COMPOUND, UNKNOWN)
     return jnp.where(known, rows, unknown), jnp.where(known, known_prob, prob)
@@ -165,3 +165,7 @@ def _repeat_log_prob(
     words = jnp.stack([field(0, 29), field(29, 29), field(58, 19)], axis=1)
     same = (words[:, None, :] == last[None, :, :]).all(2)
     return jnp.where(same, log_prob[None], -jnp.inf).max(1)
+
+
+def _field_prob(forecast: Forecast, field: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
+    return spelling.field_prob(field, forecast.heads, forecast.tails, forecast.portable)

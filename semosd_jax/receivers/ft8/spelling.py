@@ -4,7 +4,7 @@ Every spelling of a call has an int32 key. That of a 28-bit field is `parts.call
 last two bits are never 3; short hashes and calls in full get the keys that end in 3.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,9 +14,6 @@ from jaxtyping import Array, Float, Int
 from semosd_jax.receivers.ft8 import parts, records
 from semosd_jax.receivers.ft8.calls import FIRST_HASH, FIRST_STANDARD
 from semosd_jax.receivers.ft8.parts import TAILS
-
-if TYPE_CHECKING:
-    from semosd_jax.receivers.ft8.forecast import Forecast
 
 # Set by judgement, since the logs have few or false examples.
 HASHED_STANDARD = 0.003  # A standard call that is hashed all the same.
@@ -100,19 +97,21 @@ def own_field_prob(field: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     return jnp.where(field >= 4 * FIRST_STANDARD, 1 - HASHED_STANDARD, 1.0) * (field >= 0)
 
 
-def field_prob(forecast: "Forecast", field: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
+def field_prob(
+    field: Int[Array, "*batch"], heads: Any, tails: Any, portable: Any
+) -> Float[Array, "*batch"]:
     """P(field | an unknown station), which sums to 1 over the standard calls and over the hashes.
 
-    A standard call has P(prefix, digit) P(number of letters) 26^-letters P(/R, /P or neither).
+    A standard call has P(prefix, digit) P(number of letters) 26^-letters P(/R, /P or neither),
+    from the tables of these names in `Weights`.
     """
     number = jnp.maximum((field >> 2) - FIRST_STANDARD, 0)
     head, tail, flag = lax.div(number, TAILS), lax.rem(number, TAILS), field & 3
     first, second, third = tail >= 27**2, lax.rem(tail, 27**2) >= 27, lax.rem(tail, 27) > 0
     letters = first.astype(int) + second + third
-    each = jnp.asarray(forecast.tails) / 26.0 ** np.arange(4, dtype=np.float32)
-    portable = jnp.asarray(forecast.portable)
+    each = jnp.asarray(tails) / 26.0 ** np.arange(4, dtype=np.float32)
     suffix = jnp.where(flag == 0, 1 - portable - ROVER, jnp.where(flag == 1, ROVER, portable))
-    call = jnp.asarray(forecast.heads)[head] * each[letters] * suffix
+    call = jnp.asarray(heads)[head] * each[letters] * suffix
     call *= (first >= second) & (second >= third)
     hashed = (field >= 4 * FIRST_HASH) & (flag == 0)
     return jnp.where(field >= 4 * FIRST_STANDARD, call, hashed * 2.0**-22)
