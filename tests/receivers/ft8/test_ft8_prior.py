@@ -12,7 +12,7 @@ from semosd_jax.receivers.ft8.forecast import forecast
 from semosd_jax.receivers.ft8.memory import Heard, Memory, remember
 from semosd_jax.receivers.ft8.messages import pack, unpack
 from semosd_jax.receivers.ft8.parts import FULL_SENDER, SHORT_CALLS, TAILS, Kind
-from semosd_jax.receivers.ft8.prior import Prior
+from semosd_jax.receivers.ft8.prior import Prior, _field_prob
 
 NOON, BATCH = 1767268800, 2**13
 SLOTS = [
@@ -90,8 +90,8 @@ def test_each_factor_sums_to_one(band):
         calls = (calls[:, None] + jnp.arange(3)[None]).ravel()
         tokens = endings.token_prob(tables, row(band[0], 1200), jnp.arange(TOKENS_END + 9))
         return (
-            spelling.field_prob(tables, calls).sum() / tables.heads[head],
-            spelling.field_prob(tables, jnp.int32(4 * FIRST_HASH)) * 2**22,
+            _field_prob(tables, calls).sum() / tables.heads[head],
+            _field_prob(tables, jnp.int32(4 * FIRST_HASH)) * 2**22,
             tokens.sum(),
         )
 
