@@ -66,9 +66,9 @@ _SHARED = {
         "A causal model: snli, general or a folder. Default: snli for map, general for adaptive.",
     ),
     "sample": Flag(str, None, "adaptive: a file of earlier messages that its memory starts from."),
-    "lookahead": Flag(bool, True, "adaptive waits a block when in doubt. Off: --nolookahead."),
+    "lookahead": Flag(bool, True, "adaptive waits a block when unsure. Off: --nolookahead."),
     "rescore": Flag(
-        str, None, "adaptive: a causal model (hub id, folder or .gguf) to ask when in doubt."
+        str, None, "adaptive: a causal model (hub id, folder or .gguf) to ask when unsure."
     ),
     "corpus": Flag(
         str,

@@ -89,9 +89,9 @@ def _map_errors(out: Path, sweeps: Sweeps) -> Iterator[str]:
         for db, t in judged.items():
             setting = _BLER_FIGURES[figure] + ", hmm" * (part.startswith("hmm"))
             spans = report.span(t.interval), report.span(t.text_interval)
-            doubt = f"{t.expected_errors:.0f}" * t.has_confidence
+            expected = f"{t.expected_errors:.0f}" * t.has_confidence
             share = f"{t.unavoidable / t.blocks / t.bler:.0%}"
-            rows.append([setting, f"{db:g}", _cell(t), f"{t.blocks:,}", *spans, share, doubt])
+            rows.append([setting, f"{db:g}", _cell(t), f"{t.blocks:,}", *spans, share, expected])
     if rows:
         yield "## The MAP decoder's errors"
         yield "A MAP error outscores the sent message. The others are search misses."

@@ -49,7 +49,7 @@ def results_of(run: dict[str, Any], folder: Path) -> Results:
         for name, entry in ({} if run["version"] == 1 else run["decoders"]).items():
             results.decoders[name] = {**entry, "revision": str(entry["revision"])}
             if not all(0 <= float(chance) <= 1 for chance in entry.get("surprise", "").split()):
-                raise ValueError(f"the surprise of {name} is not a distribution")
+                raise ValueError(f"the surprisal of {name} is not a distribution")
         for point in run["points"]:
             name, db = str(point["decoder"]), float(point["ebn0_db"])
             if run["version"] == 1:
