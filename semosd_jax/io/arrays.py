@@ -1,7 +1,6 @@
 """Arrays from NumPy, SciPy, MATLAB, Octave and Matrix Market files. Nothing in them is run."""
 
 import io
-import json
 import math
 import re
 import subprocess
@@ -12,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files, octave
 
 _CONVERTER_SECONDS = 60
@@ -58,6 +57,7 @@ def choose(
     kind: str,
     fits: Callable[[np.ndarray], bool],
     named: str,
+    dtypes: str = "biufc",
 ) -> tuple[np.ndarray, str]:
     """The array of numbers that is meant, and a few words on where it came from.
 
@@ -67,6 +67,7 @@ def choose(
       kind: From `kind_of`.
       fits: Among several arrays, tells those that could be meant.
       named: Among several that fit, matches the name of the one that is meant.
+      dtypes: The values of `dtype.kind` that it may have.
     """
     names = [name for name in arrays if arrays[name].size > 1 or len(arrays) == 1]
     if len(names) > 1:
@@ -77,7 +78,7 @@ def choose(
         listed = ", ".join(repr(name)[1:-1] for name in names)[:200] or "none"
         raise InputError(f"cannot read {path}: it must hold one matrix, and has {listed}")
     values = arrays[names[0]]
-    if values.dtype.kind not in "biufc":
+    if values.dtype.kind not in dtypes:
         raise InputError(f"{path} holds {values.dtype} of shape {values.shape}, not a real matrix")
     return values, f"{kind}, variable {names[0][:64]!r}" if names[0] else kind
 
@@ -92,15 +93,20 @@ def read_arrays(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.nd
         if not second.dtype.names:
             raise InputError(f"{path} holds several arrays, one after another: save one")
         return {"": first} | {name: second[name] for name in second.dtype.names}
-    if kind in (".mat", ".npz"):
-        return _converted(data, path, kind[1:])
+    if kind == ".npz":
+        found = _from_npz(data, path)
+        if {"format", "shape", "data"} <= found.keys():  # From `scipy.sparse.save_npz`.
+            return _read_in_child(data, path, "sparse")
+        return {name: own for name, own in found.items() if own.size and own.dtype.kind in "biufc"}
+    if kind == ".mat":
+        return _read_in_child(data, path, "mat")
     lines = files.decode_lines(data, path, errors="replace")
     if kind == "Octave text":
         return octave.variables(lines, path)
     text = "".join(" ".join(line.split()) + "\n" for _, line in lines)
     banner = re.search(r"%MatrixMarket", text, re.I)
     body = text[banner.end() :] if banner else ""
-    return _converted(f"%%MatrixMarket{body}".encode(), path, "mtx")
+    return _read_in_child(f"%%MatrixMarket{body}".encode(), path, "mtx")
 
 
 def from_npy(data: bytes, path: files.PathLike) -> np.ndarray:
@@ -113,22 +119,35 @@ def from_npy(data: bytes, path: files.PathLike) -> np.ndarray:
 
 def _first_of_npy(data: bytes, path: files.PathLike) -> tuple[np.ndarray, bytes]:
     stream, layout = io.BytesIO(data), np.lib.format
-    try:
+    faults = ValueError, TypeError, SyntaxError, OverflowError, tokenize.TokenError
+    with files.refusing(f"{path} is not a whole .npy of numbers", *faults):
         old = layout.read_magic(stream) == (1, 0)
         header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
         shape, fortran, dtype = header(stream)
         if dtype.hasobject:
             raise ValueError("it holds pickled objects, which are never opened")
         flat = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
-        return flat.reshape(shape, order="F" if fortran else "C"), data[
-            stream.tell() + flat.nbytes :
-        ]
-    except (ValueError, TypeError, SyntaxError, OverflowError, tokenize.TokenError) as error:
-        raise InputError(f"{path} is not a whole .npy of numbers: {summary(error)}") from None
+        end = stream.tell() + flat.nbytes
+        return flat.reshape(shape, order="F" if fortran else "C"), data[end:]
 
 
-def _converted(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
-    converter = Path(__file__).with_name("to_npy.py")
+def _from_npz(data: bytes, path: files.PathLike) -> dict[str, np.ndarray]:
+    found, limit = {}, files.MAX_FILE_BYTES
+    with files.open_zip(data, path) as archive:
+        files.check_limit(path, sum(member.file_size for member in archive.infolist()), limit)
+        if not all(name.endswith(".npy") for name in archive.namelist()):
+            raise InputError(
+                f"{path} is a zip or a spreadsheet, not a .npz: save it as .npy or .csv"
+            )
+        for name in archive.namelist():
+            content = files.read_stream(archive.open(name), path, limit)
+            found[name.removesuffix(".npy")] = from_npy(content, path)
+    return found
+
+
+def _read_in_child(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
+    """Through `to_npz.py`, so that a crash in SciPy is one more refusal."""
+    converter = Path(__file__).with_name("to_npz.py")
     command = [sys.executable, "-P", str(converter), kind, str(files.MAX_FILE_BYTES)]
     try:
         done = subprocess.run(
@@ -141,6 +160,4 @@ def _converted(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.nda
         raise InputError(
             f"cannot read {path}: {cause[1].strip() if cause else 'it is cut short or damaged'}"
         )
-    output = io.BytesIO(done.stdout)
-    lengths = json.loads(output.readline())
-    return {name: from_npy(output.read(length), path) for name, length in lengths.items()}
+    return _from_npz(done.stdout, path)

@@ -1,11 +1,9 @@
 """Soft values from a file or a pipe, as they arrive."""
 
 import contextlib
-import gzip
 import io
 import itertools
 import sys
-import zlib
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -13,7 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Float
 
-from semosd_jax.errors import InputError, check_choice, check_integer, summary
+from semosd_jax.errors import InputError, check_choice, check_integer
 from semosd_jax.io import arrays, files, llr_files, recordings, samples, soft_text, symbols
 from semosd_jax.io.symbols import Runs
 
@@ -64,34 +62,23 @@ def read_capture(
 
 def _pieces(source: files.PathLike, name: str) -> Generator[bytes, None, None]:
     """Whatever bytes there are, without waiting for more. Only a regular file has a limit."""
-    try:
-        with contextlib.ExitStack() as stack:
-            stream, limited, size = (
-                cast(io.BufferedIOBase, sys.stdin.buffer if source == "-" else None),
-                False,
-                0,
-            )
-            if source != "-":
-                file = files.existing_file(source)
-                if file.stat().st_size > files.MAX_FILE_BYTES:
-                    raise _too_large(name)
-                opened = stack.enter_context(file.open("rb"))
-                packed = opened.peek(3)[:3] == b"\x1f\x8b\x08"
-                stream, limited = (
-                    gzip.GzipFile(fileobj=opened) if packed else opened,
-                    file.is_file(),
-                )
-            while piece := (stream.read if limited else stream.read1)(_PIECE_BYTES):
-                size += len(piece)
-                if limited and size > files.MAX_FILE_BYTES:
-                    raise _too_large(name)
-                yield piece
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {name}: {summary(error)}") from None
+    if source == "-":
+        with files.refusing(f"cannot read {name}", OSError):
+            yield from _as_they_arrive(cast(io.BufferedIOBase, sys.stdin.buffer))
+        return
+    with files.open_unpacked(source) as stream:
+        if not (file := Path(source).expanduser()).is_file():
+            yield from _as_they_arrive(stream)
+            return
+        size_on_disk = file.stat().st_size
+        while piece := stream.read(_PIECE_BYTES):
+            if max(stream.tell(), size_on_disk) > files.MAX_FILE_BYTES:
+                raise InputError(f"{files.too_large(name, files.MAX_FILE_BYTES)}, or pipe it in")
+            yield piece
 
 
-def _too_large(name: str) -> InputError:
-    return InputError(f"{files.too_large(name, files.MAX_FILE_BYTES)}, or pipe it in")
+def _as_they_arrive(pipe: io.BufferedIOBase) -> Iterator[bytes]:
+    return iter(lambda: pipe.read1(_PIECE_BYTES), b"")
 
 
 def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> tuple[Runs, str]:
@@ -102,27 +89,18 @@ def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> t
         if chosen is None and len(head) < _MOST_SQUELCH_BYTES:
             squelch = (len(head) - len(head.lstrip(head[:1]))) // 16 * 16
     every = itertools.chain([head], pieces)
-    if head.startswith(b"\x1f\x8b\x08") and chosen is None:
+    if head.startswith(files.GZIP_MARK) and chosen is None:
         raise InputError(f"{name} is gzipped: unpack it, as with zcat")
     if recordings.is_sound(head):
-        return recordings.read_sound(_whole(every, name), name)
+        return recordings.read_sound(files.join_pieces(every, name, files.MAX_FILE_BYTES), name)
     kind = arrays.kind_of(head, name) if chosen is None or head.startswith(b"\x93NUMPY") else None
     if kind:
-        return _from_array(_whole(every, name), name, n, kind)
+        return _from_array(files.join_pieces(every, name, files.MAX_FILE_BYTES), name, n, kind)
     chosen = chosen or samples.SUFFIXES.get(Path(name.lower().removesuffix(".gz")).suffix)
     form = chosen or samples.guess_format((head[squelch:] or head)[: 2**16], name)
     if form == "text":
         return soft_text.read_blocks(every, name, n), form
     return _from_raw(every, name, form), f"raw {form}" + ("" if chosen else " (by its content)")
-
-
-def _whole(pieces: Iterable[bytes], name: str) -> bytes:
-    data = bytearray()
-    for piece in pieces:
-        data += piece
-        if len(data) > files.MAX_FILE_BYTES:
-            raise files.too_large(name, files.MAX_FILE_BYTES)
-    return bytes(data)
 
 
 def _from_raw(pieces: Iterable[bytes], name: str, sample_format: str) -> Runs:

@@ -9,6 +9,7 @@ import json
 import os
 import re
 import warnings
+import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from typing import IO, Any
 from semosd_jax.errors import InputError, InputWarning, summary
 
 MAX_FILE_BYTES = 512 * 2**20  # The official SNLI training file has 465 MiB.
+GZIP_MARK = b"\x1f\x8b\x08"
 
 PathLike = str | os.PathLike[str]
 
@@ -31,7 +33,7 @@ _MARKS = (
 
 
 def existing_file(path: PathLike) -> Path:
-    """`path`, or an error that says why it is no file."""
+    """`path`, or an error that explains why it is no file."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise InputError(f"{path} is a folder: name a file in it")
@@ -45,34 +47,64 @@ def too_large(name: PathLike, limit: int) -> InputError:
     return InputError(f"{name} holds more than the limit of {limit // 2**20} MiB: split it")
 
 
+def check_limit(name: PathLike, size: int, limit: int) -> None:
+    """Raises `too_large` if `size` bytes pass the limit."""
+    if size > limit:
+        raise too_large(name, limit)
+
+
+@contextlib.contextmanager
+def refusing(problem: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turns an exception of these kinds into an `InputError` of `problem` and its first line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except kinds as error:
+        raise InputError(f"{problem}: {summary(error)}") from None
+
+
 def note(message: str) -> None:
     """Tells the user, in one line, what was assumed about a file."""
     warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def read_stream(stream: IO[bytes] | gzip.GzipFile, name: PathLike, limit: int) -> bytes:
-    """All of a stream, refused as soon as it passes `limit` bytes."""
-    parts, size = [], 0
-    while part := stream.read(2**24):
-        size += len(part)
-        if size > limit:
-            raise too_large(name, limit)
-        parts.append(part)
-    return b"".join(parts)
+def join_pieces(pieces: Iterable[bytes], name: PathLike, limit: int) -> bytes:
+    """All the pieces in one, refused as soon as they pass `limit` bytes."""
+    whole = io.BytesIO()
+    for piece in pieces:
+        whole.write(piece)
+        check_limit(name, whole.tell(), limit)
+    return whole.getvalue()
+
+
+def read_stream(stream: IO[bytes] | io.BufferedIOBase, name: PathLike, limit: int) -> bytes:
+    """All of a stream, of at most `limit` bytes."""
+    return join_pieces(iter(lambda: stream.read(2**24), b""), name, limit)
+
+
+@contextlib.contextmanager
+def open_unpacked(path: PathLike) -> Iterator[io.BufferedIOBase]:
+    """A file to read, unpacked if it is gzip. A failure to read raises `InputError`."""
+    with (
+        refusing(f"cannot read {path}", OSError, EOFError, zlib.error),
+        existing_file(path).open("rb") as stream,
+    ):
+        yield gzip.GzipFile(fileobj=stream) if stream.peek(3).startswith(GZIP_MARK) else stream
+
+
+@contextlib.contextmanager
+def open_zip(data: bytes, name: PathLike) -> Iterator[zipfile.ZipFile]:
+    """An archive to read. Damage raises `InputError`, whichever decompressor meets it."""
+    with refusing(f"{name} is not a whole zip file", Exception):
+        yield zipfile.ZipFile(io.BytesIO(data))
 
 
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     """A file's content, unpacked if it is gzip. `limit` counts unpacked bytes."""
-    file = existing_file(path)
-    if file.stat().st_size > limit:
-        raise too_large(path, limit)
-    try:
-        with file.open("rb") as stream:
-            if stream.peek(2)[:2] == b"\x1f\x8b":
-                return read_stream(gzip.GzipFile(fileobj=stream), path, limit)
-            return read_stream(stream, path, limit)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {summary(error)}") from None
+    check_limit(path, existing_file(path).stat().st_size, limit)
+    with open_unpacked(path) as stream:
+        return read_stream(stream, path, limit)
 
 
 def marked_encoding(data: bytes) -> str | None:
@@ -122,10 +154,8 @@ def read_versioned(
 ) -> dict[str, Any]:
     """A JSON document that `write_versioned` wrote, of `version` or of any from `oldest` on."""
     data = read_bytes(path, 64 * 2**20)
-    try:
+    with refusing(f"{path} is cut short or damaged", ValueError, RecursionError):
         document = json.loads(data)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is cut short or damaged: {summary(error)}") from None
     if not isinstance(document, dict) or document.get("format") != f"semosd-jax/{kind}":
         raise InputError(f"{path} is not a semosd-jax {kind} file")
     if document.get("version") not in range(oldest or version, version + 1):

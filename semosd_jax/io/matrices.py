@@ -15,11 +15,7 @@ def read_matrix(path: files.PathLike, named: str) -> Matrix:
     data = files.read_bytes(path, MAX_BYTES + 2**20)
     if kind := arrays.kind_of(data[:4096], path):
         found = arrays.read_arrays(data, path, kind)
-        values, form = arrays.choose(found, path, kind, _could_be_a_code, named)
-        if values.dtype.kind == "c":
-            raise InputError(
-                f"{path} holds {values.dtype} of shape {values.shape}, not a real matrix"
-            )
+        values, form = arrays.choose(found, path, kind, _could_be_a_code, named, dtypes="biuf")
     elif listed := sparse_text.read(data, path):
         return listed
     else:

@@ -16,21 +16,15 @@ _REAL_MATRIX = re.compile(r"(global )?(sparse )?(bool |float |u?int\d+ )?matrix"
 
 def variables(lines: Iterable[tuple[int, str]], path: files.PathLike) -> dict[str, np.ndarray]:
     """Each real matrix, full or sparse, by name. Scalars, strings and the like are left out."""
-    found, room = {}, files.MAX_FILE_BYTES // 8
+    found, count = {}, 0
     for keywords, numbers in _sections(lines, path):
-        try:
+        problem = f"{path}: variable {keywords['name'][:40]!r} is cut short or damaged"
+        with files.refusing(problem, KeyError, ValueError, OverflowError, TypeError):
             shape, values = _shape(keywords, numbers)
-            if (room := room - max(math.prod(shape), *shape)) < 0:
-                break
+            count += max(math.prod(shape), *shape)
+            files.check_limit(path, 8 * count, files.MAX_FILE_BYTES)
             if math.prod(shape) > 1:
                 found[keywords["name"]] = _matrix(keywords, shape, values)
-        except (KeyError, ValueError, OverflowError, TypeError) as error:
-            raise InputError(
-                f"{path}: variable {keywords['name'][:40]!r} is cut short or damaged "
-                f"({summary(error)})"
-            ) from None
-    if room < 0:
-        raise files.too_large(path, files.MAX_FILE_BYTES)
     return found
 
 
@@ -52,8 +46,7 @@ def _sections(
                 numbers.extend(float(cell[0]) for cell in re.finditer(r"\S+", line))
             except ValueError as error:
                 raise InputError(f"{path}, line {number}: {summary(error)}") from None
-            if 8 * len(numbers) > files.MAX_FILE_BYTES:
-                raise files.too_large(path, files.MAX_FILE_BYTES)
+            files.check_limit(path, 8 * len(numbers), files.MAX_FILE_BYTES)
     if wanted:
         yield keywords, np.array(numbers)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.io.symbols import Runs
 
@@ -40,8 +40,8 @@ def read_sound(data: bytes, name: str) -> tuple[Runs, str]:
                 form, parts = f"{sound.format} ({sound.subtype})", []
                 while len(part := sound.read(_PIECE, "float32", always_2d=True)):
                     parts.append((part.view(np.complex64) if part.shape[1] == 2 else part)[:, 0])
-                    if len(parts) * part.nbytes > 2 * files.MAX_FILE_BYTES:
-                        raise files.too_large(name, files.MAX_FILE_BYTES)
+                    as_int16 = len(parts) * part.nbytes // 2
+                    files.check_limit(name, as_int16, files.MAX_FILE_BYTES)
         except soundfile.LibsndfileError as error:
             raise InputError(f"{name} is damaged: {error.error_string}") from None
     return ((part, False) for part in parts), form
@@ -57,37 +57,27 @@ def is_sigmf(name: str, sample_format: str | None) -> bool:
 
 def read_sigmf(path: files.PathLike) -> tuple[Runs, str]:
     """A recording of one channel, from its archive or from either of its two files."""
-    file = files.existing_file(path)
-    try:
+    file, problem = files.existing_file(path), f"cannot read {path} as SigMF"
+    with files.refusing(problem, Exception):  # It raises whatever bad metadata leads to.
         with warnings.catch_warnings(action="ignore"):
             recording = _opened(file)
         if recording.num_channels != 1:
             raise ValueError(f"it has {recording.num_channels} channels: keep one")
         count, datatype = recording.sample_count, recording.get_global_field("core:datatype")
-    except Exception as error:  # It raises whatever bad metadata leads to.
-        raise _unreadable(path, error) from None
 
     def runs() -> Runs:
-        try:
+        with files.refusing(problem, Exception):
             for start in range(0, count, _PIECE):
                 yield recording.read_samples(start, min(_PIECE, count - start)), False
-        except Exception as error:
-            raise _unreadable(path, error) from None
 
     return runs(), f"SigMF ({datatype})"
-
-
-def _unreadable(path: files.PathLike, error: Exception) -> InputError:
-    is_ours = isinstance(error, InputError)
-    return InputError(str(error) if is_ours else f"cannot read {path} as SigMF: {summary(error)}")
 
 
 def _opened(file: Path) -> Any:
     from sigmf import sigmffile  # Slow to import, and seldom needed.
 
     if file.suffix == ".sigmf":
-        if file.stat().st_size > files.MAX_FILE_BYTES:
-            raise files.too_large(file, files.MAX_FILE_BYTES)
+        files.check_limit(file, file.stat().st_size, files.MAX_FILE_BYTES)
         return sigmffile.fromarchive(file, skip_checksum=True)
     meta = file.with_suffix(".sigmf-meta")
     if not meta.exists():

@@ -93,11 +93,7 @@ def _lines(pieces: Iterable[bytes], name: str) -> Iterator[tuple[list[tuple[int,
         held = min(len(text) - len(text.rstrip("\r")), 2)  # The next piece may start with \n.
         *lines, rest = _LINE_END.split(text[: len(text) - held])
         rest += "\r" * held
-        if len(rest) > tables.MAX_LINE_CHARACTERS:
-            raise InputError(
-                f"{name}, line {count + len(lines) + 1}: over the limit of "
-                f"{tables.MAX_LINE_CHARACTERS:,} characters"
-            )
+        tables.check_line(rest, name, count + len(lines) + 1)
         yield list(enumerate(lines, count + 1)), True
         count += len(lines)
     if rest.strip():

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Int, Real, UInt8
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.io.sizes import check_either_way, check_size
-from semosd_jax.io.tables import MAX_LINE_CHARACTERS
+from semosd_jax.io.tables import check_line
 
 MAX_BYTES = 64 * 2**20
 
@@ -54,8 +54,7 @@ def read(data: bytes, path: files.PathLike) -> Matrix | None:
         reader = _alist
     else:
         return None
-    if len(data) > MAX_BYTES:
-        raise files.too_large(path, MAX_BYTES)
+    files.check_limit(path, len(data), MAX_BYTES)
     return reader(_rows(data, path), path)
 
 
@@ -63,10 +62,7 @@ def _rows(data: bytes, path: files.PathLike) -> Rows:
     """Each line's number and whole numbers. An empty row marks AFF3CT's list of positions."""
     started = False
     for number, line in files.decode_lines(data, path, errors="replace"):
-        if len(line) > MAX_LINE_CHARACTERS:
-            raise InputError(
-                f"{path}, line {number}: over the limit of {MAX_LINE_CHARACTERS:,} characters"
-            )
+        check_line(line, path, number)
         if started and _POSITIONS.match(line):
             yield number, []
         cells = re.findall(r'[^\s,;"]+', re.split("[#%]", line)[0].replace("\u2212", "-"))

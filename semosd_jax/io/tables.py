@@ -21,6 +21,14 @@ _SPELLINGS = str.maketrans({"\u2212": "-", "\u221e": "inf", "\u00a0": " "})
 _MAX_HEADINGS = 100
 
 
+def check_line(line: str, path: files.PathLike, number: int) -> None:
+    """Refuses a line of numbers past the limit."""
+    if len(line) > MAX_LINE_CHARACTERS:
+        raise InputError(
+            f"{path}, line {number}: over the limit of {MAX_LINE_CHARACTERS:,} characters"
+        )
+
+
 class RowParser:
     """Turns lines into rows one at a time, past a title, a header and comments."""
 
@@ -35,10 +43,7 @@ class RowParser:
 
     def cells(self, number: int, line: str) -> list[str]:
         """The line's cells, or none if it is no row."""
-        if len(line) > MAX_LINE_CHARACTERS:
-            raise InputError(
-                f"{self.where(number)}: over the limit of {MAX_LINE_CHARACTERS:,} characters"
-            )
+        check_line(line, self.path, number)
         if not self.binary and _NUMBER.fullmatch(line):
             return [line]
         try:
@@ -54,7 +59,7 @@ class RowParser:
 
     def row(self, number: int, line: str, cells: list[str], width: int) -> list[float]:
         """The values of `cells`, of which there must be `width`."""
-        values = list(_numbers(cells, self.where(number)))
+        values = _numbers(cells, self.where(number))
         if len(cells) != width:
             hint = ""
             if len(cells) > width and "," in line and "." not in line:
@@ -130,8 +135,8 @@ def _is_damaged_row(cells: list[str], width: int) -> bool:
     return len(cells) == width and 0 < sum(bool(_NUMBER.fullmatch(c)) for c in cells) < width
 
 
-def _numbers(cells: list[str], where: str) -> Iterable[float]:
+def _numbers(cells: list[str], where: str) -> list[float]:
     for column, cell in enumerate(cells, 1):
         if not _NUMBER.fullmatch(cell):
             raise InputError(f"{where}, column {column}: {cell[:20]!r} is not a number")
-    return map(float, cells)
+    return list(map(float, cells))

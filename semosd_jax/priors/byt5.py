@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from flax import nnx, serialization, traverse_util
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files, hub
 from semosd_jax.priors import weights
 from semosd_jax.priors.t5 import BYTE_OFFSET, T5Config, T5Encoder
@@ -76,25 +76,21 @@ def _find(source: files.PathLike, names: tuple[str, ...]) -> Path:
 
 def _shards(source: files.PathLike, index: Path) -> list[Path]:
     """The files that hold the encoder's tensors. The decoder's are not fetched."""
-    try:
+    faults = ValueError, KeyError, TypeError, AttributeError, RecursionError
+    with files.refusing(f"{index} is not an index of shards", *faults):
         places = json.loads(files.read_bytes(index))["weight_map"].items()
         names = sorted({file for name, file in places if name.startswith(("encoder.", "shared."))})
         if not all(re.fullmatch(r"[\w.-]+\.safetensors", name) for name in names):
             raise ValueError("a shard is not a .safetensors file beside it")
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{index} is not an index of shards: {summary(error)}") from None
-    if Path(source).expanduser().is_dir():
-        return [index.with_name(name) for name in names]
-    return [hub.download(str(source), (name,), "model", _OFFLINE) for name in names]
+    return [_find(source, (name,)) for name in names]
 
 
 def _read_config(path: Path, source: files.PathLike, dtype: str) -> T5Config:
     import transformers  # Slow to import, and only a pretrained start needs it.
 
-    try:
+    # Its validators raise classes of their own.
+    with files.refusing(f"{path} is not a T5 configuration", Exception):
         config: Any = transformers.T5Config.from_json_file(path)
-    except Exception as error:  # Its validators raise classes of their own.
-        raise InputError(f"{path} is not a T5 configuration: {summary(error)}") from None
     ids = transformers.ByT5Tokenizer()("A é", add_special_tokens=False)["input_ids"]
     if config.vocab_size > 1024 or ids != [byte + BYTE_OFFSET for byte in "A é".encode()]:
         raise InputError(
@@ -120,7 +116,6 @@ def _read_config(path: Path, source: files.PathLike, dtype: str) -> T5Config:
 
 def _read_msgpack(path: Path) -> dict[str, np.ndarray]:
     data = files.read_bytes(path, _MAX_WEIGHT_BYTES)
-    try:
+    faults = ValueError, TypeError, KeyError, AssertionError
+    with files.refusing(f"{path} is cut short or damaged", *faults):
         return traverse_util.flatten_dict(serialization.msgpack_restore(data), sep=".")
-    except (ValueError, TypeError, KeyError, AssertionError) as error:
-        raise InputError(f"{path} is cut short or damaged: {summary(error)}") from None

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files, hub
 
 _STRAY_BYTE = -math.log(256)  # On top of what the model gives U+FFFD, which stands for them all.
@@ -95,7 +95,8 @@ def load_rescorer(source: files.PathLike) -> Pretrained:
     import transformers
 
     transformers.logging.disable_progress_bar()
-    try:
+    # transformers raises many kinds for what is no causal model.
+    with files.refusing(f"cannot load the causal model {source}", Exception):
         tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
         model, loaded = transformers.AutoModelForCausalLM.from_pretrained(
             name,
@@ -104,8 +105,6 @@ def load_rescorer(source: files.PathLike) -> Pretrained:
             output_loading_info=True,
             **options,
         )
-    except Exception as error:  # transformers raises many kinds for what is no causal model.
-        raise InputError(f"cannot load the causal model {source}: {summary(error)}") from None
     if missing := sorted(loaded["missing_keys"]):
         raise InputError(f"{source} lacks the tensor {missing[0]}")
     if not tokenizer.encode("text", add_special_tokens=False):

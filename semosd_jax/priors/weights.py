@@ -13,7 +13,7 @@ import numpy as np
 import safetensors.numpy
 from flax import nnx
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.priors.causal import CausalConfig, CausalModel
 from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
@@ -50,10 +50,9 @@ def digest(model: Any) -> str:
 def read_safetensors(path: Path) -> dict[str, np.ndarray]:
     """Every tensor in a file."""
     files.existing_file(path)
-    try:
+    faults = safetensors.SafetensorError, TypeError, AttributeError, ValueError
+    with files.refusing(f"{path} is cut short or damaged", *faults):
         return safetensors.numpy.load_file(path)
-    except (safetensors.SafetensorError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(f"{path} is cut short or damaged: {summary(error)}") from None
 
 
 def fill(
@@ -112,10 +111,8 @@ def _load(folder: files.PathLike, kind: str, build: Callable[[dict[str, Any]], M
     if document.get("model") != kind:
         raise InputError(f"{folder} holds a {document.get('model')} model, not a {kind} one")
     tensors = read_safetensors(root / "model.safetensors")
-    try:
+    with files.refusing(f"{root / 'config.json'} has a bad setting", KeyError, TypeError):
         model = fill(lambda: build(document["config"]), tensors, root / "model.safetensors")
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{root / 'config.json'} has a bad setting: {summary(error)}") from None
     if unused := sorted(tensors.keys() - tensors_of(model).keys()):
         raise InputError(f"{root / 'config.json'} has no place for the tensor {unused[0]}")
     return model

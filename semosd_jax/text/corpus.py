@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 from pathlib import Path
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files, hub
 from semosd_jax.io.corpora.formats import read_texts
 
@@ -63,12 +63,10 @@ def load_corpus(
         )
     elif not Path(source).expanduser().exists():
         raise InputError(f"no corpus {source}: give demo, snli or the path of a file")
-    try:
+    with files.refusing(f"cannot read {name}", UnicodeEncodeError):
         texts = read_texts(path, split, None if source == "demo" else encoding, column)
         trimmed = filter(None, (text.strip().encode() for text in texts))
         sentences = list(trimmed if repeats else dict.fromkeys(trimmed))
-    except UnicodeEncodeError as error:
-        raise InputError(f"cannot read {name}: {summary(error)}") from None
     if not sentences:
         raise InputError(f"corpus {name} holds no text")
     low, high = sentence_bytes or (1, files.MAX_FILE_BYTES)

@@ -60,6 +60,7 @@ IN_PROCESS = [
     ("h.qc", "4 2 3\n\n0 1 2 -1\n2 -1 0 1\n1 1 1 0\n", so.get_code),
     ("h.txt", "3 7\n" + delimited(HAMMING, " "), lambda p: so.get_code(p, matrix="generator")),
     ("h.mat", octave(H=scipy.sparse.csc_array(HAMMING), x=LLR, y=LLR > 0), code),
+    ("h.npz", written(lambda stream: np.savez_compressed(stream, H=HAMMING)), code),
     ("l.csv", delimited(LLR, ","), capture),
     ("l.gz", gzip.compress(delimited(LLR, "\n").encode("utf-16")), capture),
     ("l.npy", written(lambda stream: np.save(stream, LLR)), capture),

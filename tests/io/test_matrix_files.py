@@ -11,12 +11,14 @@ from made_files import (
     alist,
     delimited,
     octave,
+    official_zip,
     saved,
     written,
 )
 
 import semosd_jax as so
 from semosd_jax.errors import InputWarning
+from semosd_jax.io import files
 
 pytestmark = QUIET
 
@@ -36,6 +38,10 @@ def mat(**variables):
     return written(lambda stream: scipy.io.savemat(stream, variables))
 
 
+def npz(**arrays):
+    return written(lambda stream: np.savez(stream, **arrays))
+
+
 def from_zero(matrix):
     lists = [np.flatnonzero(line) for line in [*matrix.T, *matrix]]
     return lines(alist(matrix), 4) + delimited(lists, " ")
@@ -49,8 +55,9 @@ PARITY_CHECKS = {
     "sparse.mtx": written(lambda stream: scipy.io.mmwrite(stream, SPARSE, field="pattern")),
     "dense.mtx": written(lambda stream: scipy.io.mmwrite(stream, LDPC)).decode().encode("utf-16"),
     "sparse.npz": written(lambda stream: scipy.sparse.save_npz(stream, SPARSE)),
-    "arrays.npz": written(lambda stream: np.savez(stream, code=LDPC, **EXTRAS)),
+    "arrays.npz": npz(code=LDPC, title="A code", **EXTRAS),
     "workspace.mat": mat(G=CODE.generator, H=SPARSE, **EXTRAS),
+    "any_name.mat": mat(file=LDPC, empty=np.zeros((0, 3))),
     "version4.mat": written(lambda stream: scipy.io.savemat(stream, {"a": LDPC}, format="4")),
     "octave.mat": octave(A=LDPC, **EXTRAS),
     "logical.mat": octave(A=LDPC.astype(bool)),
@@ -180,8 +187,11 @@ WITH_VALUES = lines(alist(HAMMING), 4) + re.sub(r"(\d+)", r"\1 9", alist(HAMMING
         ("h.mat", octave(A=LDPC)[:-9], "cut short"),
         ("h.mat", octave(A=SPARSE).replace("rows: 16", "rows: 9999999999"), "limit"),
         ("h.mat", b"MATLAB 7.3 MAT-file", "-v7"),
+        ("h.xlsx", official_zip(), "spreadsheet"),
+        ("h.npz", npz(code=np.array([{}])), "pickled"),
+        ("h.npz", npz(code=LDPC)[:-9], "not a whole zip"),
     ],
-    ids=range(21),
+    ids=range(24),
 )
 def test_bad_matrix_files(tmp_path, name, content, message):
     with pytest.raises(so.InputError, match=message):
@@ -198,3 +208,20 @@ def test_a_sparse_matrix_with_an_index_out_of_range_is_refused(tmp_path):
     content[content.index(SPARSE.indices.astype("<i4").tobytes()) + 4] = len(LDPC)
     with pytest.raises(so.InputError, match="cannot read"):
         so.get_code(saved(tmp_path, "h.mat", bytes(content)), matrix="parity_check")
+
+
+def test_files_that_crash_scipy_give_one_line(tmp_path):
+    pointers = np.array([0, 2**30, -(2**30)], np.int32)
+    for name, content in {
+        "h.mtx": "%%MatrixMarket matrix array real general\n0 2\n1\n",
+        "h.npz": npz(format="csr", shape=(2, 4), data=[1], indices=[0], indptr=pointers),
+    }.items():
+        with pytest.raises(so.InputError, match=name):
+            so.get_code(saved(tmp_path, name, content), matrix="parity_check")
+
+
+def test_the_limit_counts_the_unpacked_arrays_of_a_npz(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "MAX_FILE_BYTES", 2**20)
+    np.savez_compressed(tmp_path / "h.npz", a=np.zeros(10**5), b=np.zeros(10**5))
+    with pytest.raises(so.InputError, match="limit of 1 MiB"):
+        so.get_code(tmp_path / "h.npz", matrix="parity_check")

@@ -37,8 +37,7 @@ def read_texts(
     if suffix in (".json", ".jsonl", ".ndjson") or _looks_like_json(texts):
         return records.read_records(lines(), name, len(data), column)
     if suffix in markup.SUFFIXES or markup.looks_marked_up(texts):
-        if len(data) > markup.MAX_BYTES:
-            raise files.too_large(name, markup.MAX_BYTES)
+        files.check_limit(name, len(data), markup.MAX_BYTES)
         sentences, taken = markup.read_markup(lines(), name, suffix, column)
         if sentences and column is None:
             files.note(

@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from html.parser import HTMLParser
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
+from semosd_jax.io import files
 from semosd_jax.io.corpora import fields
 
 MAX_BYTES = 64 * 2**20
@@ -22,7 +23,7 @@ _TAG = r"<[a-z][\w:.-]*"
 
 
 def declared_encoding(data: bytes) -> str | None:
-    """What an XML declaration or a `<meta>` at the file's start says, if it is a code page."""
+    """What an XML declaration or a `<meta>` at the file's start names, if it is a code page."""
     head = data[:1024].decode("latin-1")
     pattern = r"""<(?:\?xml|meta)\b[^>]*(?:encoding|charset)\s*=\s*["']?([\w-]+)"""
     match = re.search(pattern, head, re.I) if head.lstrip().startswith("<") else None
@@ -36,9 +37,8 @@ def looks_marked_up(head: Sequence[str]) -> bool:
         return True
     tags = re.findall(r"^\s*<([a-z][\w:.-]{0,40})[\s>]", text, re.I | re.M)
     closed = set(re.findall(r"</([\w:.-]+)>", text))
-    return bool(re.match(rf"{_TAG}|<!--", start, re.I)) and 2 * sum(
-        t in closed for t in tags
-    ) > len(tags)
+    mostly_closed = 2 * sum(tag in closed for tag in tags) > len(tags)
+    return mostly_closed and bool(re.match(rf"{_TAG}|<!--", start, re.I))
 
 
 class _Parser(HTMLParser):
@@ -125,15 +125,13 @@ def read_markup(
 def _parse(text: str, name: str, is_html: bool) -> _Parser:
     parser = _Parser()
     parser.is_html = is_html
-    try:
+    with files.refusing(f"{name} has damaged markup", AssertionError, ValueError):
         for start in range(0, len(text), 2**19):
             parser.feed(text[start : start + 2**19])
             if len(parser.rawdata) > _MAX_TAG_CHARACTERS:
                 break
         else:  # Not close(), which takes quadratic time over a tag that never ends.
             parser.feed("<br>")
-    except (AssertionError, ValueError) as error:
-        raise InputError(f"{name} has damaged markup: {summary(error)}") from None
     if parser.rawdata:
         raise InputError(
             f"{name} has a tag, comment or script that does not end within the limit of "

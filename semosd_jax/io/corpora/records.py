@@ -6,13 +6,35 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.io.corpora import fields
 
 MAX_DOCUMENT_BYTES = 128 * 2**20
 
 Lines = Iterable[tuple[int, str]]
+
+
+def read_records(lines: Lines, name: str, size: int, column: fields.Column) -> Iterable[str]:
+    """The text field of every record in one line or more. `size` is the file's, in bytes."""
+    lines = iter(lines)
+    head = list(itertools.islice(lines, 2))
+    lines = itertools.chain(head, lines)
+    by_line = len(head[0][1]) < 2**20 and _is_json(head[0][1])
+    if by_line and _text_of(json.loads(head[0][1]), column) is not None:
+        return _flat(lines, name, column)
+    files.check_limit(name, size, MAX_DOCUMENT_BYTES)
+    with files.refusing(f"{name} is not JSON", ValueError, RecursionError):
+        if by_line and len(head) > 1:
+            return _search([_parse(line, name, number) for number, line in lines], name, column)
+        numbers, texts = zip(*lines, strict=True)
+        try:
+            return _search(json.loads("\n".join(texts), strict=False), name, column)
+        except json.JSONDecodeError as error:
+            where = f"{name}, line {numbers[error.lineno - 1]}"
+            raise InputError(
+                f"{where}: not JSON ({error.msg}); --column=line sends whole lines"
+            ) from None
 
 
 def _is_json(text: str) -> bool:
@@ -22,32 +44,6 @@ def _is_json(text: str) -> bool:
     except (ValueError, RecursionError):
         return False
     return True
-
-
-def read_records(lines: Lines, name: str, size: int, column: fields.Column) -> Iterable[str]:
-    """The text field of every record. `size` is the file's, in bytes."""
-    lines = iter(lines)
-    head = list(itertools.islice(lines, 2))
-    lines = itertools.chain(head, lines)
-    by_line = bool(head) and len(head[0][1]) < 2**20 and _is_json(head[0][1])
-    if by_line and _text_of(json.loads(head[0][1]), column) is not None:
-        return _flat(lines, name, column)
-    if size > MAX_DOCUMENT_BYTES:
-        raise files.too_large(name, MAX_DOCUMENT_BYTES)
-    if by_line and len(head) > 1:
-        return _search([_parse(line, name, number) for number, line in lines], name, column)
-    numbers, texts = zip(*lines, strict=True) if head else ((1,), ("[]",))
-    try:
-        return _search(json.loads("\n".join(texts), strict=False), name, column)
-    except json.JSONDecodeError as error:
-        where = f"{name}, line {numbers[error.lineno - 1]}"
-        raise InputError(
-            f"{where}: not JSON ({error.msg}); --column=line sends whole lines"
-        ) from None
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} is not JSON: {summary(error)}") from None
 
 
 def _parse(line: str, name: str, number: int) -> Any:
@@ -77,47 +73,39 @@ def _flat(lines: Lines, name: str, column: fields.Column) -> Iterator[str]:
         yield text
 
 
-def _strings(document: Any) -> Iterator[tuple[str, int, str]]:
-    """Each string in order, with the name of its field and that field's number in its record."""
-    stack: list[Iterator[tuple[str, int, Any, bool]]] = [iter([("", 1, document, False)])]
-    while stack:
-        for key, place, value, in_list in stack[-1]:
-            if isinstance(value, str):
-                yield key, place, value
-            elif value and isinstance(value, dict | list):
-                stack.append(_children(key, place, value, in_list))
-                break
-        else:
-            stack.pop()
+def _strings(document: Any, by_number: bool) -> dict[str, list[str]]:
+    """The strings in order, under the name of their field, or under its number in its record."""
+    found = defaultdict(list)
 
+    def visit(value: Any, key: str, place: int, in_list: bool = False) -> None:
+        if isinstance(value, str):
+            found[str(place) if by_number else key].append(value)
+        elif isinstance(value, dict):
+            # pandas writes a column as an object whose keys are row numbers.
+            rows = bool(key) and all(map(str.isdigit, value))
+            for number, (name, item) in enumerate(value.items(), 1):
+                visit(item, key if rows else name, place if rows else number)
+        elif isinstance(value, list):
+            for number, item in enumerate(value, 1):  # A list in a list is a row.
+                field = (f"{key}[{number}]", number) if in_list else (key, place)
+                visit(item, *field, in_list=True)
 
-def _children(
-    key: str, place: int, value: dict[str, Any] | list[Any], in_list: bool
-) -> Iterator[tuple[str, int, Any, bool]]:
-    if isinstance(value, dict):
-        # pandas writes a column as an object whose keys are row numbers.
-        rows = bool(key) and all(map(str.isdigit, value))
-        for number, (name, item) in enumerate(value.items(), 1):
-            yield (key, place, item, False) if rows else (name, number, item, False)
-    else:
-        for number, item in enumerate(value, 1):  # A list in a list is a row.
-            yield (f"{key}[{number}]", number, item, True) if in_list else (key, place, item, True)
+    visit(document, "", 1)
+    return found
 
 
 def _search(document: Any, name: str, column: fields.Column) -> list[str]:
+    found = _strings(document, by_number=isinstance(column, int))
     if isinstance(column, int):
-        if texts := [text for _, place, text in _strings(document) if place == column]:
-            return texts
-        raise fields.missing(name, "text field", column)
-    found = defaultdict(list)
-    for key, _, text in _strings(document):
-        found[key].append(text)
+        if str(column) not in found:
+            raise fields.missing(name, "text field", column)
+        return found[str(column)]
     if column is not None:
         if (index := fields.find(list(found), column)) is None:
             raise fields.missing(name, "text field", column, list(found))
         return list(found.values())[index]
     if not found or list(found) == [""]:
-        return found[""]
+        return found.get("", [])
     most = max(map(len, found.values()))
     names = [key for key, texts in found.items() if 10 * len(texts) >= most]  # Not the file's own.
     index = fields.find(names, None)
