@@ -128,7 +128,7 @@ def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
 
     A model folder that has one of those names comes first.
     """
-    if folder is None or (folder in DENOISER_NAMES and not is_model_folder(folder)):
+    if folder is None or _means_bundled(folder, DENOISER_NAMES, folder_wins=True):
         return nnx.clone(_bundled(load_denoiser, DENOISER_NAMES[str(folder or "quick")]))
 
     def build(values: dict[str, Any]) -> Denoiser:
@@ -143,12 +143,27 @@ def load_causal(folder: files.PathLike | None = None) -> CausalModel:
 
     A folder with one of those names is given as `./general`, or as a `Path`.
     """
-    if folder is None or folder in CAUSAL_NAMES:
+    if folder is None or _means_bundled(folder, CAUSAL_NAMES, folder_wins=False):
         return nnx.clone(_bundled(load_causal, CAUSAL_NAMES[str(folder or "snli")]))
     model = _load(folder, "causal", lambda v: CausalModel(_config(CausalConfig, v), nnx.Rngs(0)))
     if not np.isin(model.trigram.classes.get_value(), np.arange(CLASSES)).all():
         raise InputError(f"{folder}: tensor trigram.classes is not within 0 to {CLASSES - 1}")
     return model
+
+
+def _means_bundled(name: files.PathLike, bundled: dict[str, str], *, folder_wins: bool) -> bool:
+    """Whether `name` stands for a bundled model. Warns if a model folder has that name too."""
+    if name not in bundled:
+        return False
+    if not is_model_folder(name):
+        return True
+    both = f"{name} names both a bundled model and a folder here"
+    if folder_wins:
+        other = _BUNDLED / bundled[str(name)]
+        files.note(f"{both}: the folder was taken; for the bundled model, give {other}")
+    else:
+        files.note(f"{both}: the bundled model was taken; for the folder, give ./{name}")
+    return not folder_wins
 
 
 @functools.cache

@@ -164,13 +164,30 @@ def test_a_truncated_model_is_refused(tmp_path, name):
             so.load_denoiser(tmp_path)
 
 
-def test_bundled_models_by_name(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("error::semosd_jax.errors.InputWarning")
+@pytest.mark.parametrize(
+    ("load", "kind", "name", "folder_wins"),
+    [(so.load_causal, "causal", "snli", False), (so.load_denoiser, "denoiser", "quick", True)],
+)
+def test_a_folder_with_a_bundled_name(tmp_path, monkeypatch, load, kind, name, folder_wins):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "tests/released/causal", "general")
-    snli, general, own = (so.load_causal(name) for name in ("snli", "general", "./general"))
-    assert weights.digest(snli) == weights.digest(so.load_causal()) and own.config.width == 8
+    bundled = weights.digest(load(name))
+    shutil.copytree(ROOT / "tests/released" / kind, name)
+    own = weights.digest(load(f"./{name}"))
+    assert weights.digest(load()) == bundled != own
+    winner = "folder" if folder_wins else "bundled model"
+    with pytest.warns(so.InputWarning, match=f"the {winner} was taken") as caught:
+        taken = weights.digest(load(name))
+    (warning,) = caught
+    other = weights.digest(load(str(warning.message).partition(", give ")[2]))
+    assert (taken, other) == ((own, bundled) if folder_wins else (bundled, own))
+
+
+def test_bundled_models_by_name():
+    snli, general = so.load_causal("snli"), so.load_causal("general")
+    assert weights.digest(snli) == weights.digest(so.load_causal())
     text = jnp.array([list(b"Das ist nicht so einfach, wie es aussieht.")])
-    surprise = [-jnp.take_along_axis(m(text), text[..., None], 2).mean() for m in (snli, general)]
-    assert surprise[1] < 2 < surprise[0]
+    surprisal = [-jnp.take_along_axis(m(text), text[..., None], 2).mean() for m in (snli, general)]
+    assert surprisal[1] < 2 < surprisal[0]
     shipped = (ROOT / "semosd_jax/data").rglob("*.safetensors")
     assert sum(path.stat().st_size for path in shipped) < 32e6
