@@ -14,7 +14,7 @@ def to_bits(data: Shaped[ArrayLike, "*batch bytes"]) -> UInt8[Array, "*batch bit
 
 
 def to_bytes(bits: Shaped[ArrayLike, "*batch bits"]) -> UInt8[Array, "*batch bytes"]:
-    """Bits as bytes, most significant first; a last part byte is filled with zeros."""
+    """Bits as bytes, most significant first; a last part byte is padded with zeros."""
     return jnp.packbits(jnp.asarray(bits, jnp.uint8), axis=-1)
 
 

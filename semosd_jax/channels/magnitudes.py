@@ -1,6 +1,6 @@
 """Maximum-likelihood fits of a channel's law to the magnitudes of soft values.
 
-Without the sent bits only magnitudes say anything. They are counted in bins whose edges lie
+Without the sent bits only the magnitudes are informative. They are counted in bins whose edges lie
 between the values that occur, and whose last is open, so quantising and clipping bias nothing.
 """
 
@@ -66,7 +66,7 @@ class Fit(NamedTuple):
     """
 
     loss: float
-    factor: float = 1.0
+    factor: float
 
 
 def _gaussian(edges: Edges, mean: float, variance: float) -> Edges:
@@ -152,19 +152,21 @@ def scaled_fading(histogram: Histogram) -> Fit:
 
 def scaled_bursts(histogram: Histogram) -> Fit:
     """Two noise levels that the receiver does not tell apart, on any scale."""
+
+    def survival(edges: Edges, log_mean: float, log_ratio: float, *burst: float) -> Edges:
+        return _bursty(edges / math.exp(log_mean), 1, math.exp(-2 * log_ratio), *burst)
+
     loss, best = _fit(
         histogram,
-        lambda edges, mean, ratio, *burst: _bursty(
-            edges / math.exp(mean), 1, math.exp(-2 * ratio), *burst
-        ),
+        survival,
         [(math.log(histogram.median), r / 2, -2, b) for r in range(-1, 6) for b in (2, 4.5)],
         [_around(histogram.median), _LOG_RATIO, (-6, 2), (0, 14)],
     )
     return Fit(loss, 2 * math.exp(2 * best[1] - best[0]))
 
 
-def true_steady(histogram: Histogram) -> Fit:
-    """True LLRs of AWGN, whose variance is twice their mean, or of Rayleigh fading."""
+def true_steady(histogram: Histogram) -> float:
+    """The loss of true LLRs: of AWGN, with a variance of twice their mean, or of fading."""
     square = histogram.rms**2
     mean = square / (math.sqrt(1 + square) + 1)
     starts, bounds = [[math.log(mean)], [math.log(mean / 2)]], [_around(mean)]
@@ -172,11 +174,11 @@ def true_steady(histogram: Histogram) -> Fit:
         lambda edges, m: _gaussian(edges, math.exp(m), 2 * math.exp(m)),
         lambda edges, m: _faded(edges, math.exp(m)),
     )
-    return Fit(min(_fit(histogram, law, starts, bounds)[0] for law in laws))
+    return min(_fit(histogram, law, starts, bounds)[0] for law in laws)
 
 
-def true_bursts(histogram: Histogram) -> Fit:
-    """LLRs under two noise levels, from a receiver that knows the level or only their mean."""
+def true_bursts(histogram: Histogram) -> float:
+    """The loss of true LLRs under two noise levels, if the level or only their mean is known."""
     middle, wide = math.log(histogram.median), _around(histogram.median)
 
     def known(edges: Edges, first: float, second: float, odds: float) -> Edges:
@@ -192,9 +194,7 @@ def true_bursts(histogram: Histogram) -> Fit:
     pairs = [*itertools.combinations(marks, 2), (middle - 5, middle), (middle - 5, middle + 0.1)]
     levels = [(high, low, share) for low, high in pairs for share in shares]
     ratios = [(middle - down, s, ratio) for down in (0, 1) for s in shares for ratio in (1.5, 4.5)]
-    return Fit(
-        min(
-            _fit(histogram, known, levels, [wide, wide, (-7, 7)])[0],
-            _fit(histogram, averaged, ratios, [wide, (-7, 2), (0, 14)])[0],
-        )
+    return min(
+        _fit(histogram, known, levels, [wide, wide, (-7, 7)])[0],
+        _fit(histogram, averaged, ratios, [wide, (-7, 2), (0, 14)])[0],
     )

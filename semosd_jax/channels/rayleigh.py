@@ -18,8 +18,7 @@ class Rayleigh:
     ) -> Float[Array, "*batch n"]:
         """See `Channel`. The LLR is 2 h y / variance."""
         gain_key, noise_key = jax.random.split(key)
+        power_gain = jax.random.exponential(gain_key, bits.shape, jnp.float32)
         # Dividing by the gain leaves AWGN. The floor keeps a draw of exactly 0 finite.
-        faded = variance / jnp.maximum(
-            jax.random.exponential(gain_key, bits.shape, jnp.float32), 1e-9
-        )
+        faded = variance / jnp.maximum(power_gain, 1e-9)
         return 2 * add_noise(noise_key, bits, faded) / faded

@@ -41,7 +41,7 @@ def llr_scale(values: Real[np.ndarray, "..."], force: bool = False) -> float:
 
 def _could_be_true(histogram: Histogram, scaled: Fit) -> bool:
     """Magnitudes of any shape are true for some channel, so this knows only the usual ones."""
-    count, true_loss = histogram.counts.sum(), magnitudes.true_steady(histogram).loss
+    count, true_loss = histogram.counts.sum(), magnitudes.true_steady(histogram)
     if 1 / _CLOSE < scaled.factor < _CLOSE:
         return True
     if histogram.rms < _FAINT:  # So unlikely to be true that less evidence will do.
@@ -49,7 +49,7 @@ def _could_be_true(histogram: Histogram, scaled: Fit) -> bool:
         return true_loss < min(scaled.loss + _EVIDENT_NATS / 3, bursts.loss + _EVIDENT_NATS)
     if true_loss < scaled.loss + _EVIDENT_NATS:
         return True
-    if magnitudes.true_bursts(histogram).loss < scaled.loss - _EVIDENT_NATS / 2:
+    if magnitudes.true_bursts(histogram) < scaled.loss - _EVIDENT_NATS / 2:
         return True
     if scaled.factor < 1 / 4:
         return False

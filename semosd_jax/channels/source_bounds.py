@@ -20,7 +20,7 @@ class SourceBounds(NamedTuple):
     Attributes:
       achievable: The mean over random codes is at most this, under MAP decoding with the source's
         model. It holds whether or not that model is true (Kostina and Verdu, 2013).
-      converse: No code and decoder do better on a source whose true surprises are these
+      converse: No code and decoder do better on a source whose true surprisals are these
         (the meta-converse of Vazquez-Vilar, Tauste Campo, Guillen i Fabregas and Martinez, 2016).
     """
 
@@ -29,10 +29,10 @@ class SourceBounds(NamedTuple):
 
 
 def source_bounds(
-    n: int, k: int, ebn0_db: float, surprise: ArrayLike, chance: ArrayLike
+    n: int, k: int, ebn0_db: float, surprisal: ArrayLike, probability: ArrayLike
 ) -> SourceBounds:
-    """For blocks that have each `surprise`, in nats, with each `chance`."""
-    nats, share = np.asarray(surprise, float), np.asarray(chance, float)
+    """For blocks that have each `surprisal`, in nats, with each `probability`."""
+    nats, share = np.asarray(surprisal, float), np.asarray(probability, float)
     slack = np.arange(0, 60, _STEP)
     grid = np.arange(-slack[-1], nats.max() + 150, _STEP)
     laws = [_log_g(n, 2 * k / n * 10 ** (ebn0_db / 10), rho, grid) for rho in _OUTPUT_LAWS]
@@ -42,12 +42,12 @@ def source_bounds(
 
 def _log_g(n: int, snr: float, rho: float, grid: Float[np.ndarray, " a"]) -> np.ndarray:
     noise = np.linspace(-38, 10, 1000)
-    log_chance = special.log_softmax(-(noise**2) / 2)
+    log_weight = special.log_softmax(-(noise**2) / 2)
     density = -(1 + rho) * np.logaddexp(0, -2 * (snr + np.sqrt(snr) * noise) / (1 + rho))
-    density += special.logsumexp(log_chance - density)  # So that the output law sums to 1.
+    density += special.logsumexp(log_weight - density)  # So that the output law sums to 1.
 
     tilt = np.concatenate([-np.geomspace(2.5, 0.004, 80), np.geomspace(0.004, 30, 60)])
-    exponent = log_chance + tilt[:, None] * density
+    exponent = log_weight + tilt[:, None] * density
     tilted, cumulant = special.softmax(exponent, 1), special.logsumexp(exponent, 1)
     mean = tilted @ density
     variance = (tilted * (density - mean[:, None]) ** 2).sum(1)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import UInt8, UInt16
 
 from semosd_jax.codes.field import POLYNOMIALS, Field
-from semosd_jax.codes.linear import Algebra, Code
+from semosd_jax.codes.linear import Algebra, Code, check_dimension
 from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io.sizes import check_size
 
@@ -36,20 +36,13 @@ def bch(n: int, k: int, extended: bool = False) -> Code:
     for t in range(1, field.period // 2 + 1):
         roots |= _conjugates(field, 2 * t - 1)
         t_by_dimension[field.period - len(roots)] = t
-    if k not in t_by_dimension:
-        below, above = [d for d in t_by_dimension if d < k], [d for d in t_by_dimension if d > k]
-        names = [f"({n}, {d})" for d in below[:1] + above[-1:]]
-        raise InputError(
-            f"no {family} code ({n}, {k}): the nearest {'are' if names[1:] else 'is'} "
-            + " and ".join(names)
-        )
+    check_dimension(family, n, k, t_by_dimension)
     t = t_by_dimension[k]
     roots = {root for odd in range(1, 2 * t, 2) for root in _conjugates(field, odd)}
     parity = _remainders(field, field.polynomial(sorted(roots)), k).astype(np.uint8)
     algebra = Algebra(field, 1, 1, 2 * t, extended)
-    return Code(
-        f"{family.lower()}{n}_{k}", _extend(parity) if extended else parity, np.arange(n), algebra
-    )
+    name = f"{family.lower()}{n}_{k}"
+    return Code(name, _extend(parity) if extended else parity, np.arange(n), algebra)
 
 
 def golay() -> Code:

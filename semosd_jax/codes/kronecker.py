@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from semosd_jax.codes import gf2
-from semosd_jax.codes.linear import Code
+from semosd_jax.codes.linear import Code, check_dimension
 from semosd_jax.errors import InputError
 from semosd_jax.io.sizes import check_size
 
@@ -17,12 +17,7 @@ def reed_muller(n: int, k: int, systematic: bool = True) -> Code:
     """RM(r, m), with n = 2^m: the rows of weight 2^(m - r) or more."""
     m = _stages("Reed-Muller", n, k)
     dimensions = list(itertools.accumulate(math.comb(m, order) for order in range(m)))
-    if k not in dimensions:
-        nearest = [d for d in dimensions if d < k][-1:] + [d for d in dimensions if d > k][:1]
-        raise InputError(
-            f"no Reed-Muller code ({n}, {k}): the nearest {'are' if nearest[1:] else 'is'} "
-            + " and ".join(f"({n}, {d})" for d in nearest)
-        )
+    check_dimension("Reed-Muller", n, k, dimensions)
     order = dimensions.index(k)
     rows = np.flatnonzero(np.bitwise_count(np.arange(n)) >= m - order)
     return _of_rows(f"rm{n}_{k}", f"RM({order}, {m})", n, rows, systematic)

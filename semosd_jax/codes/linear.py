@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import warnings
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -296,6 +297,16 @@ def check_bits(value: ArrayLike, count: int, what: str) -> UInt8[Array, "*batch 
     if not traced and not np.isin(bits, (0, 1)).all():
         raise InputError(f"{what} must hold only 0 and 1")
     return jnp.asarray(bits, jnp.uint8)
+
+
+def check_dimension(family: str, n: int, k: int, dimensions: Collection[int]) -> None:
+    """Raises unless the family has an (n, k) code, and names the nearest that it has."""
+    if k not in dimensions:
+        below = sorted(d for d in dimensions if d < k)
+        above = sorted(d for d in dimensions if d > k)
+        nearest = [f"({n}, {d})" for d in below[-1:] + above[:1]]
+        verb = "are" if len(nearest) > 1 else "is"
+        raise InputError(f"no {family} code ({n}, {k}): the nearest {verb} {' and '.join(nearest)}")
 
 
 def _checked(matrix: ArrayLike, name: str) -> UInt8[np.ndarray, "rows n"]:

@@ -21,7 +21,7 @@ _VARIABLES = {"generator": r"g(?![a-z])|gen", "parity_check": r"h(?![a-z])|pcm|p
 
 
 def read_code(path: files.PathLike, matrix: str | None, systematic: bool = False) -> Code:
-    """The code of a file. An alist or a `.qc` holds a parity check unless `matrix` says not."""
+    """The code of a file. An alist or a `.qc` holds a parity-check matrix by default."""
     name = Path(path).name
     if matrix is not None:
         check_choice("--matrix", matrix, tuple(KINDS))
@@ -40,8 +40,8 @@ def read_code(path: files.PathLike, matrix: str | None, systematic: bool = False
         kind = "generator"
     code = _code(values, kind, name, systematic)
     if information is None:
-        if doubt := matrix_kinds.doubt(values, kind, name, code):
-            files.note(f"{name} was read as {KINDS[kind]}, of a ({code.n}, {code.k}) code, {doubt}")
+        if why := matrix_kinds.counterevidence(values, kind, name, code):
+            files.note(f"{name} was read as {KINDS[kind]}, of a ({code.n}, {code.k}) code, {why}")
     elif kind == "parity_check" and not systematic:
         code = _with_message_at(code, information)
     origin = f"{form}, read as {KINDS[kind]}"

@@ -21,10 +21,10 @@ _ADVICE = {
 }
 
 
-def doubt(
+def counterevidence(
     values: UInt8[np.ndarray, "rows columns"], kind: str, name: str, code: Code
 ) -> str | None:
-    """The end of a sentence that says why `kind` may be wrong, or None."""
+    """The end of a sentence that explains why `kind` may be wrong, or None."""
     # The G of 5G and 10G is no generator.
     stem = re.sub(r"\dg", "", name.lower().partition(".")[0])
     named = {other for other, pattern in _NAMES.items() if pattern.search(stem)}
@@ -53,8 +53,5 @@ def _is_sparse(values: UInt8[np.ndarray, "rows n"]) -> bool:
 def _is_needlessly_weak(values: UInt8[np.ndarray, "rows n"], code: Code) -> bool:
     """A random matrix of high rate has words of weight 1 or 2, which nobody would design in."""
     weak = code.parity.sum(1).min() < 2 or len({row.tobytes() for row in code.parity}) < code.k
-    return (
-        code.k >= 16
-        and 2 ** (code.n - code.k) < code.k**2
-        and bool(weak and values.sum(1).min() > 2)
-    )
+    high_rate = code.k >= 16 and 2 ** (code.n - code.k) < code.k**2
+    return high_rate and bool(weak and values.sum(1).min() > 2)

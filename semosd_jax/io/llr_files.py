@@ -51,8 +51,7 @@ def checked_starts(
 ) -> Int[np.ndarray, " marks"]:
     """The marks of a file of `size` values."""
     given = np.ravel(starts)
-    if given.dtype.kind not in "iuf" or not (
-        (given == np.round(given)).all() and (np.diff([-1, *given.tolist(), size]) > 0).all()
-    ):
+    whole = given.dtype.kind in "iuf" and (given == np.round(given)).all()
+    if not (whole and (np.diff([-1, *given.tolist(), size]) > 0).all()):
         raise InputError(f"{name} is damaged: {MARK} must rise through the values, from 0 or more")
     return given.astype(int)

@@ -28,8 +28,8 @@ class Matrix(NamedTuple):
     Attributes:
       values: The matrix, as the file has it.
       form: The format, in a few words.
-      sent: Which columns are transmitted, if the file says.
-      information: Where the message sits, if the file says.
+      sent: Which columns are transmitted, if the file marks them.
+      information: Where the message sits, if the file lists its positions.
     """
 
     values: Real[np.ndarray, "rows columns"]

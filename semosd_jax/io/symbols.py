@@ -35,7 +35,7 @@ def soft_values(
                 carrier = carrier or _Carrier(name)
                 values, middle = carrier.project(values), 0.0
             if middle is None and values.min() == values.max() >= 0:
-                values = np.zeros(len(values))  # A closed squelch says nothing of the range.
+                values = np.zeros(len(values))  # A closed squelch shows nothing of the range.
             elif middle is None:
                 middle = _middle(values, name)
             if middle and values.min() < 0:

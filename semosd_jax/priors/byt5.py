@@ -59,7 +59,10 @@ def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
             stem = "encoder.embed_tokens"  # safetensors keeps one name of a tied pair.
         return f"{stem}.weight", parts[-1] == "kernel"
 
-    return weights.fill(lambda: T5Encoder(config, nnx.Rngs(0)), tensors, weight_file, locate)
+    def build() -> T5Encoder:
+        return T5Encoder(config, nnx.Rngs(0))
+
+    return weights.from_tensors(build, tensors, weight_file, locate)
 
 
 def _find(source: files.PathLike, names: tuple[str, ...]) -> Path:

@@ -74,7 +74,7 @@ def scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
 
 
 class CausalModel(nnx.Module):
-    """P(next byte | bytes so far), with the trigram of the same text to steer the search."""
+    """P(next byte | bytes so far), with a trigram of the same text for a-priori LLRs."""
 
     half_products = False  # Training may multiply in bfloat16. It is no part of a saved model.
 

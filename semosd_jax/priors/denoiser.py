@@ -61,11 +61,10 @@ class Denoiser(nnx.Module):
         noisy: Int[Array, "batch bytes"],
         key: PRNGKeyArray | None = None,
     ) -> Float[Array, "batch bytes 256"]:
-        """Contexts are filled with -1 on the left. A key turns dropout on."""
+        """Contexts are padded with -1 on the left. A key turns dropout on."""
         count = noisy.shape[1]
-        data = jnp.concatenate(
-            [context[:, -self.config.context_bytes :], noisy], 1, dtype=jnp.int32
-        )
+        prefix = context[:, -self.config.context_bytes :]
+        data = jnp.concatenate([prefix, noisy], 1, dtype=jnp.int32)
         mask, is_noisy = data >= 0, np.arange(data.shape[1])[None] >= data.shape[1] - count
         rows = extra = None
         if key is None and data.size > 512:  # Then there are more tokens than kinds of token.
@@ -74,9 +73,8 @@ class Denoiser(nnx.Module):
         if self.config.bit_features:
             bits = jnp.asarray(BYTE_BITS)[jnp.maximum(data, 0)]
             noisy_flag = jnp.broadcast_to(is_noisy, data.shape)[..., None]
-            extra = self.features(
-                2 * jnp.concatenate([bits, noisy_flag], -1).astype(jnp.float32) - 1
-            )
+            features = jnp.concatenate([bits, noisy_flag], -1).astype(jnp.float32)
+            extra = self.features(2 * features - 1)
         ids = jnp.where(data >= 0, data + BYTE_OFFSET, 0)
         hidden = self.encoder(ids, mask, extra=extra, rows=rows, last=count, key=key)
         return jax.nn.log_softmax(self.head(hidden))

@@ -24,9 +24,9 @@ class Pretrained:
     """See `load_rescorer`. `digest` identifies the weights."""
 
     digest: str
-    model: Any = dataclasses.field(compare=False, repr=False)
-    tokenizer: Any = dataclasses.field(compare=False, repr=False)
-    vocabulary: list[tuple[str, int]] = dataclasses.field(compare=False, repr=False)
+    model: Any = dataclasses.field(repr=False)
+    tokenizer: Any = dataclasses.field(repr=False)
+    vocabulary: list[tuple[str, int]] = dataclasses.field(repr=False)
 
     def __call__(self, texts: list[bytes], ended: bool) -> Float[np.ndarray, " texts"]:
         """The log probability of a message that starts with each text, or, if `ended`, is it."""
@@ -53,7 +53,7 @@ class Pretrained:
         """The tokens behind a line break, the bytes that are not UTF-8, and if a word is cut."""
         ended = ended or data.endswith(b"  ")
         text = codecs.getincrementaldecoder("utf-8")("replace").decode(data, ended)
-        # A last space belongs to the next word's token, so it only says that this word is whole.
+        # A last space belongs to the next word's token, so it only shows that this word is whole.
         cut = not ended and not text.endswith(" ")
         text = text.rstrip(" ") + "\n" * ended
         start = self.tokenizer.bos_token_id

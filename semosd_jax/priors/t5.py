@@ -102,18 +102,13 @@ class T5Block(nnx.Module):
 
         normed = self.attention_norm(x)
         if rows is None:
-            query, keys, values = (
-                self.query(normed[:, -wanted:]),
-                self.key(normed),
-                self.value(normed),
-            )
+            query = self.query(normed[:, -wanted:])
+            keys, values = self.key(normed), self.value(normed)
         else:
             query, x = self.query(normed)[rows[:, -wanted:]], x[rows]
             keys, values = self.key(normed)[rows], self.value(normed)[rows]
-        query = split(query) * config.query_scale
-        logits = jnp.einsum(
-            "bqhd,bkhd->bhqk", query, split(keys), preferred_element_type=jnp.float32
-        )
+        query, keys = split(query) * config.query_scale, split(keys)
+        logits = jnp.einsum("bqhd,bkhd->bhqk", query, keys, preferred_element_type=jnp.float32)
         weights = dropout(jax.nn.softmax(logits + bias), rate, key, 0).astype(config.dtype)
         mixed = jnp.einsum("bhqk,bkhd->bqhd", weights, split(values))
         attended = self.output(mixed.reshape(batch, wanted, heads * config.d_kv))

@@ -44,9 +44,8 @@ class Trigram:
         a, b = jax.nn.one_hot(self._classes(context[:, -2:]).T, CLASSES, axis=1, dtype=jnp.float32)
 
         # Transposed here, behind a barrier, or XLA would do it at every step.
-        ahead, back = (
-            jax.lax.optimization_barrier(transition.transpose(o)) for o in ((1, 2, 0), (1, 0, 2))
-        )
+        ahead = jax.lax.optimization_barrier(transition.transpose(1, 2, 0))
+        back = jax.lax.optimization_barrier(transition.transpose(1, 0, 2))
 
         def forward(state: Array, seen: Array) -> tuple[Array, Any]:
             predicted = ahead @ state

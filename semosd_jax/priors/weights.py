@@ -55,7 +55,7 @@ def read_safetensors(path: Path) -> dict[str, np.ndarray]:
         return safetensors.numpy.load_file(path)
 
 
-def fill(
+def from_tensors(
     build: Callable[[], Module],
     tensors: Mapping[str, np.ndarray],
     source: Path,
@@ -66,7 +66,7 @@ def fill(
     `locate` gives an array's name in the file, and whether it is transposed there.
     """
     graph, state = nnx.split(nnx.eval_shape(build))
-    filled = []
+    loaded = []
     for path, variable in nnx.to_flat_state(state):
         wanted = variable.get_value()
         name, transposed = locate(_name(path))
@@ -81,8 +81,8 @@ def fill(
         if not np.isfinite(tensor).all():
             raise InputError(f"{source}: tensor {name} holds NaN or infinity")
         with jax.ensure_compile_time_eval():  # A model may be loaded, and cached, inside a trace.
-            filled.append((path, variable.replace(jnp.asarray(tensor))))
-    return nnx.merge(graph, nnx.from_flat_state(filled))
+            loaded.append((path, variable.replace(jnp.asarray(tensor))))
+    return nnx.merge(graph, nnx.from_flat_state(loaded))
 
 
 def save_model(model: Denoiser | CausalModel, folder: files.PathLike, half: bool = False) -> None:
@@ -105,16 +105,17 @@ def is_model_folder(folder: files.PathLike) -> bool:
 
 def _load(folder: files.PathLike, kind: str, build: Callable[[dict[str, Any]], Module]) -> Module:
     root = Path(folder).expanduser()
-    if not (root / "config.json").is_file():
+    config, weight_file = root / "config.json", root / "model.safetensors"
+    if not config.is_file():
         raise InputError(f"{folder} has no config.json: give a folder that training.finetune wrote")
-    document = files.read_versioned(root / "config.json", "model", MODEL_VERSION)
+    document = files.read_versioned(config, "model", MODEL_VERSION)
     if document.get("model") != kind:
         raise InputError(f"{folder} holds a {document.get('model')} model, not a {kind} one")
-    tensors = read_safetensors(root / "model.safetensors")
-    with files.refusing(f"{root / 'config.json'} has a bad setting", KeyError, TypeError):
-        model = fill(lambda: build(document["config"]), tensors, root / "model.safetensors")
+    tensors = read_safetensors(weight_file)
+    with files.refusing(f"{config} has a bad setting", KeyError, TypeError):
+        model = from_tensors(lambda: build(document["config"]), tensors, weight_file)
     if unused := sorted(tensors.keys() - tensors_of(model).keys()):
-        raise InputError(f"{root / 'config.json'} has no place for the tensor {unused[0]}")
+        raise InputError(f"{config} has no place for the tensor {unused[0]}")
     return model
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int, UInt8
 
 CONTEXT_BYTES = 64  # Decoders look back this far at most.
-NO_BYTE = -1  # Fills a context on the left.
+NO_BYTE = -1  # Pads a context on the left.
 SPACE = 0x20
 
 
@@ -25,7 +25,7 @@ class Sentences(NamedTuple):
         return cls(np.frombuffer(b"".join(sentences), np.uint8), np.cumsum(length) - length, length)
 
     def blocks(self, block_bytes: int) -> Int[np.ndarray, " sentences"]:
-        """How many blocks each sentence fills."""
+        """How many blocks each sentence takes."""
         return -(-self.length // block_bytes)
 
     def window(

@@ -22,7 +22,7 @@ def load_traffic(
 ) -> Corpus:
     """`load_corpus` with repeats. A line is sent whole, since machines send JSON and ids too.
 
-    Only `column`, or a suffix that says so, makes the file a table or markup with text in it.
+    Only `column`, or a structured format's suffix, makes the file a table or markup.
     """
     if column is not None or source in ("demo", "snli"):
         return load_corpus(source, column=column, repeats=True, **options)
@@ -55,8 +55,7 @@ def buoy_reports() -> Corpus:
         if rng.random_sample() < 0.15:
             body = f"STS|VB={12.9 - index / 500:.2f}|FW=3.1.7|SEQ={index:05d}"
         else:
-            body = (
-                f"OBS|WT={water:.1f}|QNH={pressure:.1f}|WND={bearing % 360:03.0f}/{abs(wind):.0f}"
-            )
+            wind_field = f"{bearing % 360:03.0f}/{abs(wind):.0f}"
+            body = f"OBS|WT={water:.1f}|QNH={pressure:.1f}|WND={wind_field}"
         lines.append(f"{head}|{body}#".encode())
     return Corpus("buoy (generated)", tuple(lines), len(lines))

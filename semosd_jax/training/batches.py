@@ -32,9 +32,11 @@ def _epoch_order(count: int, size: int, seed: int) -> Callable[[int], Int[np.nda
     def shuffled(epoch: int) -> np.ndarray:
         return np.random.default_rng([seed, 0, epoch]).permutation(count)
 
-    return lambda step: np.array(
-        [shuffled(i // count)[i % count] for i in range(step * size, (step + 1) * size)]
-    )
+    def indices(step: int) -> np.ndarray:
+        places = range(step * size, (step + 1) * size)
+        return np.array([shuffled(place // count)[place % count] for place in places])
+
+    return indices
 
 
 def denoising(
@@ -150,8 +152,7 @@ def whole_sentences(sentences: Sequence[bytes], *, size: int) -> Sampler:
     def sample(step: int) -> Batch:
         index = np.arange(step * size, (step + 1) * size) % len(sentences)
         text = packed.window(index, np.zeros(size, int), _ROW_BYTES)
-        return Batch(
-            (text,), np.where(np.arange(_ROW_BYTES) < packed.length[index, None], text, -1)
-        )
+        inside = np.arange(_ROW_BYTES) < packed.length[index, None]
+        return Batch((text,), np.where(inside, text, -1))
 
     return sample

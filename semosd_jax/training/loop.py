@@ -18,7 +18,6 @@ from flax import nnx
 
 from semosd_jax.errors import InputError, summary
 from semosd_jax.io import files
-from semosd_jax.io.files import write_csv
 from semosd_jax.runtime import devices
 from semosd_jax.training import step as steps
 from semosd_jax.training.batches import Batch, Sampler
@@ -48,9 +47,8 @@ def claim_folder(out: Path, settings: dict[str, Any]) -> bool:
     if record.exists():
         stored = files.read_versioned(record, "training", TRAINING_VERSION).get("settings")
         old = str(stored.get("init")) if isinstance(stored, dict) else ""
-        unknown = settings["init"].startswith(ENCODER_MARK) and bool(
-            re.fullmatch("[0-9a-f]{16}", old)
-        )
+        is_old_digest = bool(re.fullmatch("[0-9a-f]{16}", old))
+        unknown = is_old_digest and settings["init"].startswith(ENCODER_MARK)
         files.check_same_settings(out, stored, settings | {"init": old} if unknown else settings)
         return not unknown
     if any((out / name).exists() for name in ("config.json", "checkpoints", "metrics.csv")):
@@ -102,10 +100,8 @@ def train(
         else:
             state, history = _restore(manager, state)
             # The checkpoint lacks the frozen weights, and with others it would do far worse.
-            if not (
-                is_same_start
-                or math.isclose(validate(state)[0], history[-1].validation_loss, rel_tol=0.01)
-            ):
+            before = history[-1].validation_loss
+            if not (is_same_start or math.isclose(validate(state)[0], before, rel_tol=0.01)):
                 raise InputError(
                     f"{out} was started from another --init: repeat it, or choose another --out"
                 )
@@ -156,9 +152,8 @@ def _restore(manager: Any, like: steps.TrainState) -> tuple[steps.TrainState, li
     import orbax.checkpoint as ocp
 
     named = _named(like)
-    wanted = ocp.args.Composite(
-        state=ocp.args.StandardRestore(named), history=ocp.args.JsonRestore()
-    )
+    arrays, rows = ocp.args.StandardRestore(named), ocp.args.JsonRestore()
+    wanted = ocp.args.Composite(state=arrays, history=rows)
     try:
         with _late_reads_hushed():
             saved = manager.restore(manager.latest_step(), args=wanted)
@@ -198,4 +193,4 @@ def _late_reads_hushed() -> Iterator[None]:
 
 def _write_metrics(out: Path, history: list[Metrics]) -> None:
     if devices.is_leader():
-        write_csv(out / "metrics.csv", Metrics._fields, history)
+        files.write_csv(out / "metrics.csv", Metrics._fields, history)

@@ -84,7 +84,7 @@ def test_signed_and_offset_bytes_are_told_apart_at_any_gain(tmp_path, gain):
         )
 
 
-def test_bytes_without_noise_are_in_doubt_unless_the_suffix_says(tmp_path):
+def test_bytes_without_noise_are_ambiguous_without_a_suffix(tmp_path):
     content = (64 * SIGNS).astype("i1").tobytes()
     with pytest.warns(InputWarning, match="read as int8"):
         assert np.array_equal(blocks(saved(tmp_path, "x", content), 128), 64 * SIGNS)

@@ -142,7 +142,7 @@ DENSE_PART = np.random.default_rng(0).integers(0, 2, (40, 46))
     ],
     ids=range(13),
 )
-def test_a_doubtful_reading_comes_with_a_warning(tmp_path, name, content, matrix, size, cause):
+def test_a_questionable_reading_comes_with_a_warning(tmp_path, name, content, matrix, size, cause):
     with pytest.warns(InputWarning, match=cause):
         code = so.get_code(saved(tmp_path, name, content), matrix=matrix)
     assert (code.n, code.k) == size

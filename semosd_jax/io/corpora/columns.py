@@ -203,13 +203,11 @@ def _has_header(table: dict[int, list[str]], index: int) -> bool:
         return "0" if re.match(r"\W*\d", cell) else re.sub(r"\d+", "0", cell)
 
     first = [cells[0].strip() for cells in table.values()]
-    if len(table[index]) < 2 or any(
-        fields.is_prose(c) or c.endswith((".", "!", "?")) for c in first
-    ):
+    has_sentence = any(fields.is_prose(cell) or cell.endswith((".", "!", "?")) for cell in first)
+    if has_sentence or len(table[index]) < 2:
         return False
-    return all(
-        shape(cells[0]) not in map(shape, cells[1:]) for key, cells in table.items() if key != index
-    )
+    others = [cells for key, cells in table.items() if key != index]
+    return all(shape(cells[0]) not in map(shape, cells[1:]) for cells in others)
 
 
 def _one_column(head: Head) -> Layout | None:

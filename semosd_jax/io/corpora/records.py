@@ -58,9 +58,8 @@ def _parse(line: str, name: str, number: int) -> Any:
 def _text_of(record: Any, column: fields.Column) -> str | None:
     if not isinstance(record, dict):
         return None
-    names = [
-        key for key, value in record.items() if isinstance(column, int) or isinstance(value, str)
-    ]
+    by_number = isinstance(column, int)
+    names = [key for key, value in record.items() if by_number or isinstance(value, str)]
     index = fields.find(names, column, weak=False)
     text = None if index is None else record[names[index]]
     return text if isinstance(text, str) else None
@@ -108,11 +107,10 @@ def _search(document: Any, name: str, column: fields.Column) -> list[str]:
         return found.get("", [])
     most = max(map(len, found.values()))
     names = [key for key, texts in found.items() if 10 * len(texts) >= most]  # Not the file's own.
-    index = fields.find(names, None)
-    if index is not None and (
-        names[index].lower() in fields.NAMES or fields.prose_share(found[names[index]]) >= 0.3
-    ):
-        return found[names[index]]
+    if (index := fields.find(names, None)) is not None:
+        named = found[names[index]]
+        if names[index].lower() in fields.NAMES or fields.prose_share(named) >= 0.3:
+            return named
     everything = [text for texts in found.values() for text in texts]
     by_id = isinstance(document, dict) and len(document) == len(found) > 2
     if by_id and fields.prose_share(everything) >= 0.8 and 2 * most < len(everything):
