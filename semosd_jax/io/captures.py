@@ -18,6 +18,7 @@ from semosd_jax.io.symbols import Runs
 SAMPLE_FORMATS = (*samples.FORMATS, "text")
 
 _PIECE_BYTES = 2**20
+_GZIP_MARK = b"\x1f\x8b\x08"  # With its method, since raw samples can start with any two bytes.
 _GUESS_BYTES = 64  # Fewer cannot show the format.
 _MOST_SQUELCH_BYTES = 2**22  # How long a guess of the format waits for a first byte that differs.
 
@@ -66,7 +67,7 @@ def _pieces(source: files.PathLike, name: str) -> Generator[bytes, None, None]:
         with files.refusing(f"cannot read {name}", OSError):
             yield from _as_they_arrive(cast(io.BufferedIOBase, sys.stdin.buffer))
         return
-    with files.open_unpacked(source) as stream:
+    with files.open_unpacked(source, _GZIP_MARK) as stream:
         if not (file := Path(source).expanduser()).is_file():
             yield from _as_they_arrive(stream)
             return
@@ -89,7 +90,7 @@ def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> t
         if chosen is None and len(head) < _MOST_SQUELCH_BYTES:
             squelch = (len(head) - len(head.lstrip(head[:1]))) // 16 * 16
     every = itertools.chain([head], pieces)
-    if head.startswith(files.GZIP_MARK) and chosen is None:
+    if head.startswith(_GZIP_MARK) and chosen is None:
         raise InputError(f"{name} is gzipped: unpack it, as with zcat")
     if recordings.is_sound(head):
         return recordings.read_sound(files.join_pieces(every, name, files.MAX_FILE_BYTES), name)

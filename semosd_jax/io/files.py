@@ -18,7 +18,6 @@ from typing import IO, Any
 from semosd_jax.errors import InputError, InputWarning, summary
 
 MAX_FILE_BYTES = 512 * 2**20  # The official SNLI training file has 465 MiB.
-GZIP_MARK = b"\x1f\x8b\x08"
 
 PathLike = str | os.PathLike[str]
 
@@ -84,13 +83,13 @@ def read_stream(stream: IO[bytes] | io.BufferedIOBase, name: PathLike, limit: in
 
 
 @contextlib.contextmanager
-def open_unpacked(path: PathLike) -> Iterator[io.BufferedIOBase]:
+def open_unpacked(path: PathLike, gzip_mark: bytes = b"\x1f\x8b") -> Iterator[io.BufferedIOBase]:
     """A file to read, unpacked if it is gzip. A failure to read raises `InputError`."""
     with (
         refusing(f"cannot read {path}", OSError, EOFError, zlib.error),
         existing_file(path).open("rb") as stream,
     ):
-        yield gzip.GzipFile(fileobj=stream) if stream.peek(3).startswith(GZIP_MARK) else stream
+        yield gzip.GzipFile(fileobj=stream) if stream.peek(3).startswith(gzip_mark) else stream
 
 
 @contextlib.contextmanager
