@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files, hub
 
 _STRAY_BYTE = -math.log(256)  # On top of what the model gives U+FFFD, which stands for them all.
@@ -24,9 +24,9 @@ class Pretrained:
     """See `load_rescorer`. `digest` identifies the weights."""
 
     digest: str
-    model: Any = dataclasses.field(compare=False, repr=False)
-    tokenizer: Any = dataclasses.field(compare=False, repr=False)
-    vocabulary: list[tuple[str, int]] = dataclasses.field(compare=False, repr=False)
+    model: Any = dataclasses.field(repr=False)
+    tokenizer: Any = dataclasses.field(repr=False)
+    vocabulary: list[tuple[str, int]] = dataclasses.field(repr=False)
 
     def __call__(self, texts: list[bytes], ended: bool) -> Float[np.ndarray, " texts"]:
         """The log probability of a message that starts with each text, or, if `ended`, is it."""
@@ -53,7 +53,7 @@ class Pretrained:
         """The tokens behind a line break, the bytes that are not UTF-8, and if a word is cut."""
         ended = ended or data.endswith(b"  ")
         text = codecs.getincrementaldecoder("utf-8")("replace").decode(data, ended)
-        # A last space belongs to the next word's token, so it only says that this word is whole.
+        # A last space belongs to the next word's token, so it only shows that this word is whole.
         cut = not ended and not text.endswith(" ")
         text = text.rstrip(" ") + "\n" * ended
         start = self.tokenizer.bos_token_id
@@ -95,7 +95,8 @@ def load_rescorer(source: files.PathLike) -> Pretrained:
     import transformers
 
     transformers.logging.disable_progress_bar()
-    try:
+    # transformers raises many kinds for what is no causal model.
+    with files.refusing(f"cannot load the causal model {source}", Exception):
         tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
         model, loaded = transformers.AutoModelForCausalLM.from_pretrained(
             name,
@@ -104,8 +105,6 @@ def load_rescorer(source: files.PathLike) -> Pretrained:
             output_loading_info=True,
             **options,
         )
-    except Exception as error:  # transformers raises many kinds for what is no causal model.
-        raise InputError(f"cannot load the causal model {source}: {summary(error)}") from None
     if missing := sorted(loaded["missing_keys"]):
         raise InputError(f"{source} lacks the tensor {missing[0]}")
     if not tokenizer.encode("text", add_special_tokens=False):

@@ -13,7 +13,7 @@ import numpy as np
 import safetensors.numpy
 from flax import nnx
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.priors.causal import CausalConfig, CausalModel
 from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
@@ -50,13 +50,12 @@ def digest(model: Any) -> str:
 def read_safetensors(path: Path) -> dict[str, np.ndarray]:
     """Every tensor in a file."""
     files.existing_file(path)
-    try:
+    faults = safetensors.SafetensorError, TypeError, AttributeError, ValueError
+    with files.refusing(f"{path} is cut short or damaged", *faults):
         return safetensors.numpy.load_file(path)
-    except (safetensors.SafetensorError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(f"{path} is cut short or damaged: {summary(error)}") from None
 
 
-def fill(
+def from_tensors(
     build: Callable[[], Module],
     tensors: Mapping[str, np.ndarray],
     source: Path,
@@ -67,7 +66,7 @@ def fill(
     `locate` gives an array's name in the file, and whether it is transposed there.
     """
     graph, state = nnx.split(nnx.eval_shape(build))
-    filled = []
+    loaded = []
     for path, variable in nnx.to_flat_state(state):
         wanted = variable.get_value()
         name, transposed = locate(_name(path))
@@ -82,8 +81,8 @@ def fill(
         if not np.isfinite(tensor).all():
             raise InputError(f"{source}: tensor {name} holds NaN or infinity")
         with jax.ensure_compile_time_eval():  # A model may be loaded, and cached, inside a trace.
-            filled.append((path, variable.replace(jnp.asarray(tensor))))
-    return nnx.merge(graph, nnx.from_flat_state(filled))
+            loaded.append((path, variable.replace(jnp.asarray(tensor))))
+    return nnx.merge(graph, nnx.from_flat_state(loaded))
 
 
 def save_model(model: Denoiser | CausalModel, folder: files.PathLike, half: bool = False) -> None:
@@ -106,18 +105,17 @@ def is_model_folder(folder: files.PathLike) -> bool:
 
 def _load(folder: files.PathLike, kind: str, build: Callable[[dict[str, Any]], Module]) -> Module:
     root = Path(folder).expanduser()
-    if not (root / "config.json").is_file():
+    config, weight_file = root / "config.json", root / "model.safetensors"
+    if not config.is_file():
         raise InputError(f"{folder} has no config.json: give a folder that training.finetune wrote")
-    document = files.read_versioned(root / "config.json", "model", MODEL_VERSION)
+    document = files.read_versioned(config, "model", MODEL_VERSION)
     if document.get("model") != kind:
         raise InputError(f"{folder} holds a {document.get('model')} model, not a {kind} one")
-    tensors = read_safetensors(root / "model.safetensors")
-    try:
-        model = fill(lambda: build(document["config"]), tensors, root / "model.safetensors")
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{root / 'config.json'} has a bad setting: {summary(error)}") from None
+    tensors = read_safetensors(weight_file)
+    with files.refusing(f"{config} has a bad setting", KeyError, TypeError):
+        model = from_tensors(lambda: build(document["config"]), tensors, weight_file)
     if unused := sorted(tensors.keys() - tensors_of(model).keys()):
-        raise InputError(f"{root / 'config.json'} has no place for the tensor {unused[0]}")
+        raise InputError(f"{config} has no place for the tensor {unused[0]}")
     return model
 
 
@@ -131,7 +129,7 @@ def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
 
     A model folder that has one of those names comes first.
     """
-    if folder is None or (folder in DENOISER_NAMES and not is_model_folder(folder)):
+    if folder is None or _means_bundled(folder, DENOISER_NAMES, folder_wins=True):
         return nnx.clone(_bundled(load_denoiser, DENOISER_NAMES[str(folder or "quick")]))
 
     def build(values: dict[str, Any]) -> Denoiser:
@@ -146,12 +144,27 @@ def load_causal(folder: files.PathLike | None = None) -> CausalModel:
 
     A folder with one of those names is given as `./general`, or as a `Path`.
     """
-    if folder is None or folder in CAUSAL_NAMES:
+    if folder is None or _means_bundled(folder, CAUSAL_NAMES, folder_wins=False):
         return nnx.clone(_bundled(load_causal, CAUSAL_NAMES[str(folder or "snli")]))
     model = _load(folder, "causal", lambda v: CausalModel(_config(CausalConfig, v), nnx.Rngs(0)))
     if not np.isin(model.trigram.classes.get_value(), np.arange(CLASSES)).all():
         raise InputError(f"{folder}: tensor trigram.classes is not within 0 to {CLASSES - 1}")
     return model
+
+
+def _means_bundled(name: files.PathLike, bundled: dict[str, str], *, folder_wins: bool) -> bool:
+    """Whether `name` stands for a bundled model. Warns if a model folder has that name too."""
+    if name not in bundled:
+        return False
+    if not is_model_folder(name):
+        return True
+    both = f"{name} names both a bundled model and a folder here"
+    if folder_wins:
+        other = _BUNDLED / bundled[str(name)]
+        files.note(f"{both}: the folder was taken; for the bundled model, give {other}")
+    else:
+        files.note(f"{both}: the bundled model was taken; for the folder, give ./{name}")
+    return not folder_wins
 
 
 @functools.cache
