@@ -94,7 +94,7 @@ def read_arrays(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.nd
             raise InputError(f"{path} holds several arrays, one after another: save one")
         return {"": first} | {name: second[name] for name in second.dtype.names}
     if kind == ".npz":
-        found = _from_npz(data, path)
+        found = from_npz(data, path, files.MAX_FILE_BYTES)
         if {"format", "shape", "data"} <= found.keys():  # From `scipy.sparse.save_npz`.
             return _read_in_child(data, path, "sparse")
         return {name: own for name, own in found.items() if own.size and own.dtype.kind in "biufc"}
@@ -131,8 +131,9 @@ def _first_of_npy(data: bytes, path: files.PathLike) -> tuple[np.ndarray, bytes]
         return flat.reshape(shape, order="F" if fortran else "C"), data[end:]
 
 
-def _from_npz(data: bytes, path: files.PathLike) -> dict[str, np.ndarray]:
-    found, limit = {}, files.MAX_FILE_BYTES
+def from_npz(data: bytes, path: files.PathLike, limit: int) -> dict[str, np.ndarray]:
+    """Every array by name, as `from_npy` reads it, of at most `limit` bytes in all."""
+    found = {}
     with files.open_zip(data, path) as archive:
         files.check_limit(path, sum(member.file_size for member in archive.infolist()), limit)
         if not all(name.endswith(".npy") for name in archive.namelist()):
@@ -160,4 +161,4 @@ def _read_in_child(data: bytes, path: files.PathLike, kind: str) -> dict[str, np
         raise InputError(
             f"cannot read {path}: {cause[1].strip() if cause else 'it is cut short or damaged'}"
         )
-    return _from_npz(done.stdout, path)
+    return from_npz(done.stdout, path, files.MAX_FILE_BYTES)

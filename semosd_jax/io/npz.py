@@ -1,17 +1,14 @@
 """Named arrays in a `.npz` file, and the library's own such files, which have a version."""
 
-import io
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.io.arrays import from_npy
+from semosd_jax.io.arrays import from_npz
 
 
 def save(path: Path, version: int, arrays: Mapping[str, Any], *, private: bool = False) -> None:
@@ -26,18 +23,12 @@ def load(
     path: files.PathLike, version: int, kind: str, limit: int = files.MAX_FILE_BYTES
 ) -> dict[str, np.ndarray]:
     """Read-only views of what `save` wrote, of at most `limit` bytes. `kind` is for messages."""
-    data, arrays = files.read_bytes(path, limit), {}
+    data = files.read_bytes(path, limit)
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > limit:
-                raise files.too_large(path, limit)
-            for name in archive.namelist():
-                arrays[name.removesuffix(".npy")] = from_npy(archive.read(name), path)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
+        arrays = from_npz(data, path, limit)
+    except InputError as error:
         raise InputError(
-            f"{path} is not a whole {kind} file ({summary(error)}): name another, or delete it"
+            f"not a whole {kind} file, so name another or delete it: {error}"
         ) from None
     if "version" not in arrays:
         raise InputError(f"{path} is not a semosd-jax {kind} file")

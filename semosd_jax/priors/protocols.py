@@ -15,7 +15,7 @@ class Prior(Protocol):
     def __call__(
         self, context: Int[Array, "batch 64"], noisy: Int[Array, "batch bytes"], /
     ) -> Float[Array, "batch bytes 256"]:
-        """log P(byte | context, hard decision). A context is filled with -1 on the left."""
+        """log P(byte | context, hard decision). A context is padded with -1 on the left."""
 
 
 class LanguageModel(Protocol):
