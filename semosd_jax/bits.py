@@ -37,12 +37,7 @@ def unpack_words(words: UInt32[Array, "*batch words"]) -> Shaped[Array, "*batch 
     """The inverse of `pack_words`, as booleans, padding included."""
     count = words.shape[-1]
     index = np.arange(32 * count, dtype=np.uint32).reshape(*[1] * (words.ndim - 1), -1)
-    if count > 4:
-        return jnp.repeat(words, 32, -1) & (1 << index % 32) != 0
-    spread = words[..., :1]
-    for word in range(1, count):  # XLA vectorises selects where it would not a reshape.
-        spread = jnp.where(index >= 32 * word, words[..., word : word + 1], spread)
-    return spread & (1 << index % 32) != 0
+    return jnp.repeat(words, 32, -1) & (1 << index % 32) != 0
 
 
 def multiply_mod2(

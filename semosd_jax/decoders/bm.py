@@ -127,12 +127,6 @@ def _evaluate(
     return jax.lax.scan(step, start, polynomial)[0]
 
 
-def _xor_rows(rows: UInt16[Array, "terms batch"]) -> UInt16[Array, " batch"]:
-    if len(rows) > 16:
-        return jax.lax.reduce(rows, np.uint16(0), jax.lax.bitwise_xor, (0,))
-    return functools.reduce(jnp.bitwise_xor, rows)  # XLA vectorises this form along the batch.
-
-
 def _times_x(polynomial: UInt16[Array, "terms batch"]) -> UInt16[Array, "terms batch"]:
     return jnp.pad(polynomial[:-1], [(1, 0), (0, 0)])
 
@@ -155,7 +149,7 @@ def _locator(
             jnp.where(grows, discrepancy, scale),
             jnp.where(grows, index + 1 - length, length).astype(jnp.int32),
             # Carried to the next step, or XLA would compute it again for every term.
-            _xor_rows(field.multiply(updated, window))[None],
+            jnp.bitwise_xor.reduce(field.multiply(updated, window), 0, keepdims=True),
         )
 
     one = jnp.zeros((t + 1, syndromes.shape[1]), jnp.uint16).at[0].set(1)

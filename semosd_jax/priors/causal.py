@@ -9,7 +9,6 @@ from flax import nnx
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from semosd_jax.errors import check_integer, check_range
-from semosd_jax.priors import gru
 from semosd_jax.priors.t5 import dropout
 from semosd_jax.priors.trigram import StoredTrigram
 from semosd_jax.text.blocks import SPACE
@@ -73,6 +72,18 @@ def scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
     return x ^ x >> 13
 
 
+def _gates(
+    hidden: Float[Array, "batch width"],
+    drive: Float[Array, "batch gates"],
+    recurrent: Float[Array, "batch gates"],
+) -> Float[Array, "batch width"]:
+    """A GRU's next state, from the products of the input and of `hidden` (Cho et al., 2014)."""
+    fed, kept = jnp.split(drive, 3, -1), jnp.split(recurrent, 3, -1)
+    # A sigmoid, in the form that XLA computes quicker on a CPU.
+    reset, update = (0.5 + 0.5 * jnp.tanh(0.5 * (fed[i] + kept[i])) for i in (0, 1))
+    return update * hidden + (1 - update) * jnp.tanh(fed[2] + reset * kept[2])
+
+
 class CausalModel(nnx.Module):
     """P(next byte | bytes so far), with a trigram of the same text for a-priori LLRs."""
 
@@ -101,7 +112,7 @@ class CausalModel(nnx.Module):
     ) -> CausalState:
         """`step`, given the larger of its products, which is the same for every byte."""
         history = state.history.push(byte)
-        return CausalState(gru.gates(state.hidden, self._drive(history, None), recurrent), history)
+        return CausalState(_gates(state.hidden, self._drive(history, None), recurrent), history)
 
     def log_probs(self, state: CausalState) -> Float[Array, "batch 256"]:
         """The next byte's distribution."""
@@ -113,11 +124,11 @@ class CausalModel(nnx.Module):
         """The distribution of every byte given those before it. A key turns dropout on."""
         start = self.start(len(text))
         _, histories = jax.lax.scan(lambda h, b: (h.push(b),) * 2, start.history, text.T[:-1])
-        drive = self._drive(histories, key)
-        if self.half_products:
-            hidden = gru.half_recurrence(drive, self.recurrent.kernel[...])
-        else:
-            _, hidden = jax.lax.scan(lambda h, fed: (self._cell(h, fed),) * 2, start.hidden, drive)
+
+        def cell(hidden: Array, drive: Array) -> tuple[Array, Array]:
+            return (_gates(hidden, drive, self._linear(self.recurrent, hidden)),) * 2
+
+        _, hidden = jax.lax.scan(cell, start.hidden, self._drive(histories, key))
         hidden = jnp.concatenate([start.hidden[None], hidden])
         logits = self._linear(self.head, dropout(hidden, self.config.dropout_rate, key, 0))
         return jax.nn.log_softmax(logits).swapaxes(0, 1)
@@ -135,9 +146,6 @@ class CausalModel(nnx.Module):
     def _linear(self, layer: Any, x: Array) -> Array:
         if not self.half_products:
             return layer(x)
-        return gru.half_linear(x, layer.kernel[...]) + layer.bias[...][None, None]
-
-    def _cell(
-        self, hidden: Float[Array, "batch width"], drive: Float[Array, "batch gates"]
-    ) -> Float[Array, "batch width"]:
-        return gru.gates(hidden, drive, self.recurrent(hidden))
+        factors = (own.astype(jnp.bfloat16) for own in (x, layer.kernel[...]))
+        y = jnp.matmul(*factors, preferred_element_type=jnp.float32)
+        return y if layer.bias is None else y + layer.bias[...][None, None]

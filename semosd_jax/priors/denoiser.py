@@ -66,15 +66,12 @@ class Denoiser(nnx.Module):
         prefix = context[:, -self.config.context_bytes :]
         data = jnp.concatenate([prefix, noisy], 1, dtype=jnp.int32)
         mask, is_noisy = data >= 0, np.arange(data.shape[1])[None] >= data.shape[1] - count
-        rows = extra = None
-        if key is None and data.size > 512:  # Then there are more tokens than kinds of token.
-            rows = jnp.maximum(data, 0) + 256 * is_noisy
-            is_noisy, data = np.arange(512) >= 256, jnp.arange(512, dtype=jnp.int32) % 256
+        extra = None
         if self.config.bit_features:
             bits = jnp.asarray(BYTE_BITS)[jnp.maximum(data, 0)]
             noisy_flag = jnp.broadcast_to(is_noisy, data.shape)[..., None]
             features = jnp.concatenate([bits, noisy_flag], -1).astype(jnp.float32)
             extra = self.features(2 * features - 1)
         ids = jnp.where(data >= 0, data + BYTE_OFFSET, 0)
-        hidden = self.encoder(ids, mask, extra=extra, rows=rows, last=count, key=key)
+        hidden = self.encoder(ids, mask, extra=extra, last=count, key=key)
         return jax.nn.log_softmax(self.head(hidden))

@@ -88,12 +88,8 @@ class T5Block(nnx.Module):
         x: Float[Array, "batch length width"],
         bias: Float[Array, "batch heads wanted length"],
         key: PRNGKeyArray | None,
-        rows: Int[Array, "batch length"] | None = None,
     ) -> Float[Array, "batch wanted width"]:
-        """The new states of the last positions, as many as `bias` has rows.
-
-        With `rows`, `x` is a table of states `[tokens, width]`, which are projected once each.
-        """
+        """The new states of the last positions, as many as `bias` has rows."""
         config, rate = self.config, self.config.dropout_rate
         batch, heads, wanted, _ = bias.shape
 
@@ -101,12 +97,8 @@ class T5Block(nnx.Module):
             return y.reshape(batch, y.shape[1], heads, config.d_kv)
 
         normed = self.attention_norm(x)
-        if rows is None:
-            query = self.query(normed[:, -wanted:])
-            keys, values = self.key(normed), self.value(normed)
-        else:
-            query, x = self.query(normed)[rows[:, -wanted:]], x[rows]
-            keys, values = self.key(normed)[rows], self.value(normed)[rows]
+        query = self.query(normed[:, -wanted:])
+        keys, values = self.key(normed), self.value(normed)
         query, keys = split(query) * config.query_scale, split(keys)
         logits = jnp.einsum("bqhd,bkhd->bhqk", query, keys, preferred_element_type=jnp.float32)
         weights = dropout(jax.nn.softmax(logits + bias), rate, key, 0).astype(config.dtype)
@@ -131,11 +123,10 @@ class T5Encoder(nnx.Module):
 
     def __call__(
         self,
-        ids: Int[Array, "*tokens"],
+        ids: Int[Array, "batch length"],
         mask: Bool[Array, "batch length"],
         *,
-        extra: Float[Array, "*tokens width"] | None = None,
-        rows: Int[Array, "batch length"] | None = None,
+        extra: Float[Array, "batch length width"] | None = None,
         last: int | None = None,
         key: PRNGKeyArray | None = None,
     ) -> Float[Array, "batch wanted width"]:
@@ -145,7 +136,6 @@ class T5Encoder(nnx.Module):
           ids: Token ids.
           mask: False at padding, on either side.
           extra: Added to the embeddings.
-          rows: If given, `ids` and `extra` list the kinds of token, and this picks from them.
           last: Return only this many positions from the end, which spares the top block the rest.
           key: Turns dropout on.
         """
@@ -158,8 +148,7 @@ class T5Encoder(nnx.Module):
         x = dropout(x if extra is None else x + extra, config.dropout_rate, key, config.num_layers)
         for index, block in enumerate(self.blocks):
             own = bias[:, :, -last:] if last and index == config.num_layers - 1 else bias
-            x = block(x, own, None if key is None else jax.random.fold_in(key, index), rows)
-            rows = None
+            x = block(x, own, None if key is None else jax.random.fold_in(key, index))
         return dropout(self.final_norm(x), config.dropout_rate, key, config.num_layers + 1)
 
 

@@ -96,6 +96,14 @@ def test_equal_upper_bounds_are_not_drawn_as_a_floor():
     assert np.concatenate(arrows).tolist() == [1]
 
 
+def test_a_confidence_that_gives_no_point_still_plots(tmp_path):
+    def unsure(llr, context):
+        return llr < 0, so.Diagnostics(confidence=np.full(len(llr), 0.5))
+
+    so.sweep({"unsure": so.as_decoder(GOLAY, unsure)}, 0, corpus="random", out=tmp_path)
+    assert (tmp_path / "repeats.png").exists()
+
+
 def test_arithmetic_coding_is_lossless_and_as_short_as_the_surprisal():
     decoder = so.MAP(RS)
     contexts = [b"", b"A man is", b"", b"The dog runs in "]

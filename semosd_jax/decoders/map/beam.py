@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from semosd_jax.bits import byte_costs, multiply_mod2, pack_words, unpack_words
+from semosd_jax.bits import byte_costs, multiply_mod2, pack_words, to_bits, unpack_words
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import CERTAIN
 from semosd_jax.decoders.map import source as sources
@@ -20,7 +20,6 @@ from semosd_jax.decoders.map.proposals import (
     complete,
     completed_patterns,
     find_bases,
-    message_bits,
     nothing,
 )
 from semosd_jax.decoders.search.basis import Basis
@@ -73,7 +72,7 @@ def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: 
     """Prefixes, which end in zeros, as flips of a basis that holds their bits."""
     k = basis.moves.idle
     place = basis.position[:, None, :k] == jnp.arange(k)[None, :, None]
-    flipped = multiply_mod2(message_bits(prefixes), place).astype(bool)
+    flipped = multiply_mod2(to_bits(prefixes), place).astype(bool)
     changed = pack_words(multiply_mod2(flipped, unpack_words(basis.moves.flips[:, :k])))
     return Stems(flipped, changed, cost)
 

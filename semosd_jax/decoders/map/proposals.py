@@ -84,20 +84,11 @@ class Candidates(NamedTuple):
         return Candidates(message, jnp.where(repeated, -jnp.inf, score)).top(count)
 
 
-def message_bits(messages: Int[Array, "batch count bytes"]) -> Array:
-    """`to_bits`, as a product for short messages: inside a loop XLA vectorises only this form."""
-    length = messages.shape[2]
-    if length > 16:
-        return to_bits(messages)
-    scales = np.kron(np.eye(length), 0.5 ** np.arange(7, -1, -1)).astype(np.float32)
-    return (messages.astype(jnp.float32) @ scales).astype(jnp.int32) & 1
-
-
 def channel_distance(
     code: Code, llr: Float[Array, "batch n"], messages: Int[Array, "batch count bytes"]
 ) -> Float[Array, "batch count"]:
     """-log P(y | codeword), up to a constant for each block."""
-    bits = message_bits(messages)
+    bits = to_bits(messages)
     # Sums of terms that are never negative, as products: a huge LLR cannot cancel a small one.
     total = jnp.zeros(messages.shape[:2], jnp.float32)
     for part, own in (

@@ -6,8 +6,6 @@ spanning tree, this ends at the best basis. It takes half the steps of a full el
 the columns.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -51,9 +49,8 @@ def find_basis(code: Code, llr: Float[Array, "batch n"]) -> Basis:
     syndrome = multiply_mod2(hard[:, :k], code.parity) ^ hard[:, k:]
     columns = _words(jnp.einsum("kj,jhb->khb", code.parity.astype(np.float32), worth))
     columns = pick(columns.transpose(2, 0, 1), tags[:, :k] % _PLACES).transpose(2, 1, 0)
-    syndrome = _words(jnp.einsum("bj,jhb->hb", syndrome.astype(jnp.float32), worth)[None]).swapaxes(
-        0, 1
-    )
+    syndrome = jnp.einsum("bj,jhb->hb", syndrome.astype(jnp.float32), worth)
+    syndrome = _words(syndrome[None]).swapaxes(0, 1)
     heavier = n - k - (tags[:, :k] // _PLACES - np.arange(k, dtype=np.int32)[None])
     columns, row = _exchange(jnp.concatenate([columns, syndrome], 1), heavier.T, spare)
     columns, row = columns.transpose(2, 1, 0), row.T
@@ -121,8 +118,8 @@ def _count_below(keys: Int[Array, "batch n"], start: int, stop: int) -> Int[Arra
     n^2 vector comparisons along the batch beat XLA's scalar sort.
     """
     keys, own = keys.T, np.arange(keys.shape[1], dtype=np.int32)[:, None] - start
-    fill = [(0, (start - stop) % _RANKED_A_STEP), (0, 0)]
-    others = jnp.pad(keys[start:stop], fill, constant_values=2**31 - 1)
+    spare = [(0, (start - stop) % _RANKED_A_STEP), (0, 0)]
+    others = jnp.pad(keys[start:stop], spare, constant_values=2**31 - 1)
 
     def some_others(step: Array, count: Array) -> Array:
         first = step * _RANKED_A_STEP
@@ -159,14 +156,9 @@ def _exchange(
     none = 32 * words
     ends = jnp.pad(heavier + first_row, [(0, 1), (0, 0)])
 
-    def across_words(combine: Callable[[Array, Array], Array], x: Array, neutral: int = 0) -> Array:
-        if words > 4:
-            return jax.lax.reduce(x, x.dtype.type(neutral), combine, (0,))
-        return functools.reduce(combine, x)  # XLA vectorises this form along the batch.
-
     def first(x: UInt32[Array, "words batch"]) -> Int[Array, " batch"]:
         place = word_start + jax.lax.population_count(~x & (x - 1)).astype(jnp.int32)
-        return across_words(jax.lax.min, jnp.where(x != 0, place, none), none)
+        return jnp.where(x != 0, place, none).min(0)
 
     def unit(row: Int[Array, " batch"]) -> UInt32[Array, "words batch"]:
         bit = jnp.uint32(1) << (row & 31).astype(jnp.uint32)
@@ -181,7 +173,7 @@ def _exchange(
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         index, columns, rows, free, column, row = state
         pivot = unit(row)
-        has_pivot = across_words(jax.lax.bitwise_or, columns & pivot[:, None]) != 0
+        has_pivot = jnp.bitwise_or.reduce(columns & pivot[:, None], 0) != 0
         changes = has_pivot & (np.arange(count, dtype=np.int32) != index)[:, None]
         columns ^= jnp.where(changes[None], (column ^ pivot)[:, None], 0)
         rows, free = jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), free ^ pivot

@@ -13,12 +13,10 @@ from semosd_jax.bits import BYTE_BITS, pack_constant, pack_words, to_bits
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import distance, hard_decision
 from semosd_jax.decoders.search.batching import select, update_where
-from semosd_jax.decoders.search.patterns import STEMS, TAILS, grouped
+from semosd_jax.decoders.search.patterns import STEMS, grouped
 from semosd_jax.decoders.search.products import Best, Moves, improve
 
 MAX_BYTE_PATTERNS = 10_000_000
-
-Part = tuple[Int[np.ndarray, "groups stems low"], Int[np.ndarray, "tails high"]]
 
 
 def search_bytes(
@@ -35,18 +33,17 @@ def search_bytes(
     """
     count, top_t = ranked.shape[1], ranked.shape[2] - 1
     omega = min(omega, count)
-    parts = _parts(count, top_t, omega)
-    widest = max(stems.shape[1] * len(tails) for stems, tails in parts)
+    stems, tails = _stems_and_tails(count, top_t, omega)
 
     def one_pass(word: Array, inputs: tuple[Array, Array]) -> Array:
         fused, ranked = inputs
         known = distance(fused, word)
-        found = _nearest(code, fused, ranked, parts, known)
+        found = _nearest(code, fused, ranked, stems, tails, known)
         return select(distance(fused, found) < known, found, word)
 
     def repeat(state: tuple[Array, Array]) -> tuple[Array, Array]:
         word, active = state
-        chunk = 2**17 >> widest.bit_length()
+        chunk = 2**17 >> (stems.shape[1] * len(tails)).bit_length()
         better = update_where(active, one_pass, word, (fused, ranked), chunk)
         # A far nearer candidate means that huge LLRs blurred this pass: go again, capped by it.
         return better, 1e3 * distance(fused, better) < distance(fused, word)
@@ -58,16 +55,11 @@ def search_bytes(
 
 
 @functools.lru_cache(8)
-def _parts(count: int, top_t: int, omega: int) -> list[Part]:
-    """Every pattern, as stems and tails. The tails at early bytes can follow far fewer stems."""
+def _stems_and_tails(count: int, top_t: int, omega: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every pattern in two halves: groups of stems, and the tails at later bytes."""
     stems, tails = (_patterns(count, top_t, weight) for weight in (omega - omega // 2, omega // 2))
     tails = tails[len(tails) > 1 :]  # Only the first candidate needs an empty tail.
-    tails = tails[np.argsort(tails.min(1), kind="stable")]
-    last, parts = np.where(stems < count * top_t, stems // top_t, -1).max(1), []
-    for own in np.array_split(tails, 2 if len(tails) > TAILS else 1):
-        fitting = stems[last < own.min(1).max() // top_t]
-        parts.append((grouped(fitting, min(len(fitting), STEMS)), own))
-    return parts
+    return grouped(stems, min(len(stems), STEMS)), tails
 
 
 def _patterns(count: int, top_t: int, most: int) -> Int[np.ndarray, "patterns width"]:
@@ -86,7 +78,8 @@ def _nearest(
     code: Code,
     fused: Float[Array, "batch n"],
     ranked: Int[Array, "batch bytes alternatives+1"],
-    parts: list[Part],
+    stems: Int[np.ndarray, "groups stems low"],
+    tails: Int[np.ndarray, "tails high"],
     known: Float[Array, " batch"],
 ) -> UInt8[Array, "batch n"]:
     batch, count, top_t = len(ranked), ranked.shape[1], ranked.shape[2] - 1
@@ -104,16 +97,15 @@ def _nearest(
         jnp.pad(jnp.abs(fused[:, k:]), [(0, 0), (0, (k - code.n) % 32)]),
     ).capped(known)
 
-    def some_stems(tails: np.ndarray, best: Best, group: Any) -> tuple[Best, None]:
+    def some_stems(best: Best, group: Any) -> tuple[Best, None]:
         # Two moves at one byte would give a value outside the family.
         last = jnp.where(group < idle, group // top_t, -1).max(1)
         allowed = last[:, None] < (tails.min(1) // top_t)[None]
         return improve(best, moves, group[None], jnp.asarray(tails)[None], allowed), None
 
-    width = parts[0][0].shape[2] + parts[0][1].shape[1]
+    width = stems.shape[2] + tails.shape[1]
     best = Best(jnp.full(batch, jnp.inf, jnp.float32), jnp.full((batch, width), idle, jnp.int32))
-    for stems, tails in parts:
-        best, _ = jax.lax.scan(functools.partial(some_stems, tails), best, stems)
+    best, _ = jax.lax.scan(some_stems, best, stems)
     made = (best.pattern[:, :, None] == np.arange(idle)[None, None]).any(1)
     change = jnp.where(made.reshape(deltas.shape), deltas, 0).sum(2)
     return code.append_parity(to_bits(ranked[:, :, 0] ^ change))

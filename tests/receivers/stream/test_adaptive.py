@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, counts, read_csv
+from scipy import stats
+from support import ROOT, counts, in_one_batch, read_csv, text_blocks
 
 import semosd_jax as so
 from semosd_jax.decoders import messages
@@ -45,14 +46,14 @@ def noisy(message, ebn0_db, rng):
 
 
 def receive(link, traffic, ebn0_db, seed=0):
-    """Whether each block was wrong, and its doubt."""
-    rng, wrong, doubt = np.random.default_rng(seed), [], []
+    """Whether each block was wrong, and 1 - its confidence."""
+    rng, wrong, risk = np.random.default_rng(seed), [], []
     for message in traffic:
         words, llr = noisy(message, ebn0_db, rng)
         blocks = link.decode(llr).blocks
         wrong += list((blocks.codeword != words).any(1))
-        doubt += list(1 - blocks.diagnostics.confidence)
-    return np.array(wrong), np.array(doubt)
+        risk += list(1 - blocks.diagnostics.confidence)
+    return np.array(wrong), np.array(risk)
 
 
 def same(a, b):
@@ -66,8 +67,8 @@ def test_it_learns_from_its_own_output_and_never_recompiles():
     sizes = [program._cache_size() for program in programs]
     cold, _ = receive(link, BUOY[:4], -2.0)
     receive(link, BUOY[4:50], 0.0)
-    later, doubt = receive(link, BUOY[50:90], -2.0)
-    assert cold.mean() > 0.3 and later.mean() < 0.04 and doubt.sum() < 12
+    later, risk = receive(link, BUOY[50:90], -2.0)
+    assert cold.mean() > 0.3 and later.mean() < 0.04 and risk.sum() < 12
     assert sizes == [program._cache_size() for program in programs]
     assert jax.tree.map(np.shape, link.memory) == jax.tree.map(np.shape, so.Memory.empty())
 
@@ -115,6 +116,53 @@ def test_a_row_holds_the_latest_bytes_with_fading_counts():
     seen = tables.look_up(counts_, place)
     assert (seen.byte[0] == np.array([list(expected)])).all()
     np.testing.assert_allclose(seen.times[0, 0], list(expected.values()), atol=0.03)
+
+
+def assert_calibrated(wrong, risk):
+    """Among the unsure blocks and among the others, the errors are neither too many nor too few."""
+    for own in (risk > 0.3, risk <= 0.3):
+        expected, count = risk[own].sum(), wrong[own].sum()
+        low, high = stats.poisson.ppf([0.001, 0.999], [expected / 1.3, expected * 1.3])
+        assert 0 < low <= count <= high, (count, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["stream", "separate blocks"])
+def test_the_confidence_is_neither_too_high_nor_too_low(way):
+    if way == "stream":
+        wrong, risk = receive(so.Link(decoder()), ENGLISH, -3.5)
+    else:
+        words, llr, context = text_blocks(CODE, 3072, -3.0)
+        found = jax.device_get(decoder()(llr, context))
+        wrong, risk = (found.codeword != words).any(1), 1 - found.diagnostics.confidence
+    print([(wrong[own].sum(), risk[own].sum()) for own in (risk > 0.3, risk <= 0.3)])
+    assert_calibrated(wrong, risk)
+    for factor in (1 / 4, 4):  # On the odds of an error.
+        with pytest.raises(AssertionError):
+            assert_calibrated(wrong, factor * risk / (1 - risk + factor * risk))
+
+
+def test_a_separate_block_gets_what_a_link_gives_it():
+    prompt = dataclasses.replace(decoder(), lookahead=False)
+    rng = np.random.default_rng(0)
+    llr = np.array([noisy(sentence[:8], -2.5, rng)[1][0] for sentence in ENGLISH[:24]])
+    separate = in_one_batch(decoder(), llr, np.full((24, 64), -1))
+    heard = [so.Link(prompt).hear(row)[0] for row in llr]
+    assert [own.data for own in heard] == [
+        row.tobytes() for row in np.packbits(separate.message, 1)
+    ]
+    confidence = np.array([own.confidence for own in heard])
+    np.testing.assert_allclose(1 - separate.diagnostics.confidence, 1 - confidence, 0.01, 1e-6)
+    assert confidence.min() < 0.9 and confidence.max() > 0.999
+
+
+def test_whole_messages_keep_the_confidence_of_their_revision():
+    released = ROOT / "tests/released/0.2.0"
+    gave = json.loads((released / "outputs.json").read_text())["memory"]
+    link = so.Link(decoder(), so.Memory.load(released / "link.memory"))
+    found = link.decode(np.load(released / "llr.npy")).blocks.diagnostics.confidence
+    assert decoder().stream_revision == gave["revision"]
+    np.testing.assert_allclose(1 - found, 1 - np.array(gave["confidence"]), 0.05, 1e-6)
 
 
 def test_the_next_block_decides_a_doubtful_one():
