@@ -149,7 +149,7 @@ def _locator(
             jnp.where(grows, discrepancy, scale),
             jnp.where(grows, index + 1 - length, length).astype(jnp.int32),
             # Carried to the next step, or XLA would compute it again for every term.
-            jnp.bitwise_xor.reduce(field.multiply(updated, window), 0, keepdims=True),
+            jnp.bitwise_xor.reduce(field.multiply(updated, window), axis=0, keepdims=True),
         )
 
     one = jnp.zeros((t + 1, syndromes.shape[1]), jnp.uint16).at[0].set(1)

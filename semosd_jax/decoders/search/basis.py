@@ -173,7 +173,7 @@ def _exchange(
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         index, columns, rows, free, column, row = state
         pivot = unit(row)
-        has_pivot = jnp.bitwise_or.reduce(columns & pivot[:, None], 0) != 0
+        has_pivot = jnp.bitwise_or.reduce(columns & pivot[:, None], axis=0) != 0
         changes = has_pivot & (np.arange(count, dtype=np.int32) != index)[:, None]
         columns ^= jnp.where(changes[None], (column ^ pivot)[:, None], 0)
         rows, free = jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), free ^ pivot
