@@ -118,13 +118,15 @@ def test_a_row_holds_the_latest_bytes_with_fading_counts():
     np.testing.assert_allclose(seen.times[0, 0], list(expected.values()), atol=0.03)
 
 
-def assert_calibrated(wrong, risk):
+def assert_calibrated(wrong, risk, factor=1):
     """The errors are neither too many nor too few, in all and among the likely blocks.
 
-    There the manual says that on so poor a channel it is about three times too sure.
+    There the manual says that on so poor a channel it is about three times too sure. `factor`
+    first scales the odds of an error.
     """
+    scaled = factor * risk / (1 - risk + factor * risk)
     for own, allowed in ((risk <= 1, 1.3), (risk <= 0.3, 3)):
-        expected, count = risk[own].sum(), wrong[own].sum()
+        expected, count = scaled[own].sum(), wrong[own].sum()
         low, high = stats.poisson.ppf([0.001, 0.999], [expected / 1.3, expected * allowed])
         assert low <= count <= high, (count, expected)
 
@@ -139,9 +141,9 @@ def test_the_confidence_is_neither_too_high_nor_too_low(way):
         found = jax.device_get(decoder()(llr, context))
         wrong, risk = (found.codeword != words).any(1), 1 - found.diagnostics.confidence
     assert_calibrated(wrong, risk)
-    for factor in (1 / 10, 30):  # On the odds of an error.
+    for factor in (1 / 4, 30):
         with pytest.raises(AssertionError):
-            assert_calibrated(wrong, factor * risk / (1 - risk + factor * risk))
+            assert_calibrated(wrong, risk, factor)
 
 
 def test_a_separate_block_gets_what_a_link_gives_it():
