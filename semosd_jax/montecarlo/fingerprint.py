@@ -22,7 +22,7 @@ import numpy as np
 
 from semosd_jax.codes.linear import Code
 
-_LIBRARIES = {*sys.stdlib_module_names, "flax", "jax", "jaxlib", "numpy", "optax", "scipy", "torch"}
+_LIBRARIES = {"flax", "jax", "jaxlib", "numpy", "optax", "scipy", "torch"}
 _HOLDS = ("__func__", "__self__", "func", "args", "keywords", "fget")  # In a method or a partial.
 
 
@@ -51,6 +51,9 @@ def of_code(root: Any) -> str:
 
 def _is_library(module: Any, ours_too: bool = True) -> bool:
     package = str(module).partition(".")[0]
+    if package in sys.stdlib_module_names:  # Unless a user's file has taken the name.
+        file = getattr(sys.modules.get(package), "__file__", None)
+        return file is None or Path(file).is_relative_to(Path(dis.__file__).parent)
     return package in _LIBRARIES or (ours_too and package == "semosd_jax")
 
 

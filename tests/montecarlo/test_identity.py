@@ -1,5 +1,6 @@
 """Which edits to a user's code set its counts aside, and which upgrades do not."""
 
+import functools
 import importlib
 import json
 import sys
@@ -97,6 +98,15 @@ def test_what_changes_no_decision_is_not(digest):
     digest()
     used = sys.modules["mine"].Mine()
     assert used.cached and used.code.generator.any() and fingerprint.of_code(used) == before
+
+
+@pytest.mark.parametrize("name", ["__main__", "wave"])
+def test_a_script_or_a_file_named_like_pythons_own_is_the_users(name, tmp_path, monkeypatch):
+    module = types.ModuleType(name)
+    module.__file__ = str(tmp_path / "mine.py")
+    monkeypatch.setitem(sys.modules, name, module)
+    functions = (eval(f"lambda x, y: x + {offset}", vars(module)) for offset in (1, 2))
+    assert len({fingerprint.of_code(jax.jit(functools.partial(f, 0))) for f in functions}) == 2
 
 
 def test_an_installed_package_counts_by_its_files_and_not_by_its_state(tmp_path, monkeypatch):

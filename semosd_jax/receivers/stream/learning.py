@@ -57,7 +57,7 @@ class Learning(Decoder):
 
     def checked_update(self, state: Any, llr: Float[np.ndarray, "blocks n"]) -> tuple[Any, Decoded]:
         """`update`, with its output as NumPy arrays that have a value for each block."""
-        found, shapes = self.update(state, llr), [(len(llr), self.code.k), llr.shape]
+        found, shapes = self.update(state, llr), [(len(llr), self.code.k), np.shape(llr)]
         state, decoded = found if type(found) is tuple and len(found) == 2 else (None, None)
         if not isinstance(decoded, Decoded) or list(map(np.shape, decoded[:2])) != shapes:
             raise InputError(
