@@ -21,7 +21,11 @@ DECODERS = {
 }
 
 
-@pytest.fixture(params=DECODERS)
+# `adaptive` compiles a second cascade, which the quick run has no time for.
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "adaptive")) for name in DECODERS]
+
+
+@pytest.fixture(params=NAMES)
 def decoder(request):
     return DECODERS[request.param]()
 

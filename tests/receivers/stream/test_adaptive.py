@@ -135,7 +135,7 @@ def assert_calibrated(wrong, risk, factor=1):
 @pytest.mark.parametrize("way", ["stream", "separate blocks"])
 def test_the_confidence_is_neither_too_high_nor_too_low(way):
     if way == "stream":
-        wrong, risk = receive(so.Link(decoder()), ENGLISH[:150], -3.5)
+        wrong, risk = receive(so.Link(decoder()), ENGLISH, -3.5)
     else:
         words, llr, context = text_blocks(CODE, 2048, -3.0)
         found = jax.device_get(decoder()(llr, context))
@@ -146,6 +146,7 @@ def test_the_confidence_is_neither_too_high_nor_too_low(way):
             assert_calibrated(wrong, risk, factor)
 
 
+@pytest.mark.slow
 def test_a_separate_block_gets_what_a_link_gives_it():
     prompt = dataclasses.replace(decoder(), lookahead=False)
     rng = np.random.default_rng(0)
