@@ -91,13 +91,9 @@ def fit_mixer(decoder: Adaptive, sources: Sequence[Sequence[bytes]]) -> Fit:
 
     def learn(start: mixer.Weights, traffic: Sequence[bytes]) -> tuple[mixer.Weights, float]:
         state = empty.lessons._replace(mixer=empty.lessons.mixer._replace(weights=start))
-        learner, nats = Learner(own.lm, own.trigram, empty._replace(lessons=state)), []
-        for text in traffic:
-            for block in np.frombuffer(messages.pad(text, size), np.uint8).reshape(-1, size):
-                nats.append(-float(learner.peek(learner.cursor, block.astype(np.int32))[1]))
-                learner.read(block.astype(np.int32), True)
-            learner.end_message()
-        return jax.device_get(learner.state.mixer.weights), float(np.mean(nats)) / size
+        learner = Learner(own.lm, own.trigram, empty._replace(lessons=state))
+        log_probs = learner.read_messages((messages.pad(text, size) for text in traffic), size)
+        return jax.device_get(learner.state.mixer.weights), -float(np.mean(log_probs)) / size
 
     zero = start = jax.device_get(empty.lessons.mixer.weights)
     nats = []

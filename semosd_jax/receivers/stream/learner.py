@@ -62,15 +62,16 @@ class Learner:
         self._steps.extend(itertools.starmap(self._read, [arguments]))
         return self._steps[0][1:]
 
-    def read(self, data: Int[np.ndarray, " bytes"], learn: bool) -> None:
-        """Moves on by one block."""
-        self.cursor, _ = self._step(self.cursor, data, learn)
+    def read(self, data: Int[np.ndarray, " bytes"], learn: bool) -> jax.Array:
+        """Moves on by one block, and returns the log probability that it had."""
+        self.cursor, log_prob = self._step(self.cursor, data, learn)
         if learn:
             before = refit.last_fit(self._learnt)
             self._latest = np.concatenate([self._latest[len(data) :], data.astype(np.uint8)])
             self._learnt += len(data)
             if refit.last_fit(self._learnt) != before:
                 self.trigram = refit.of_memory(self._base, self._latest, self._learnt)
+        return log_prob
 
     def read_lines(self, data: Int[np.ndarray, " bytes"], learn: bool) -> None:
         """The same, but a message starts after each line feed."""
@@ -84,9 +85,11 @@ class Learner:
         self._end = self.cursor.place
         self.cursor = self._restart(self.state, self.cursor)
 
-    def read_messages(self, messages: Iterable[bytes], block_bytes: int) -> None:
-        """Learns whole messages that are known to be right, each padded to whole blocks."""
+    def read_messages(self, messages: Iterable[bytes], block_bytes: int) -> list[jax.Array]:
+        """Learns whole padded messages that are known to be right. Returns what `read` does."""
+        log_probs = []
         for message in messages:
-            for block in np.frombuffer(message, np.uint8).reshape(-1, block_bytes):
-                self.read(block.astype(np.int32), True)
+            blocks = np.frombuffer(message, np.uint8).reshape(-1, block_bytes)
+            log_probs += [self.read(block.astype(np.int32), True) for block in blocks]
             self.end_message()
+        return log_probs
