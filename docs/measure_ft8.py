@@ -76,7 +76,7 @@ def read(folder: str) -> Slots:
     """A folder's slots at 12 kHz. Those with no time are given times far apart."""
     slots = []
     for index, path in enumerate(audio.in_time_order([folder])):
-        samples, rate = audio.read_audio(path, 5, 20)
+        samples, rate = soundfile.read(path)
         samples = signal.resample_poly(samples, RATE, rate)[:SLOT]
         slots.append((audio.time_in_name(path) or 1.7e9 + 1e7 * index, np.resize(samples, SLOT)))
     return slots

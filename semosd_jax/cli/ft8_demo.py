@@ -1,17 +1,20 @@
 """`sims.ft8 --demo`: a made-up band is decoded, and each line is shown beside the truth."""
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from semosd_jax.cli import ft8_output, terminal
+from semosd_jax.cli.ft8_station import Station
+from semosd_jax.io.audio import Audio
 from semosd_jax.receivers.ft8 import calls, messages, simulation, traffic
-from semosd_jax.receivers.ft8.receiver import Decode, Receiver
+from semosd_jax.receivers.ft8.protocol import SAMPLE_RATE
+from semosd_jax.receivers.ft8.receiver import Decode
 from semosd_jax.receivers.ft8.simulation import Transmission
+from semosd_jax.receivers.ft8.slots import Slot
 
 SLOTS, STATIONS, SEED = 8, 36, 0
-FIRST_SLOT = traffic.START_TIME
 
 _MESSAGE_WIDTH = 24
 _HEADER = f"{'UTC     dB   DT   Hz':24}{'Decoded':{_MESSAGE_WIDTH}} {'Confidence':14}"
@@ -21,25 +24,30 @@ The receiver gets only the audio, and starts knowing none of them. A line marked
 needed what it learnt from earlier slots. The first slot takes longest, as it is compiled."""
 
 
-def decoded(receiver: Receiver) -> Iterator[tuple[float | None, Sequence[Decode]]]:
-    """Each slot's time and decodes, which it prints. A summary follows the last."""
+def run(station: Station) -> None:
+    """Prints each slot as it is decoded, and a summary after the last."""
     terminal.say(_INTRODUCTION)
-    counts = collections.Counter[str]()
-    for index, (time, sent) in enumerate(traffic.generate(SLOTS, STATIONS, SEED)):
-        decodes = receiver.decode(simulation.render(sent, (SEED, index)), time)
+    truth, counts = dict(traffic.generate(SLOTS, STATIONS, SEED)), collections.Counter[str]()
+
+    def show(slot: Slot) -> None:
         rows = [_beside(_HEADER, " dB  Sent")]
-        for decode, truth in _paired(decodes, sent):
+        for decode, sent in _paired(slot.decodes, truth[slot.time]):
             if decode is None:
-                shown = f"{ft8_output.clock(time):24}(missed)"
+                shown = f"{slot.clock():24}(missed)"
             else:
-                shown = ft8_output.line(time, decode, _MESSAGE_WIDTH)
-                counts["found" if truth else "wrong"] += 1
-                counts["history"] += bool(truth and decode.from_history)
-            told = f"{truth.snr_db:z3.0f}  {truth.message}" if truth else "WRONG: nobody sent this"
+                shown = ft8_output.line(slot, decode, _MESSAGE_WIDTH)
+                counts["found" if sent else "wrong"] += 1
+                counts["history"] += bool(sent and decode.from_history)
+            told = f"{sent.snr_db:z3.0f}  {sent.message}" if sent else "WRONG: nobody sent this"
             rows.append(_beside(shown, told))
-        counts["sent"] += len(sent)
+        counts["sent"] += len(truth[slot.time])
         terminal.say("\n" + "\n".join(rows))
-        yield time, decodes
+
+    station.show = show
+    station.run(
+        Audio(simulation.render(sent, (SEED, index)), SAMPLE_RATE, time, source="demo")
+        for index, (time, sent) in enumerate(truth.items())
+    )
     terminal.say(
         f"\nSent {counts['sent']}, found {counts['found']} ({counts['history']} of them thanks to "
         f"the history), wrong {counts['wrong']}."

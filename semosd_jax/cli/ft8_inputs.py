@@ -1,68 +1,101 @@
-"""What `sims.ft8` gives its receiver: a slot from each file, and a log of earlier traffic."""
+"""What `sims.ft8` gives its receiver: audio from files, a folder or a pipe, and earlier traffic."""
 
+import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 
 from semosd_jax.cli import terminal
-from semosd_jax.errors import InputError
-from semosd_jax.io import audio, ft8_logs
+from semosd_jax.errors import InputError, check_integer, check_range
+from semosd_jax.io import audio, audio_folder, ft8_logs
+from semosd_jax.io.audio import Audio
+from semosd_jax.io.audio_pipe import Layout, Pipe
+from semosd_jax.receivers.ft8 import memory as memories
+from semosd_jax.receivers.ft8.memory import Memory
 from semosd_jax.receivers.ft8.protocol import SLOT_S
-from semosd_jax.receivers.ft8.receiver import LONGEST_S, Decode, Receiver
-
-_SHORTEST_S = 5.0  # Less cannot hold the 26 symbols that carry 77 bits, and a Costas array.
+from semosd_jax.receivers.ft8.slots import Done
 
 
-def slot_time(path: Path) -> float | None:
-    """The start of the slot nearest to the time in a file's name, which can be a second off."""
-    time = audio.time_in_name(path)
-    return None if time is None else round(time / SLOT_S) * SLOT_S
+class Source:
+    """The audio that the flags name. A file that cannot be read gets a line, and is passed over.
 
+    Attributes:
+      pipe: If the audio is on standard input.
+      watched: The folder of `--watch`.
+      done: Files within it are not read.
+      failures: How many files got such a line.
+    """
 
-def earlier_traffic(path: str, first_slot: float | None) -> list[ft8_logs.Line]:
-    """A log's lines from before the first slot. Later ones would hand the receiver its answers."""
-    lines = ft8_logs.read_log(path)
-    if first_slot is None:
-        terminal.note(f"{path} is not used: no audio file has a time in its name")
-        return []
-    earlier = [line for line in lines if line.time < first_slot]
-    if later := len(lines) - len(earlier):
-        terminal.note(
-            f"{path}: {later:,} of {len(lines):,} lines are not used, "
-            "as they are no earlier than the audio"
+    def __init__(self, args: SimpleNamespace) -> None:
+        check_range("--dial_mhz", args.dial_mhz, 0, 1e6)
+        if args.audio_channel is not None:
+            check_integer("--audio_channel", args.audio_channel, 1)
+        self._channel, self._dial_mhz = args.audio_channel, args.dial_mhz
+        self.pipe: Pipe | None = None
+        self.watched: Path | None = None
+        self.done, self.failures = Done(), 0
+        self._pieces: Iterator[Audio | None]
+        layout, is_piped = (
+            Layout(*(getattr(args, name) for name in Layout._fields)),
+            "-" in args.paths,
         )
-    return earlier
+        if layout != Layout() and not is_piped:
+            raise InputError("--sample_rate, --sample_format and --channels describe a pipe (-)")
+        if args.watch and (is_piped or len(args.paths) != 1):
+            raise InputError("--watch follows one folder: name it, and nothing else")
+        if not (args.backlog or args.watch):
+            raise InputError("--nobacklog needs --watch")
+        if is_piped:
+            if len(args.paths) > 1 or sys.stdin is None or sys.stdin.isatty():
+                raise InputError("- reads audio from a pipe: give it one, and name no files")
+            self.pipe = Pipe(sys.stdin.fileno(), layout, self._channel)
+            self._pieces = self.pipe.pieces()
+        elif args.watch:
+            self.watched = Path(args.paths[0]).expanduser()
+            self._pieces = audio_folder.watch(self.watched, self._read, args.backlog)
+        else:
+            found = audio.in_time_order(args.paths)
+            self._pieces = (piece for file in found for piece in self._read(file))
+
+    def __iter__(self) -> Iterator[Audio | None]:
+        for piece in self._surviving(self._pieces) if self.pipe else self._pieces:
+            yield piece and piece._replace(dial_mhz=piece.dial_mhz or self._dial_mhz)
+
+    def _read(self, file: Path, skip: int = 0) -> Iterator[Audio]:
+        pieces = self._surviving(audio.read_file(file, self._channel, self.done.covers, skip))
+        return (piece for piece in pieces if piece)
+
+    def _surviving(self, pieces: Iterator[Audio | None]) -> Iterator[Audio | None]:
+        try:
+            yield from pieces
+        except InputError as error:
+            self.failures += 1
+            print(f"error: {terminal.printable(str(error))}", file=sys.stderr, flush=True)
 
 
-class Recordings:
-    """Audio files in time order. One that cannot be decoded gets a line, and is passed over."""
+class Sample:
+    """`--sample`: a log's end, which is read at once so that a bad one is refused early."""
 
-    def __init__(self, paths: Iterable[str]) -> None:
-        self._files = audio.in_time_order(paths)
-        self.first_slot = slot_time(self._files[0])
-        self.failures = 0
+    def __init__(self, path: str) -> None:
+        self._path, self._lines = path, ft8_logs.read_end(path, math.inf, memories.MAX_LINES)
+        self._learnt: Memory | None = None
 
-    def decoded(
-        self, receiver: Receiver, fresh: Callable[[], Receiver]
-    ) -> Iterator[tuple[float | None, Sequence[Decode]]]:
-        """Each slot's time and decodes. A file with no time goes to a `fresh` receiver."""
-        for file in self._files:
-            time = slot_time(file)
-            try:
-                decodes = _decode(file, time, fresh() if time is None else receiver)
-            except InputError as error:
-                self.failures += 1
-                print(f"error: {terminal.printable(str(error))}", file=sys.stderr)
-            else:
-                yield time, decodes
+    def learnt(self, memory: Memory) -> Memory:
+        """The memory that the run starts from, with those lines that are newer than it."""
+        if self._learnt is None:
+            newer = (line for line in self._lines if line.time > memory.slot * SLOT_S)
+            self._learnt = memories.learn(memory, newer)
+        return self._learnt
 
-
-def _decode(file: Path, time: float | None, receiver: Receiver) -> Sequence[Decode]:
-    samples, rate = audio.read_audio(file, _SHORTEST_S, LONGEST_S)
-    try:
-        decodes = receiver.decode(samples[: round(SLOT_S * rate)], time, sample_rate=rate)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
-    if time is None:
-        terminal.note(f"{file} has no time in its name, so it is decoded without history")
-    return decodes
+    def before(self, first: Audio, memory: Memory) -> Memory:
+        """`learnt`, without lines from the audio's own time on, which would be its answers."""
+        if first.time is None:
+            terminal.note(f"the audio has no time, so all of {self._path} is taken as earlier")
+            return self.learnt(memory)
+        limit = first.time - SLOT_S / 2
+        if any(line.time >= limit for line in self._lines):
+            terminal.note(f"{self._path}: lines that are no earlier than the audio are not used")
+            self._lines = ft8_logs.read_end(self._path, limit, memories.MAX_LINES)
+            self._learnt = None
+        return self.learnt(memory)

@@ -60,7 +60,7 @@ def run(main: Main, argv: Sequence[str] | None = None) -> None:
     except (InputError, OSError) as error:
         sys.exit(f"error: {printable(str(error))}")
     except KeyboardInterrupt:
-        print("\ninterrupted: a sweep or training run continues if run again", file=sys.stderr)
+        print("\ninterrupted: what was saved is continued if run again", file=sys.stderr)
         sys.exit(130)
 
 

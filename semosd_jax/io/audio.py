@@ -1,8 +1,10 @@
-"""Audio files: their samples, the time in their names, and the order in which to take them."""
+"""Audio files of any length, read piece by piece, with what their names and headers say."""
 
+import contextlib
+import hashlib
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -11,12 +13,22 @@ import numpy as np
 import soundfile
 from jaxtyping import Float
 
-from semosd_jax.errors import InputError
+from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io import files
+from semosd_jax.io.ft8_logs import SLOT_S
 
 SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64")
+SUFFIXES += (".rf64",)
+LOWEST_RATE, HIGHEST_RATE = 2000, 1_000_000
+SHORTEST_S = 5.0  # Less cannot hold the 26 symbols that carry 77 bits, and a Costas array.
+ONE_SLOT_S = 20.0  # A file up to this long is one slot, since a recorder may run over a little.
 
-_STAMP = re.compile(r"(?<![0-9])([0-9]{6}|[0-9]{8})[_T-]([0-9]{6})(?![0-9])")
+_VALUES_A_READ = 2**22  # Over all channels, so that their number does not decide the memory used.
+_STAMP = re.compile(
+    r"(?<!\d)(\d\d|\d{4})-?(\d\d)-?(\d\d)[_T -](\d\d)[-_:.]?(\d\d)[-_:.]?(\d\d)(?!\d)", re.ASCII
+)
+# WSJT-X and JTDX put "Mode=FT8; Freq=14.074000; ..." in the comment of the files that they save.
+_COMMENT = re.compile(r"Mode=([^,;]+)[,;].*?Freq=(\d{1,6}[.,]\d+)")
 # libsndfile reads what there is of a file that is cut short, and says so only in its log.
 _PROMISED = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
 # A program that writes to a pipe cannot go back to its header, and puts about 2**31 or more there.
@@ -24,64 +36,180 @@ _SIZE_UNKNOWN = 0x7F00_0000
 
 
 class Audio(NamedTuple):
-    """One channel, with a full scale of 1."""
+    """A piece of one channel, of any length.
+
+    Attributes:
+      samples: With a full scale of 1.
+      sample_rate: In Hz.
+      time: The UTC of the first sample in POSIX seconds. Without it, the piece follows the last.
+      dial_mhz: The receiver's frequency, or 0 if it is not known.
+      source: Only pieces with the same source are joined.
+      live: It is being received now, so its lines should not wait.
+      gapless: It follows the last piece even if `time` says otherwise, as on a pipe.
+    """
 
     samples: Float[np.ndarray, " samples"]
-    sample_rate: int
+    sample_rate: float
+    time: float | None = None
+    dial_mhz: float = 0.0
+    source: str = ""
+    live: bool = False
+    gapless: bool = False
 
 
-def read_audio(path: files.PathLike, shortest_s: float, longest_s: float) -> Audio:
-    """The first channel of a file in any format that libsndfile reads, at its own rate.
+IsDone = Callable[[str, float, float], bool]  # Of a source, from one time to another.
 
-    Raises InputError if the file is damaged, or lasts less or longer than the limits.
+
+class Channel:
+    """Picks one channel: that `number`, from 1, or the first within 20 dB of the loudest."""
+
+    def __init__(self, number: int | None, count: int, name: files.PathLike) -> None:
+        if number is not None:
+            check_integer(f"the audio channel of {name}", number, 1, count)
+        self._index, self._name = None if number is None else number - 1, name
+
+    def of(self, frames: Float[np.ndarray, "samples channels"]) -> Float[np.ndarray, " samples"]:
+        """The choice is made at the first sound, and kept."""
+        if not np.isfinite(frames).all():
+            raise InputError(f"{self._name} is damaged: it holds samples that are NaN or infinite")
+        if self._index is None and len(frames) and (level := frames.std(0, float)).any():
+            self._index = int(np.argmax(level >= level.max() / 10))
+            if self._index:
+                files.note(f"audio channel {self._index + 1} is read, as those before it are quiet")
+        return np.ascontiguousarray(frames[:, self._index or 0])
+
+
+def fingerprint(data: bytes) -> str:
+    """The source of audio that has no time, by which a later run knows it again."""
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def read_audio(
+    paths: files.PathLike | Iterable[files.PathLike], channel: int | None = None
+) -> Iterator[Audio]:
+    """The audio of files and folders in time order, in pieces, for `Monitor.follow`.
+
+    Args:
+      paths: WAV, FLAC or whatever else libsndfile reads. A name such as `200101_120015.wav` gives
+        the UTC of the first sample.
+      channel: From 1. By default the first that is within 20 dB of the loudest.
+
+    Raises:
+      InputError: At a damaged file, after the part of it that could be read.
     """
+    for file in in_time_order([paths] if isinstance(paths, str | os.PathLike) else paths):
+        yield from read_file(file, channel)
+
+
+def read_file(
+    path: Path, channel: int | None = None, is_done: IsDone | None = None, skip: int = 0
+) -> Iterator[Audio]:
+    """The pieces of one file, after `skip` samples. There are none if it `is_done`."""
+    with _opened(path) as sound:
+        rate, header = sound.samplerate, _COMMENT.search(sound.comment)
+        if header and header[1] != "FT8":
+            files.note(f"files that were saved in the mode {header[1]} are passed over")
+            return
+        dial_mhz = float(header[2].replace(",", ".")) if header else 0.0
+        if (time := _start(path, sound.frames / rate)) is not None:
+            source = _STAMP.sub("*", path.stem, count=1)
+            if is_done and is_done(source, time, time + sound.frames / rate):
+                return
+        else:
+            source = _contents_fingerprint(path)
+        picked, position, is_silent = Channel(channel, sound.channels, path), skip, not skip
+        if sound.frames >= SHORTEST_S * rate:
+            count = min(round(SLOT_S * rate), _VALUES_A_READ // sound.channels)
+            if skip:
+                sound.seek(min(skip, sound.frames))
+            while len(samples := picked.of(sound.read(count, "float32", always_2d=True))):
+                start = None if time is None else time + position / rate
+                yield Audio(samples, rate, start, dial_mhz, source)
+                position, is_silent = position + len(samples), is_silent and not np.ptp(samples)
+        seconds = (position or sound.frames) / rate
+        if _is_cut_short(sound):
+            raise InputError(
+                f"{path} is cut short: it ends after {seconds:.1f} s, before it should"
+            )
+    if seconds < SHORTEST_S:
+        raise InputError(f"{path} lasts {seconds:.1f} s, less than the {SHORTEST_S:g} s needed")
+    if is_silent:
+        files.note(f"{path} is silent")
+
+
+def whole_seconds(path: Path) -> float:
+    """How long a file is, or 0 if it lacks some of what its header promises."""
+    with contextlib.suppress(InputError), _opened(path) as sound:
+        if sound.frames and not _is_cut_short(sound):
+            sound.seek(sound.frames - 1)
+            return len(sound.read(1)) * sound.frames / sound.samplerate
+    return 0.0
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
+    """A file to read. A failure, then or later, raises `InputError`."""
     file = files.existing_file(path)
     if not file.is_file():
-        raise InputError(f"{path} is a pipe or a device, not an audio file")
-    if not file.stat().st_size:
-        raise InputError(f"{path} is empty")
+        raise InputError(f"{path} is a pipe or a device, not an audio file: give a pipe as -")
+    if file.suffix.lower() == ".raw":
+        raise InputError(f"{path} is named as raw audio, with no header: pipe it in, with -")
     # By name, since through a Python stream a bad offset in a header prints a traceback.
     name = str(file.absolute()) if os.name == "nt" else os.fsencode(file.absolute())
     try:
+        if not file.stat().st_size:
+            raise InputError(f"{path} is empty")
         file.open("rb").close()  # libsndfile would not say why it cannot be opened.
         with soundfile.SoundFile(name) as sound:
             if sound.format == "RAW":  # A guess from the name, for want of a header.
                 raise InputError(f"{path} is damaged or is not audio: it has no header")
-            rate, sizes = sound.samplerate, _PROMISED.search(sound.extra_info)
-            if sound.frames > longest_s * rate:
-                raise InputError(
-                    f"{path} lasts {sound.frames / rate:,.1f} s, more than {longest_s:g} s: "
-                    "split it into a file for each slot"
-                )
-            channels = sound.read(sound.frames, "float32", always_2d=True)
+            check_integer(f"the sample rate of {path}", sound.samplerate, LOWEST_RATE, HIGHEST_RATE)
+            yield sound
     except soundfile.LibsndfileError as error:
         raise InputError(f"{path} is damaged or is not audio: {error.error_string}") from None
-    except TypeError:  # soundfile goes by the name here, and wants to be told the rate.
-        raise InputError(f"{path} is named as raw audio, with no header: save it as .wav") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    samples, seconds = np.ascontiguousarray(channels[:, 0]), len(channels) / rate
-    if sizes and int(sizes[2]) < int(sizes[1]) < _SIZE_UNKNOWN:
-        raise InputError(f"{path} is cut short: it ends after {seconds:.1f} s, before it should")
-    if seconds < shortest_s:
-        raise InputError(f"{path} lasts {seconds:.1f} s, less than the {shortest_s:g} s needed")
-    if not np.isfinite(samples).all():
-        raise InputError(f"{path} is damaged: it holds samples that are NaN or infinite")
-    if not samples.any():
-        other = " in its first channel, which is the one that is read" * bool(channels.any())
-        files.note(f"{path} is silent{other}")
-    return Audio(samples, rate)
+
+
+def _is_cut_short(sound: soundfile.SoundFile) -> bool:
+    sizes = _PROMISED.search(sound.extra_info)
+    return bool(sizes and int(sizes[2]) < int(sizes[1]) < _SIZE_UNKNOWN)
+
+
+def _contents_fingerprint(path: Path) -> str:
+    with path.open("rb") as stream:
+        stream.seek(4096)  # Past the header, which changes while a file grows.
+        return fingerprint(os.fsencode(path.name) + stream.read(2**16))
+
+
+def _start(path: Path, seconds: float) -> float | None:
+    """A file of one slot may be named a second early or late."""
+    if (time := time_in_name(path)) is None:
+        return None
+    slot = round(time / SLOT_S) * SLOT_S
+    return slot if seconds <= ONE_SLOT_S and abs(time - slot) <= 1 else time
 
 
 def time_in_name(path: files.PathLike) -> float | None:
-    """The UTC in a name such as `200101_120015.wav` or `20200101T120015Z.wav`, in POSIX seconds."""
+    """The UTC in a name such as `200101_120015` or `2020-01-01T12_00_15Z`, in POSIX seconds."""
     if (stamp := _STAMP.search(Path(path).name)) is None:
         return None
-    layout = "%y%m%d%H%M%S" if len(stamp[1]) == 6 else "%Y%m%d%H%M%S"
+    layout = "%y%m%d%H%M%S" if len(stamp[1]) == 2 else "%Y%m%d%H%M%S"
     try:
-        return datetime.strptime(stamp[1] + stamp[2], layout).replace(tzinfo=UTC).timestamp()
+        time = datetime.strptime("".join(stamp.groups()), layout).replace(tzinfo=UTC).timestamp()
     except ValueError:
         return None
+    return time if 0 <= time < 2**32 else None
+
+
+def time_order(file: Path) -> tuple[bool, float, list[str]]:
+    """A key to sort by. Files with no time come last, with `9.wav` before `10.wav`."""
+    time, words = time_in_name(file), re.split(r"([0-9]+)", file.name)
+    return (
+        time is None,
+        time or 0,
+        [word.rjust(20, "0") if word.isdigit() else word for word in words],
+    )
 
 
 def in_time_order(paths: Iterable[files.PathLike]) -> list[Path]:
@@ -92,15 +220,15 @@ def in_time_order(paths: Iterable[files.PathLike]) -> list[Path]:
     found: dict[Path, Path] = {}
     for path in paths:
         named = Path(path).expanduser()
-        for file in _audio_in(named) if path and named.is_dir() else [files.existing_file(path)]:
-            found.setdefault(file.resolve(), file)
-    times = {file: time_in_name(file) for file in found.values()}
-    return sorted(times, key=lambda file: (times[file] is None, times[file] or 0))
+        inside = audio_in(named) if path and named.is_dir() else [files.existing_file(path)]
+        if not inside:
+            raise InputError(f"{path} holds no audio file, such as .wav (subfolders are not read)")
+        for file in sorted(inside, key=time_order):
+            found.setdefault(Path(os.path.realpath(file)), file)
+    return sorted(found.values(), key=lambda file: time_order(file)[:2])
 
 
-def _audio_in(folder: Path) -> list[Path]:
-    visible = (file for file in folder.iterdir() if not file.name.startswith("."))
-    found = sorted(file for file in visible if file.suffix.lower() in SUFFIXES)
-    if not found:
-        raise InputError(f"{folder} holds no audio file, such as .wav (subfolders are not read)")
-    return found
+def audio_in(folder: Path) -> list[Path]:
+    """The files in a folder that are named as audio, in any order."""
+    names = (name for name in os.listdir(folder) if not name.startswith("."))
+    return [folder / name for name in names if name.lower().endswith(SUFFIXES)]

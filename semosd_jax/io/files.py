@@ -172,7 +172,12 @@ def write_versioned(path: PathLike, kind: str, version: int, content: dict[str, 
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Writes atomically. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Writes `csv_text` atomically."""
+    write_bytes(path, csv_text([header, *rows]).encode(errors="backslashreplace"))
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
@@ -180,8 +185,8 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
         return f"{value:.6g}" if isinstance(value, float) else value
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *(map(cell, row) for row in rows)])
-    write_bytes(path, text.getvalue().encode(errors="backslashreplace"))
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return text.getvalue()
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:

@@ -17,6 +17,7 @@ from semosd_jax.io import files
 
 SLOT_S = 15
 
+_BLOCK, _LONGEST_LINE = 2**20, 256
 _NUMBER = r"[-+]?\d{1,6}(?:[.,]\d+)?"
 _STAMP = r"\s*(?P<date>\d{6}|\d{8})_(?P<clock>\d{6})\S*\s+"
 _SIGNAL = rf"(?P<snr>{_NUMBER})\s+(?P<dt>{_NUMBER})\s+(?P<frequency>{_NUMBER})\s+"
@@ -28,7 +29,7 @@ _JTDX = re.compile(rf"{_STAMP}{_SIGNAL}(?P<mode>[~:+#@])\s+(?P<text>.*)")
 _JTDX_BAND = re.compile(rf"{_STAMP}(?P<dial>{_NUMBER})\s+MHz\s+(?P<mode>\S+)")
 _JTDX_OTHER = re.compile(rf"{_STAMP}[A-Za-z]")  # Transmissions, and notes on the program's state.
 # How a message was decoded. No message holds two spaces in a row, or these signs but for "?".
-_MARKS = re.compile(r"(\s{2,}[?.\d]|\s+(\?\s+)?[aq]\d\d?|\s*[^ -~]|\s*[*^])+$")
+_MARK = re.compile(r"(\s\s[?.\d]|\s(\?\s+)?[aq]\d\d?|[^ -~]|[*^])$")
 
 
 class Line(NamedTuple):
@@ -44,17 +45,70 @@ class Line(NamedTuple):
     message: str
 
 
+class Parsed(NamedTuple):
+    """A piece of a log: its messages, the other kinds of line, and the numbers of bad lines."""
+
+    lines: list[Line]
+    skipped: set[str]
+    unread: list[int]
+
+
 def read_log(path: files.PathLike) -> list[Line]:
     """The FT8 messages that a log received, in its order and without the decoder's marks."""
+    lines, skipped, unread = parse(files.read_bytes(path), path)
+    if not lines:
+        raise InputError(f"{path} has no received FT8 message: {_cause(skipped, unread)}")
+    if unread:
+        files.note(
+            f"{path}: skipped {len(unread):,} line(s) that are not a decoded message, "
+            f"from line {unread[0]}"
+        )
+    return lines
+
+
+def read_end(path: files.PathLike, before: float, count: int) -> list[Line]:
+    """At least the last `count` messages before a time, if there are so many.
+
+    A large log in UTF-8 is read backwards, so its size costs nothing and has no limit.
+    """
+    file = files.existing_file(path)
+    with files.refusing(f"cannot read {path}", OSError), file.open("rb") as stream:
+        end = file.stat().st_size
+        if end <= 2 * _BLOCK or not _is_plain(stream.read(4096)):
+            return [line for line in read_log(path) if line.time < before]
+        earlier: list[Line] = []
+        has_later, whole = False, Parsed([], set(), [])
+        while end > 0 and len(earlier) < count:
+            stream.seek(start := max(end - _BLOCK, 0))
+            start += len(stream.readline(_LONGEST_LINE)) if start else 0
+            data, end = stream.read(end - start), start
+            head = parse(data[:4096].rpartition(b"\n")[0], path).lines
+            if head and min(line.time for line in head) >= before:
+                has_later = True
+                continue
+            whole = parse(data, path)
+            has_later = has_later or any(line.time >= before for line in whole.lines)
+            earlier[:0] = [line for line in whole.lines if line.time < before]
+    if not (earlier or has_later):
+        raise InputError(f"{path} has no received FT8 message: {_cause(*whole[1:])}")
+    return earlier
+
+
+def _is_plain(head: bytes) -> bool:
+    return not head.startswith(b"\x1f\x8b") and files.marked_encoding(head) in (None, "utf-8")
+
+
+def parse(data: bytes, name: files.PathLike) -> Parsed:
+    """Whole lines of a log."""
     # A program that is killed as it writes can leave zero bytes, and the log goes on after them.
-    data = files.read_bytes(path)
-    data = data if files.marked_encoding(data) else data.replace(b"\0", b"")
-    lines: list[Line] = []
-    unread: list[int] = []
-    skipped: set[str] = set()
-    dial = 0.0
-    for number, text in files.decode_lines(data, path, errors="replace"):
+    encoding = files.marked_encoding(data) or "utf-8"
+    data = data.decode(encoding, "replace").replace("\0", "").encode()
+    found, dial = Parsed([], set(), []), 0.0
+    for number, text in files.decode_lines(data, name):
         text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").rstrip()
+        if len(text) > _LONGEST_LINE:
+            found.unread.append(number)
+            continue
         if match := _WSJTX.match(text):
             dial, kind = _number(match["dial"]), match["mode"].upper()
             kind = "transmissions" if match["way"].upper() == "TX" else kind
@@ -64,25 +118,25 @@ def read_log(path: files.PathLike) -> list[Line]:
             if band := _JTDX_BAND.match(text):
                 dial = _number(band["dial"])
             elif not _JTDX_OTHER.match(text):
-                unread.append(number)
+                found.unread.append(number)
             continue
-        message = " ".join(_MARKS.sub("", match["text"]).upper().split())
+        message = " ".join(_without_marks(match["text"]).upper().split())
         time = _slot_time(match["date"], match["clock"])
         if kind != "FT8":
-            skipped.add(kind)
+            found.skipped.add(kind)
         elif time is None or not message:
-            unread.append(number)
+            found.unread.append(number)
         else:
             snr, dt, frequency = (_number(match[name]) for name in ("snr", "dt", "frequency"))
-            lines.append(Line(time, dial, snr, dt, frequency, message))
-    if not lines:
-        raise InputError(f"{path} has no received FT8 message: {_cause(skipped, unread)}")
-    if unread:
-        files.note(
-            f"{path}: skipped {len(unread):,} line(s) that are not a decoded message, "
-            f"from line {unread[0]}"
-        )
-    return lines
+            found.lines.append(Line(time, dial, snr, dt, frequency, message))
+    return found
+
+
+def _without_marks(text: str) -> str:
+    """One at a time, since a pattern that repeats would take exponential time to fail."""
+    while mark := _MARK.search(text):
+        text = text[: mark.start()].rstrip()
+    return text
 
 
 def _cause(skipped: set[str], unread: list[int]) -> str:

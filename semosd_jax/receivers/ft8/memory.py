@@ -7,7 +7,7 @@ one that was used longest ago. Times are POSIX seconds outside it, and counts of
 import itertools
 import re
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import UInt8
 
 from semosd_jax.errors import InputError
+from semosd_jax.io import files, npz, paths
 from semosd_jax.io.ft8_logs import SLOT_S, Line
 from semosd_jax.receivers.ft8 import parts, records
 from semosd_jax.receivers.ft8.messages import pack, unpack
@@ -24,6 +25,7 @@ from semosd_jax.receivers.ft8.records import HOUR, LONG, NEVER, NO_CONTACT, NO_S
 MAX_STATIONS, MAX_CONTACTS = 1024, 1024
 MAX_LINES = 20_000  # Earlier lines of a log would be pushed out of the tables anyway.
 PLACE_LIFE, CONTACT_LIFE, STATION_LIFE = 6 * HOUR, HOUR, 365 * 24 * HOUR
+_FORMAT, _VERSION, _MAX_BYTES = "semosd-jax/ft8-memory", 1, 16 * 2**20
 _STAND_IN = "Q0Q/0QQ0"  # Packed in place of a log's `<...>`. No call starts with Q.
 
 
@@ -62,6 +64,15 @@ class Memory:
         """A memory of nothing."""
         return cls(np.full(MAX_STATIONS, NO_STATION), np.full(MAX_CONTACTS, NO_CONTACT))
 
+    def save(self, path: files.PathLike) -> None:
+        """Replaces the file in one step. It holds call signs, so only its owner may read it."""
+        npz.save(paths.local(path), _VERSION, to_arrays(self), private=True)
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "Memory":
+        """What `save` wrote."""
+        return from_arrays(npz.load(path, _VERSION, "FT8 memory", _MAX_BYTES), path)
+
     @property
     def calls(self) -> tuple[str, ...]:
         """The call signs that are known in full, the most recently used last."""
@@ -74,6 +85,49 @@ class Memory:
         named = filter(None, (message.sender, message.addressee))
         rows = [row for call in named for row in records.matches(self.stations, call)]
         return unpack(bits, self.stations["call"][rows].tolist())
+
+
+def to_arrays(memory: Memory) -> dict[str, np.ndarray]:
+    """An array for each column, so that a file does not depend on how records are laid out."""
+    tables = {"stations": memory.stations, "contacts": memory.contacts}
+    arrays = {
+        f"{name}.{own}": rows[own] for name, rows in tables.items() for own in rows.dtype.names
+    }
+    numbers = {"slot": memory.slot, "since": memory.since, "dial_mhz": float(memory.dial_mhz)}
+    return arrays | {
+        name: np.array(value) for name, value in (numbers | {"format": _FORMAT}).items()
+    }
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray], path: files.PathLike) -> Memory:
+    """The inverse of `to_arrays`, for those of the file at `path`."""
+    if str(arrays.get("format")) != _FORMAT:
+        raise InputError(f"{path} is not a semosd-jax FT8 memory file")
+    stations, contacts = np.full(MAX_STATIONS, NO_STATION), np.full(MAX_CONTACTS, NO_CONTACT)
+    for name, blank in to_arrays(Memory.empty()).items():
+        found = arrays.get(name)
+        if (
+            found is None
+            or (found.shape, found.dtype.kind) != (blank.shape, blank.dtype.kind)
+            or (found.dtype.kind == "f" and not np.isfinite(found).all())
+        ):
+            raise InputError(f"{path} is damaged, so name another or delete it: see its {name}")
+        table, _, column = name.partition(".")
+        if column:
+            (stations if table == "stations" else contacts)[column] = found
+    slot, since, dial_mhz = (arrays[name].item() for name in ("slot", "since", "dial_mhz"))
+    return Memory(stations, contacts, slot, since, dial_mhz)
+
+
+def delayed(memory: Memory, slots: int = 0, dt_s: float = 0.0) -> Memory:
+    """The memory as if all in it had come so many slots later, and so much later in its slot."""
+    if not (slots or dt_s):
+        return memory
+    stations, contacts = memory.stations.copy(), memory.contacts.copy()
+    for times in (stations["heard"], stations["named"], contacts["slot"]):
+        times[times > NEVER] += slots
+    stations["dt_s"] += dt_s
+    return replace(memory, stations=stations, contacts=contacts, slot=memory.slot + slots)
 
 
 def advance(memory: Memory, time: float, *, retuned: bool = False) -> Memory:

@@ -5,6 +5,7 @@ around it untried again.
 """
 
 import dataclasses
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -26,7 +27,7 @@ _PLACES_A_PASS = 40
 _LEAST_SCORE = -4.5  # The log odds from the coarse search.
 _LEAST_RATE = 0.1  # Of a known station, for a try at its place whatever the coarse search says.
 _NEAR_HZ = p.WIDTH_HZ + p.SPACING_HZ  # Signals closer than this disturb each other.
-_SAME_HZ, _SAME_S = 3.0, 0.06  # Within these, what is left of a signal has its Costas arrays.
+SAME_HZ, _SAME_S = 3.0, 0.06  # Within these, what is left of a signal has its Costas arrays.
 _AMPLE_LOG_EVIDENCE = 75.0  # Enough for any message with no prior: 77 bits are 53 nats.
 _COPY_LOG_EVIDENCE = 25.0  # For a second signal with the bits of one that is known.
 
@@ -50,7 +51,7 @@ class Signal:
     def is_at(self, frequency_hz: np.float32, dt_s: np.float32) -> bool:
         """Whether a search there would find this signal."""
         fit = self.fit
-        return abs(fit.frequency_hz - frequency_hz) < _SAME_HZ and abs(fit.dt_s - dt_s) < _SAME_S
+        return abs(fit.frequency_hz - frequency_hz) < SAME_HZ and abs(fit.dt_s - dt_s) < _SAME_S
 
     def replaces(self, old: "Signal") -> bool:
         """Whether `old` was an earlier, unsure look at the same signal."""
@@ -62,7 +63,7 @@ class Signal:
         return abs(float(self.fit.frequency_hz) - frequency_hz) < _NEAR_HZ
 
 
-class Slot:
+class Passes:
     """The work on one slot. It reads the memory, and never changes it.
 
     Attributes:
@@ -87,8 +88,22 @@ class Slot:
     def _subtracted(self) -> list[Signal]:
         return [*self.sure, *self._copies]
 
-    def decode(self) -> None:
-        """Runs passes until no likely place is left, or the budget of places is spent."""
+    @property
+    def certain(self) -> list[Signal]:
+        """The signals whose confidence nothing later in the slot can lower."""
+        return [signal for signal in self.sure if signal.log_evidence >= _AMPLE_LOG_EVIDENCE]
+
+    def subtract(self, known: Iterable[Heard]) -> None:
+        """Takes out signals that an earlier look found."""
+        self._take(
+            [
+                detection.Finding(one.bits, 1.0, _AMPLE_LOG_EVIDENCE, one.frequency_hz, one.dt_s)
+                for one in sorted(known, key=lambda one: -one.snr_db)
+            ]
+        )
+
+    def decode(self, go_on: Callable[[], bool] = lambda: True) -> None:
+        """Runs passes while a likely place is left, the budget lasts, and it is told to `go_on`."""
         tried, changed = 0, True
         while True:
             if changed:
@@ -104,6 +119,8 @@ class Slot:
                 for place in chosen
             ]
             changed = self._take(jax.device_get(findings))
+            if not go_on():
+                break
         for signal in self.signals:
             if signal.confidence < SURE:  # For its SNR.
                 _, signal.fit = self._refit(signal)

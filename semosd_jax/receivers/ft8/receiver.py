@@ -1,7 +1,9 @@
 """Audio in, messages out, with the band's memory carried from slot to slot."""
 
 import datetime
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
+from time import monotonic
 from typing import NamedTuple
 
 import jax
@@ -10,12 +12,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, UInt8
 
 from semosd_jax.errors import InputError, check_range
+from semosd_jax.io.audio import HIGHEST_RATE, LOWEST_RATE, ONE_SLOT_S
 from semosd_jax.io.ft8_logs import Line
 from semosd_jax.receivers.ft8 import baseband, passes
 from semosd_jax.receivers.ft8 import protocol as p
-from semosd_jax.receivers.ft8.memory import Memory, learn, remember
-
-LONGEST_S = 20.0  # A recorder may run over a little. More would hide part of another slot.
+from semosd_jax.receivers.ft8.memory import Heard, Memory, learn, remember
 
 
 class Decode(NamedTuple):
@@ -40,6 +41,16 @@ class Decode(NamedTuple):
     bits: UInt8[np.ndarray, " 77"]
 
 
+def sure(decodes: Iterable[Decode]) -> list[Decode]:
+    """Those that may be learnt from."""
+    return [decode for decode in decodes if decode.confidence >= passes.SURE]
+
+
+def heard(decodes: Iterable[Decode]) -> list[Heard]:
+    """As the memory takes them."""
+    return [Heard(one.bits, one.frequency_hz, one.dt_s, one.snr_db) for one in decodes]
+
+
 class Receiver:
     """Decodes the slots of one band in time order.
 
@@ -60,7 +71,7 @@ class Receiver:
         if not isinstance(memory, Memory | None):
             raise InputError(f"an FT8 receiver takes an ft8.Memory, not a {type(memory).__name__}")
         self.memory = memory or Memory.empty()
-        self._min_confidence, self._history = min_confidence, history
+        self._min_confidence, self.history = min_confidence, history
 
     def learn(self, lines: Iterable[Line]) -> None:
         """Adds earlier traffic to the memory, as `read_log` gives it."""
@@ -72,6 +83,9 @@ class Receiver:
         time: float | datetime.datetime | None = None,
         *,
         sample_rate: float = p.SAMPLE_RATE,
+        seconds: float = math.inf,
+        early: Callable[[list[Decode]], None] | None = None,
+        known: Sequence[Decode] = (),
     ) -> list[Decode]:
         """The messages of one slot, by rising frequency.
 
@@ -80,16 +94,43 @@ class Receiver:
           time: The slot's start, in POSIX seconds or as a datetime, which is UTC unless it says
             otherwise. By default it is the slot after the last.
           sample_rate: In Hz.
+          seconds: No pass but the first starts later than this, so weak signals may be missed.
+          early: Called after each pass with the strong signals that it found, strongest first.
+            Those with a hashed call wait for the end, when more calls are known.
+          known: Messages that were found in this slot before. They are subtracted, and left out.
         """
-        samples, seconds = _checked(audio, sample_rate), self._seconds(time)
-        before = self.memory if self._history else Memory.empty()
-        slot = passes.Slot(jnp.asarray(baseband.spectrum_of(samples, sample_rate)), before, seconds)
+        check_range("seconds", seconds, 0, math.inf)
+        deadline, start = monotonic() + seconds, self._seconds(time)
+        samples = checked_audio(audio, sample_rate)
+        if not p.SYMBOL_S <= len(samples) / sample_rate <= ONE_SLOT_S:
+            raise InputError(
+                f"the audio lasts {len(samples) / sample_rate:.2f} s at {sample_rate:g} Hz, and a "
+                f"slot {p.SLOT_S:g} s: give one slot with its sample_rate, or use ft8.Monitor"
+            )
+        before = self.memory if self.history else Memory.empty()
+        work = passes.Passes(jnp.asarray(baseband.spectrum_of(samples, sample_rate)), before, start)
+
+        def go_on() -> bool:
+            if early and (new := [signal for signal in work.certain if signal not in given]):
+                given.update(new)
+                plain = [one for one in self._shown(new, before) if "<" not in one.message]
+                early(sorted(plain, key=lambda decode: -decode.snr_db))
+            return monotonic() < deadline
+
         with jax.default_matmul_precision("highest"):  # An accelerator's default is too coarse.
-            slot.decode()
-        after = remember(before, seconds, [signal.heard for signal in slot.sure])
-        decodes = [
+            work.subtract(heard(known))
+            old, given = set(work.signals), set(work.signals)
+            work.decode(go_on)
+        after = remember(before, start, [signal.heard for signal in work.sure])
+        if self.history:
+            self.memory = after
+        decodes = self._shown([signal for signal in work.signals if signal not in old], after)
+        return sorted(decodes, key=lambda decode: decode.frequency_hz)
+
+    def _shown(self, signals: list[passes.Signal], memory: Memory) -> list[Decode]:
+        return [
             Decode(
-                after.spell(signal.bits),
+                memory.spell(signal.bits),
                 signal.confidence,
                 signal.alone < self._min_confidence,
                 signal.heard.snr_db,
@@ -97,12 +138,9 @@ class Receiver:
                 signal.heard.frequency_hz,
                 signal.bits,
             )
-            for signal in slot.signals
+            for signal in signals
             if signal.confidence >= self._min_confidence
         ]
-        if self._history:
-            self.memory = after
-        return sorted(decodes, key=lambda decode: decode.frequency_hz)
 
     def _seconds(self, time: float | datetime.datetime | None) -> float:
         if time is None:
@@ -113,17 +151,13 @@ class Receiver:
         return float(time)
 
 
-def _checked(audio: ArrayLike, rate: float) -> Float[np.ndarray, " samples"]:
-    check_range("sample_rate", rate, 2000, 1e6)
+def checked_audio(audio: ArrayLike, rate: float) -> Float[np.ndarray, " samples"]:
+    """One channel of finite numbers, at a rate that is taken."""
+    check_range("sample_rate", rate, LOWEST_RATE, HIGHEST_RATE)
     samples = np.asarray(audio)
     if samples.ndim != 1 or samples.dtype.kind not in "fiu":
         raise InputError(
             f"audio is one channel of real numbers, got {samples.dtype} of shape {samples.shape}"
-        )
-    if not p.SYMBOL_S <= len(samples) / rate <= LONGEST_S:
-        raise InputError(
-            f"the audio lasts {len(samples) / rate:.2f} s at {rate:g} Hz, and a slot "
-            f"{p.SLOT_S:g} s: give one slot at a time, with its sample_rate"
         )
     if not np.isfinite(samples).all():
         raise InputError(f"sample {np.argmin(np.isfinite(samples))} of the audio is not finite")

@@ -1,0 +1,167 @@
+"""The run of `sims.ft8`: audio goes to a monitor, and each slot to all that the flags ask for."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator
+from types import SimpleNamespace
+
+from semosd_jax.cli import ft8_comparison, ft8_output, stopping, terminal
+from semosd_jax.cli.ft8_inputs import Sample
+from semosd_jax.cli.ft8_journal import Journal
+from semosd_jax.io import wsjtx_udp
+from semosd_jax.io.audio import Audio
+from semosd_jax.io.audio_pipe import Pipe
+from semosd_jax.io.ft8_logs import Line
+from semosd_jax.receivers.ft8 import simulation
+from semosd_jax.receivers.ft8.memory import Memory
+from semosd_jax.receivers.ft8.monitor import Monitor
+from semosd_jax.receivers.ft8.passes import SURE
+from semosd_jax.receivers.ft8.picture import Waterfall
+from semosd_jax.receivers.ft8.receiver import Receiver
+from semosd_jax.receivers.ft8.slots import Slot
+
+PICTURE = "waterfall.png"
+_DRAWN, _DRAWN_LIVE = 40, 8  # Slots.
+_REDRAW_S = 55.0
+_IDLE_S = (0.3, 5.0)  # How long after a slot the picture may be drawn, without delaying the next.
+_ON_AIR_S = 120.0  # Older decodes are marked as from a recording, so that nobody reports them.
+
+
+class Station(contextlib.ExitStack):
+    """Refuses bad flags when it is made, and touches files only once it is entered.
+
+    Attributes:
+      journal: `--out` and `--memory`.
+      show: Prints a slot's decodes.
+    """
+
+    def __init__(self, args: SimpleNamespace, receiver: Receiver) -> None:
+        super().__init__()
+        settings = {name: getattr(args, name) for name in ("min_confidence", "history")}
+        self.journal, self.show = Journal(args.out, args.memory, settings), ft8_output.show
+        self._monitor = Monitor(receiver, second_look=args.second_look, early=self._early)
+        self._sample = Sample(args.sample) if args.sample is not None else None
+        self._other = ft8_comparison.Comparison(args.compare) if args.compare else None
+        self._udp = wsjtx_udp.Sender(args.udp) if args.udp is not None else None
+        self._dial_mhz, self._picture = args.dial_mhz, Waterfall(_DRAWN)
+        self._last_slot, self._drawn, self._is_stale = 0.0, -_REDRAW_S, False
+
+    def __enter__(self) -> "Station":
+        if self._udp:
+            self.callback(self._udp.close)
+        self.enter_context(self.journal)
+        self._monitor.receiver.memory, self._monitor.done = self.journal.memory, self.journal.done
+        if self.journal.done.spans:
+            terminal.note(f"audio that {self.journal.folder} has decoded already is passed over")
+        return self
+
+    def prepare(self) -> None:
+        """Compiles and learns now, so that the first live slot need not wait."""
+        receiver = self._monitor.receiver
+        if self._udp:
+            self._udp.status(self._dial_mhz, decoding=False)
+        scratch = type(receiver)()
+        for snr_db in (-10, -22):  # The second is weak enough to be weighed against the history.
+            sent = simulation.Transmission("CQ K1ABC FN42", 1000, 0, snr_db)
+            scratch.decode(simulation.render([sent], 0), seconds=0)
+        if self._sample:
+            self._sample.learnt(receiver.memory)
+        terminal.note("listening")
+
+    def run(self, audio: Iterable[Audio | None], pipe: Pipe | None = None) -> None:
+        """Until the audio ends or a signal comes. What a live `pipe` has given is decoded first."""
+        with stopping.between_steps() as check:
+            stops: list[BaseException] = []
+
+            def stop_if_told(piece: Audio | None) -> None:
+                try:
+                    check()
+                except (KeyboardInterrupt, SystemExit) as stop:
+                    if not (pipe and (piece is None or piece.live)):
+                        raise
+                    stops.append(stop)
+                    pipe.close()
+
+            try:
+                for slot in self._monitor.follow(self._fed(audio, stop_if_told)):
+                    self._publish([slot], finished=True)
+                    self._record(slot)
+                    if not pipe:
+                        check()
+            except (KeyboardInterrupt, SystemExit) as stop:
+                stops.append(stop)
+                self._publish(held := self._monitor.held, finished=False)
+                for slot in held:
+                    self._record(slot)
+            self._finish()
+            if stops:
+                raise stops[0]
+
+    def _fed(
+        self, audio: Iterable[Audio | None], check: Callable[[Audio | None], None]
+    ) -> Iterator[Audio | None]:
+        is_first = True
+        for piece in audio:
+            check(piece)
+            if piece is None:
+                self._idle()
+            elif is_first:
+                is_first, receiver = False, self._monitor.receiver
+                self._picture = Waterfall(_DRAWN_LIVE if piece.live else _DRAWN)
+                if self._sample:
+                    receiver.memory = self._sample.before(piece, receiver.memory)
+                yield None  # The time until now is not the decoder's.
+            yield piece
+
+    def _early(self, slot: Slot) -> None:
+        self._publish([slot], finished=False, latest=slot.memory)
+
+    def _publish(self, slots: list[Slot], *, finished: bool, latest: Memory | None = None) -> None:
+        """To the disk first, so that no line is shown and then lost."""
+        latest = latest or self._monitor.receiver.memory
+        for slot in self.journal.add(slots, latest, finished=finished):
+            self.show(slot)
+            if self._udp:
+                _send(self._udp, slot, finished)
+
+    def _record(self, slot: Slot) -> None:
+        self._picture.add(slot)
+        self._last_slot, self._is_stale = time.monotonic(), True
+        if self._other:
+            self._other.add(slot)
+
+    def _idle(self) -> None:
+        if self._udp:
+            self._udp.heartbeat()
+        self._compare()
+        now = time.monotonic()
+        if _IDLE_S[0] < now - self._last_slot < _IDLE_S[1] and now - self._drawn > _REDRAW_S:
+            self._draw()
+
+    def _compare(self, *, at_end: bool = False) -> None:
+        for when, added in self._other.added(at_end=at_end) if self._other else ():
+            self._picture.mark(when, added)
+            self._is_stale = True
+
+    def _draw(self) -> None:
+        if self.journal.folder and self._is_stale:
+            self._picture.save(self.journal.folder / PICTURE)
+        self._drawn, self._is_stale = time.monotonic(), False
+
+    def _finish(self) -> None:
+        self._compare(at_end=True)
+        self._draw()
+        if self._last_slot:
+            terminal.note(self._picture.summary())
+            if self._other:
+                terminal.note(self._other.summary())
+
+
+def _send(udp: wsjtx_udp.Sender, slot: Slot, finished: bool) -> None:
+    udp.status(slot.dial_mhz, decoding=True)
+    off_air = not slot.is_utc or abs(time.time() - slot.time) > _ON_AIR_S
+    for one in slot.decodes:
+        line = Line(slot.time, slot.dial_mhz, one.snr_db, one.dt_s, one.frequency_hz, one.message)
+        udp.decode(line, low_confidence=one.confidence < SURE, off_air=off_air)
+    if finished:
+        udp.status(slot.dial_mhz, decoding=False)

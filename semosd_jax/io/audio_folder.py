@@ -1,0 +1,97 @@
+"""Follows a folder as audio files arrive in it. It only reads."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from semosd_jax.errors import InputError
+from semosd_jax.io import audio
+from semosd_jax.io.audio import Audio
+
+POLL_S = 0.1
+# A file is read once it has not changed for the first time if it holds a whole slot and all that
+# its header promises, and for the second if it does not.
+SETTLED_S, PATIENCE_S = 0.2, 12.0
+_WHOLE_S = 14.0
+_RESCAN_S = 2.0  # A folder's own time stamp can be coarse, or cached on a network.
+_RECENT = 8  # So many of the files that were read are still watched, in case they grow.
+
+
+@dataclasses.dataclass
+class _File:
+    path: Path
+    state: tuple[int, float] | None = None  # Its size and time stamp.
+    since: float = 0.0
+    is_read: bool = False
+    samples: int = 0
+
+    def look(self) -> None:
+        try:
+            found = self.path.stat()
+        except OSError:
+            self.is_read = True  # It was deleted or renamed.
+            return
+        if (state := (found.st_size, found.st_mtime)) != self.state:
+            self.state, self.since, self.is_read = state, time.monotonic(), False
+
+    def is_ready(self) -> bool:
+        quiet_s = time.monotonic() - self.since
+        if self.state is None or quiet_s < SETTLED_S:
+            return False
+        quiet_s = max(quiet_s, time.time() - self.state[1])
+        return quiet_s > PATIENCE_S or audio.whole_seconds(self.path) >= _WHOLE_S
+
+
+def watch(
+    folder: Path, read: Callable[[Path, int], Iterator[Audio]], backlog: bool = True
+) -> Iterator[Audio | None]:
+    """Each file's audio in time order, for ever, and None while it waits.
+
+    An empty piece says that the file which should have come next is overdue.
+
+    Args:
+      folder: It may be empty.
+      read: Gives a file's pieces after so many samples.
+      backlog: Whether the files that are there already are read too.
+    """
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder, so it cannot be watched")
+    return _watch(folder, read, set() if backlog else set(audio.audio_in(folder)))
+
+
+def _watch(
+    folder: Path, read: Callable[[Path, int], Iterator[Audio]], seen: set[Path]
+) -> Iterator[Audio | None]:
+    waiting: list[_File] = []
+    recent: list[_File] = []
+    scanned, stamp, overdue = -np.inf, 0, np.inf
+    while True:
+        changed, stamp = stamp, folder.stat().st_mtime_ns
+        if changed != stamp or time.monotonic() - scanned > _RESCAN_S:
+            present, scanned = set(audio.audio_in(folder)), time.monotonic()
+            if new := present - seen:
+                waiting += map(_File, new)
+                waiting.sort(key=lambda file: audio.time_order(file.path))
+            seen = present
+        for file in [*recent, *waiting[:_RECENT]]:
+            file.look()
+        grown = next((file for file in recent if not file.is_read and file.is_ready()), None)
+        if not grown and waiting and waiting[0].is_read:
+            waiting.pop(0)
+        elif grown or (waiting and waiting[0].is_ready()):
+            file = grown or waiting.pop(0)
+            file.is_read = True
+            recent = recent if grown else [*recent, file][-_RECENT:]
+            for piece in read(file.path, file.samples):
+                file.samples += len(piece.samples)
+                yield piece._replace(live=True)
+                overdue = time.monotonic() + file.samples / piece.sample_rate + PATIENCE_S
+        elif time.monotonic() > overdue and not waiting:
+            overdue = np.inf
+            yield Audio(np.zeros(0, np.float32), audio.LOWEST_RATE, live=True)
+        else:
+            yield None
+            time.sleep(POLL_S)

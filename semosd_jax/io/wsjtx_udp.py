@@ -1,0 +1,81 @@
+"""WSJT-X's UDP messages, which its companion programs listen to. Nothing is ever received.
+
+The layout is that of `Network/NetworkMessage.hpp` in WSJT-X: big-endian fields, and text as a
+32-bit length and UTF-8. Schema 2 needs no negotiation, and encodes these fields as schema 3 does.
+"""
+
+import re
+import socket
+import struct
+import time
+
+from semosd_jax.errors import InputError
+from semosd_jax.io import files
+from semosd_jax.io.ft8_logs import SLOT_S, Line
+from semosd_jax.version import __version__
+
+CLIENT = "semosd-jax"
+_MAGIC, _SCHEMA = 0xADBCCBDA, 2
+_HEARTBEAT, _STATUS, _DECODE, _CLOSE = 0, 1, 2, 6
+_PULSE_S = 15.0
+_NOT_APPLICABLE = 0xFFFF_FFFF
+
+
+def _text(*texts: str) -> bytes:
+    return b"".join(struct.pack(">I", len(data)) + data for data in map(str.encode, texts))
+
+
+class Sender:
+    """Sends to one `HOST:PORT`, which is looked up once. Multicast stays on the local network."""
+
+    def __init__(self, address: str) -> None:
+        parts = re.fullmatch(r"(?:\[(.+)\]|([^:\s]+)):([0-9]{1,5})", address)
+        if not (parts and 0 < int(parts[3]) < 2**16):
+            raise InputError(f"{address!r} is no UDP address: write HOST:PORT, as 127.0.0.1:2237")
+        with files.refusing(f"cannot send to {address}", OSError, UnicodeError):
+            found = socket.getaddrinfo(parts[1] or parts[2], int(parts[3]), type=socket.SOCK_DGRAM)
+            # Most listeners take only IPv4, and `localhost` often names IPv6 first.
+            family, *_, self._target = min(found, key=lambda one: one[0] != socket.AF_INET)
+            self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._address, self._next_beat, self._has_sent = address, 0.0, False
+
+    def heartbeat(self) -> None:
+        """Says that we are there, if that is due."""
+        if time.monotonic() >= self._next_beat:
+            self._next_beat = time.monotonic() + _PULSE_S
+            self._send(_HEARTBEAT, struct.pack(">I", _SCHEMA) + _text(__version__, ""))
+
+    def status(self, dial_mhz: float, *, decoding: bool) -> None:
+        """That of a station with no call, which cannot transmit."""
+        self.heartbeat()
+        fields = [
+            struct.pack(">Q", round(dial_mhz * 1e6)),
+            _text("FT8", "", "", "FT8"),  # Mode, DX call, report, Tx mode.
+            struct.pack(">???II", False, False, decoding, 0, 0),  # Tx enabled, sending; Rx, Tx DF.
+            _text("", "", ""),  # Own call and grid, DX grid.
+            struct.pack(">?", False) + _text(""),  # Tx watchdog, sub-mode.
+            struct.pack(">?BII", False, 0, _NOT_APPLICABLE, SLOT_S),  # Fast, contest, tolerance.
+            _text(CLIENT, ""),  # Configuration, Tx message.
+        ]
+        self._send(_STATUS, b"".join(fields))
+
+    def decode(self, line: Line, *, low_confidence: bool, off_air: bool) -> None:
+        """A new decode. It is `off_air` if it comes from a recording."""
+        milliseconds = round(line.time * 1000) % 86_400_000
+        signal = round(line.snr_db), round(line.dt_s, 1), round(line.frequency_hz)
+        fields = struct.pack(">?IidI", True, milliseconds, *signal) + _text("~", line.message)
+        self._send(_DECODE, fields + struct.pack(">??", low_confidence, off_air))
+
+    def close(self) -> None:
+        """Says that we are gone."""
+        if self._has_sent:
+            self._send(_CLOSE, b"")
+        self._socket.close()
+
+    def _send(self, kind: int, fields: bytes) -> None:
+        self._has_sent = True
+        header = struct.pack(">III", _MAGIC, _SCHEMA, kind) + _text(CLIENT)
+        try:
+            self._socket.sendto(header + fields, self._target)
+        except OSError as error:  # The network may come back, and the log must go on.
+            files.note(f"cannot send to {self._address}: {error.strerror}")
