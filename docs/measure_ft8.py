@@ -7,6 +7,7 @@ python -m docs.measure_ft8 calibration [--weaker=12]
 python -m docs.measure_ft8 changes
 python -m docs.measure_ft8 silence FOLDER
 
+--second_look decodes each slot again, as the command does for a recording.
 --uniform makes all messages equally likely, and --nojt9 leaves out WSJT-X.
 """
 
@@ -43,15 +44,27 @@ def plain(message: str) -> str:
     return re.sub(r"<[^>]*>", "<...>", message)
 
 
+def on_time(monitor: ft8.Monitor, pieces: Iterable[ft8.Audio]) -> Iterator[list[ft8.Decode]]:
+    """Each piece's decodes. A slot that the monitor cuts elsewhere is an error."""
+    pieces, again = itertools.tee(pieces)
+    for slot, piece in zip(monitor.follow(pieces), again, strict=True):
+        assert slot.time == piece.time
+        yield slot.decodes
+
+
 def ours(
     slots: Iterable[tuple[float, np.ndarray]], receiver: ft8.Receiver
 ) -> list[list[ft8.Decode]]:
     """Each slot's decodes. Prints the mean CPU time of all slots but the first two."""
-    found, seconds = [], []
-    for when, samples in slots:
-        start = time.process_time()
-        found.append(receiver.decode(samples, when))
-        seconds.append(time.process_time() - start)
+    found, seconds, start = [], [], time.process_time()
+    if arguments.second_look:
+        pieces = (ft8.Audio(samples, RATE, when) for when, samples in slots)
+        each = on_time(ft8.Monitor(receiver), pieces)
+    else:
+        each = (receiver.decode(samples, when) for when, samples in slots)
+    for decodes in each:
+        found.append(decodes)
+        seconds.append(-start + (start := time.process_time()))
     print(f"ours: {np.mean(seconds[2:] or seconds):.2f} CPU-seconds a slot")
     return found
 
@@ -299,7 +312,7 @@ if __name__ == "__main__":
         parser.add_argument(f"--{flag}", type=type(default), default=default)
     for flag in ("sample", "list", "prior"):
         parser.add_argument(f"--{flag}")
-    for flag in ("nohistory", "nojt9", "uniform"):
+    for flag in ("nohistory", "nojt9", "uniform", "second_look"):
         parser.add_argument(f"--{flag}", action="store_true")
     arguments = parser.parse_args()
     if arguments.uniform:

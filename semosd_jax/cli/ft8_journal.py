@@ -107,7 +107,7 @@ class Journal(contextlib.ExitStack):
             arrays = npz.load(path, _VERSION, "FT8 progress")
             state = json.loads(arrays["progress"].tobytes())
             files.check_same_settings(folder, state["settings"], self._settings)
-            spans = [Span(source, float(start), float(end)) for source, start, end in state["done"]]
+            spans = [Span(*fields) for fields in state["done"]]
             self.done, self._finished = Done(spans), Done(spans)
             self._unfinished = dict.fromkeys(state["unfinished"])
             # The memory file may be a step behind or some slots ahead. Any other is the user's.

@@ -27,6 +27,10 @@ _IDLE_S = (0.3, 5.0)  # How long after a slot the picture may be drawn, without 
 _ON_AIR_S = 120.0  # Older decodes are marked as from a recording, so that nobody reports them.
 
 
+class _StopError(Exception):
+    """A first signal, between steps. A second one comes at any point, and nothing may follow it."""
+
+
 class Station(contextlib.ExitStack):
     """Refuses bad flags when it is made, and touches files only once it is entered.
 
@@ -71,38 +75,33 @@ class Station(contextlib.ExitStack):
     def run(self, audio: Iterable[Audio | None], pipe: Pipe | None = None) -> None:
         """Until the audio ends or a signal comes. What a live `pipe` has given is decoded first."""
         with stopping.between_steps() as check:
-            stops: list[BaseException] = []
 
-            def stop_if_told(piece: Audio | None) -> None:
+            def stop_if_told() -> None:
                 try:
                     check()
-                except (KeyboardInterrupt, SystemExit) as stop:
-                    if not (pipe and (piece is None or piece.live)):
-                        raise
-                    stops.append(stop)
+                except (KeyboardInterrupt, SystemExit):
+                    if not (pipe and pipe.is_live):
+                        raise _StopError from None
                     pipe.close()
 
             try:
                 for slot in self._monitor.follow(self._fed(audio, stop_if_told)):
                     self._publish([slot], finished=True)
                     self._record(slot)
-                    if not pipe:
-                        check()
-            except (KeyboardInterrupt, SystemExit) as stop:
-                stops.append(stop)
+                    stop_if_told()
+            except _StopError:
                 self._publish(held := self._monitor.held, finished=False)
                 for slot in held:
                     self._record(slot)
             self._finish()
-            if stops:
-                raise stops[0]
+            check()
 
     def _fed(
-        self, audio: Iterable[Audio | None], check: Callable[[Audio | None], None]
+        self, audio: Iterable[Audio | None], check: Callable[[], None]
     ) -> Iterator[Audio | None]:
         is_first = True
         for piece in audio:
-            check(piece)
+            check()
             if piece is None:
                 self._idle()
             elif is_first:

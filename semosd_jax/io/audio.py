@@ -17,8 +17,19 @@ from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io import files
 from semosd_jax.io.ft8_logs import SLOT_S
 
-SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".au", ".caf", ".w64")
-SUFFIXES += (".rf64",)
+SUFFIXES = (
+    ".wav",
+    ".flac",
+    ".ogg",
+    ".opus",
+    ".mp3",
+    ".aif",
+    ".aiff",
+    ".au",
+    ".caf",
+    ".w64",
+    ".rf64",
+)
 LOWEST_RATE, HIGHEST_RATE = 2000, 1_000_000
 SHORTEST_S = 5.0  # Less cannot hold the 26 symbols that carry 77 bits, and a Costas array.
 ONE_SLOT_S = 20.0  # A file up to this long is one slot, since a recorder may run over a little.

@@ -61,7 +61,7 @@ class Pipe:
         layout.check()
         self._layout, self._channel = layout, channel
         self._data, self._changed, self._ended = bytearray(), threading.Condition(), False
-        self._received, self._began = 0, 0.0
+        self._received, self._began, self.is_live = 0, 0.0, False
         # The bytes received in all and the system's time, at each recent read.
         self._reads = collections.deque[tuple[int, float]](maxlen=4096)
         threading.Thread(target=self._read, args=(descriptor,), daemon=True).start()
@@ -99,9 +99,13 @@ class Pipe:
         yield from self._until(SLOT_S * second)
         if (seconds := len(self._data) / second) < audio.SHORTEST_S:
             raise InputError(f"{_NAME} ended after {seconds:.1f} s of audio at {rate:,} Hz")
-        is_live, taken = self._is_live(second), self._received - len(self._data)
+        with self._changed:
+            taken = self._received - len(self._data)  # The header.
+        is_live = self.is_live = self._is_live(second)
         first = bytes(self._data[: SLOT_S * second])
-        is_unique = not is_live and len(set(first[-second:])) > 2  # Silence names no recording.
+        is_unique = (
+            not is_live and np.ptp(layout.frames(first), 0).any()
+        )  # Silence names no recording.
         source = audio.fingerprint(first) if is_unique else secrets.token_hex(8)
         earliest = self._origin(second)
         while True:

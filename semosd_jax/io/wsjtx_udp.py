@@ -35,8 +35,8 @@ class Sender:
         with files.refusing(f"cannot send to {address}", OSError, UnicodeError):
             found = socket.getaddrinfo(parts[1] or parts[2], int(parts[3]), type=socket.SOCK_DGRAM)
             # Most listeners take only IPv4, and `localhost` often names IPv6 first.
-            family, *_, self._target = min(found, key=lambda one: one[0] != socket.AF_INET)
-            self._socket = socket.socket(family, socket.SOCK_DGRAM)
+            best = min(found, key=lambda one: one[0] != socket.AF_INET)
+            self._socket, self._target = socket.socket(best[0], socket.SOCK_DGRAM), best[4]
         self._address, self._next_beat, self._has_sent = address, 0.0, False
 
     def heartbeat(self) -> None:

@@ -7,23 +7,24 @@ import pytest
 import soundfile
 
 from semosd_jax.errors import InputError, InputWarning
-from semosd_jax.io.audio import in_time_order, read_audio, time_in_name
+from semosd_jax.io.audio import in_time_order, read_audio, time_in_name, whole_seconds
 
 
-def tone(rate=8000, seconds=2.0):
+def tone(rate=8000, seconds=6.0):
     return 0.5 * np.sin(2 * np.pi * 440 * np.arange(round(rate * seconds)) / rate)
 
 
-def read(path):
-    return read_audio(path, shortest_s=1, longest_s=3)
+def read(path, channel=None):
+    first, *_ = pieces = list(read_audio(path, channel))
+    return first._replace(samples=np.concatenate([piece.samples for piece in pieces]))
 
 
 def test_a_wav_from_the_standard_library(tmp_path):
     with wave.open(str(tmp_path / "a.wav"), "wb") as stream:
         stream.setparams((2, 2, 6400, 0, "NONE", ""))
-        stream.writeframes(struct.pack("<4h", 16384, 1, -32768, 2) * 3200)
-    samples, rate = read(tmp_path / "a.wav")
-    assert rate == 6400 and samples.dtype == np.float32 and samples.tolist() == [0.5, -1] * 3200
+        stream.writeframes(struct.pack("<4h", 16384, 1, -32768, 2) * 16_000)
+    samples, rate, *_ = read(tmp_path / "a.wav")
+    assert rate == 6400 and samples.dtype == np.float32 and samples.tolist() == [0.5, -1] * 16_000
 
 
 @pytest.mark.parametrize(
@@ -50,7 +51,7 @@ def test_a_wav_that_was_written_to_a_pipe(size, tmp_path):
     soundfile.write(path := tmp_path / "a.wav", tone(), 8000)
     data, field = path.read_bytes(), struct.pack("<I", size)
     path.write_bytes(data[:4] + field + data[8:40] + field + data[44:])
-    assert len(read(path).samples) == 16_000
+    assert len(read(path).samples) == 48_000
 
 
 @pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "au"])
@@ -59,6 +60,7 @@ def test_a_file_that_is_cut_short(suffix, tmp_path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
     with pytest.raises(InputError, match=r"cut short|damaged"):
         read(path)
+    assert whole_seconds(path) == 0
 
 
 @pytest.mark.parametrize(
@@ -68,11 +70,10 @@ def test_a_file_that_is_cut_short(suffix, tmp_path):
         ("a.wav", b"<html>Not found</html>", "not audio"),
         ("a.au", bytes(16_000), "no header"),
         ("a.raw", bytes(40_000), "raw audio"),
-        ("a.wav", tone(seconds=4), "lasts 4.0 s, more than 3 s"),
         ("a.wav", tone(seconds=0.5), "lasts 0.5 s, less than"),
         ("a.wav", np.r_[tone(), np.nan], "NaN"),
     ],
-    ids=range(7),
+    ids=range(6),
 )
 def test_refusals_name_the_file_and_the_cause(name, content, cause, tmp_path):
     if isinstance(content, bytes):
@@ -93,25 +94,48 @@ def test_a_damaged_header_is_read_or_refused_in_one_line(suffix, tmp_path):
         data[rng.integers(48)] = rng.choice([0, 255, rng.integers(256)])
         path.write_bytes(data)
         try:
-            samples, rate = read(path)
+            samples, rate, *_ = read(path)
         except InputError as error:
             assert "\n" not in str(error)
             refused += 1
         else:
-            assert 1 <= len(samples) / rate <= 3
+            assert len(samples) / rate >= 5
     assert 50 < refused < 300
 
 
-def test_a_silent_first_channel_is_noted(tmp_path):
-    soundfile.write(tmp_path / "a.wav", np.outer(tone(), [0, 1]), 8000)
-    with pytest.warns(InputWarning, match="silent in its first channel"):
-        assert not read(tmp_path / "a.wav").samples.any()
+def test_the_first_channel_with_sound_is_read_unless_one_is_named(tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", np.outer(tone(), [0, 0.01, 1, 1.5]), 8000)
+    with pytest.warns(InputWarning, match="channel 3 is read"):
+        assert read(path).samples.max() == pytest.approx(0.5, abs=0.01)
+    with pytest.warns(InputWarning, match="is silent"):
+        assert not read(path, 1).samples.any()
+    with pytest.raises(InputError, match="from 1 to 4"):
+        read(path, 5)
+
+
+@pytest.mark.parametrize(
+    ("name", "seconds", "start"), [("14", 15, 15), ("14", 40, 14), ("07", 15, 7)]
+)
+def test_a_file_comes_in_pieces_with_their_times(name, seconds, start, tmp_path):
+    soundfile.write(path := tmp_path / f"700101_0000{name}.wav", tone(seconds=seconds), 8000)
+    assert [piece.time for piece in read_audio(path)] == list(range(start, start + seconds, 15))
+
+
+@pytest.mark.parametrize("comment", ["Mode=FT8; Freq=7.074000; DXCall=", "Mode=FT8, Freq=7,074000"])
+def test_the_dial_and_the_mode_that_wsjtx_saves(comment, tmp_path):
+    for name, text in (("a.wav", comment), ("b.wav", comment.replace("FT8", "FT4"))):
+        with soundfile.SoundFile(tmp_path / name, "w", 8000, 1) as sound:
+            sound.comment = text
+            sound.write(tone())
+    with pytest.warns(InputWarning, match="mode FT4"):
+        assert [piece.dial_mhz for piece in read_audio(tmp_path)] == [7.074]
 
 
 def test_the_time_in_a_name():
     names = ["200101_120015.wav", "20200101_120015.WAV", "rx2_20200101T120015Z_14074.flac"]
+    names += ["websdr_2020-01-01T12_00_15Z_14074.0kHz.wav"]
     expected = datetime(2020, 1, 1, 12, 0, 15, tzinfo=UTC).timestamp()
-    assert [time_in_name(name) for name in names] == [expected] * 3
+    assert [time_in_name(name) for name in names] == [expected] * 4
     names = ["120015.wav", "000000_000001.wav", "201301_120015.wav", "200101_120015/a.wav"]
     assert [time_in_name(name) for name in names] == [None] * 4
 

@@ -1,9 +1,12 @@
 import gzip
+import random
 
 import pytest
 
 from semosd_jax.errors import InputError, InputWarning
+from semosd_jax.io import ft8_logs
 from semosd_jax.io.ft8_logs import Line, read_log
+from semosd_jax.receivers.ft8.memory import Memory, learn
 
 NOON = 1767268800  # 2026-01-01 12:00:00 UTC
 EXPECTED = [
@@ -75,3 +78,32 @@ def test_damaged_lines_are_skipped_with_a_warning(tmp_path):
 def test_a_log_without_ft8_names_the_cause(tmp_path, log, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, log)
+
+
+def test_the_end_of_a_large_log_is_what_reading_all_of_it_gives(tmp_path, monkeypatch):
+    monkeypatch.setattr(ft8_logs, "_BLOCK", 5000)
+    stamps = (f"260101_{12 + n // 240}{n // 4 % 60:02}{n % 4 * 15:02}" for n in range(1000))
+    log = "".join(f"{stamp} 14.074 Rx FT8 -12 0.3 1158 CQ K1ABC FN42\r\n" * 2 for stamp in stamps)
+    whole = read(tmp_path, log)
+    for slots in (0, 1, 500, 2000):
+        end = ft8_logs.read_end(tmp_path / "ALL.TXT", NOON + 15 * slots, 300)
+        earlier = whole[: 2 * slots]
+        assert end == earlier[len(earlier) - len(end) :] and min(300, 2 * slots) <= len(end) < 400
+
+
+@pytest.mark.filterwarnings("ignore::semosd_jax.errors.InputWarning")
+def test_a_mangled_log_is_learnt_from_or_refused_in_one_line(tmp_path):
+    rng, refused = random.Random(0), 0
+    scraps = [b"", b"\0", b"\xff\xfe", b" ", b"9" * 9, b"<...>", b"<", b"-", b"/", b"\n", b"\x1b"]
+    scraps += [text.encode() for text in ("\N{ARABIC-INDIC DIGIT ONE}", "\N{BULLET} " * 60 + "A")]
+    for _ in range(400):
+        data = bytearray(rng.choice([WSJTX, PYFT8, JTDX]).encode())
+        for _ in range(rng.randint(1, 8)):
+            at = rng.randrange(len(data) + 1)
+            data[at : at + rng.randrange(4)] = rng.choice([*scraps, rng.randbytes(2)])
+        try:
+            learn(Memory.empty(), read(tmp_path, bytes(data)))
+        except InputError as error:
+            assert "\n" not in str(error)
+            refused += 1
+    assert 20 < refused < 300

@@ -10,6 +10,7 @@ from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8 import rhythm
 from semosd_jax.receivers.ft8.memory import Memory
 from semosd_jax.receivers.ft8.receiver import Decode
+from semosd_jax.receivers.ft8.slots import Span
 from semosd_jax.receivers.ft8.tape import Tape
 
 _LIVE_FILE_S = 13.5  # With this much of a slot, the next file is not waited for.
@@ -51,6 +52,11 @@ class Cutter:
         return max(round((self._by_clock - steady) / p.SLOT_S), 0) * p.SLOT_S
 
     @property
+    def last_time(self) -> float:
+        """`time`, of the last slot that gave messages."""
+        return self.time - p.SLOT_S * round((self.start - self._floor + _LEAST_STEP_S) / p.SLOT_S)
+
+    @property
     def error_s(self) -> float:
         """How far ahead of the signals the source's clock is."""
         return self._by_clock - self.time
@@ -77,7 +83,7 @@ class Cutter:
         """Unless the last slot was settled, moves `start` to where a quick `look` hears most."""
         if self._is_sure:
             return
-        best, most = self.start, []
+        best, most = self.start, list[Decode]()
         for start in (self.start + shift for shift in rhythm.CUTS_S):
             if start >= self._floor and self.tape.holds(start):
                 heard = self.fresh(look(self.tape.cut(start)), start)
@@ -93,7 +99,7 @@ class Cutter:
             if abs(math.remainder(by_clock + self.tape.lag_s, p.SLOT_S)) > 1e-3:
                 return
         start = rhythm.centred(best, most, self._grid, memory)
-        if start - p.SLOT_S >= self._floor + SHORTEST_S * self._has_heard:
+        if start - p.SLOT_S >= self._floor:
             start -= p.SLOT_S  # That slot was cut in the wrong place, or not at all.
         self.start, self._is_sure = max(start, self._floor), True
         self._floor = self.start + _LEAST_STEP_S
@@ -107,8 +113,8 @@ class Cutter:
 
         return [decode for decode in decodes if not is_old(decode)]
 
-    def advance(self, heard: Sequence[Decode]) -> float:
-        """Goes on from a slot with these sure messages. Returns by how much the cut moves."""
+    def advance(self, heard: Sequence[Decode]) -> Span:
+        """Goes on from a slot with these sure messages, and returns what that slot covered."""
         start = self.start
         self._is_sure = len(heard) >= rhythm.ENOUGH
         if heard:
@@ -118,12 +124,12 @@ class Cutter:
             self.start = rhythm.centred(start, heard, self._grid, Memory.empty())
         elif not self._has_heard and self.is_utc and start == self.tape.begin:
             self.start -= math.remainder(self._by_clock, p.SLOT_S)
-        moved_s, self.start = self.start - start, self.start + p.SLOT_S
+        self.start += p.SLOT_S
         self.tape.forget(self.start - _KEPT_S)
-        return moved_s if heard else 0.0
+        state = self._floor, self._is_sure, self._has_heard
+        return Span(self.tape.first.source, start, self.start, *state)
 
-    def skip_to(self, start: float) -> None:
+    def skip(self, span: Span) -> None:
         """Goes on from where an earlier run stopped."""
-        self.start, self._floor = start, start - p.SLOT_S + _LEAST_STEP_S
-        self._is_sure = self._has_heard = True
+        _, _, self.start, self._floor, self._is_sure, self._has_heard = span
         self._error_s = self.error_s

@@ -91,7 +91,9 @@ def to_arrays(memory: Memory) -> dict[str, np.ndarray]:
     """An array for each column, so that a file does not depend on how records are laid out."""
     tables = {"stations": memory.stations, "contacts": memory.contacts}
     arrays = {
-        f"{name}.{own}": rows[own] for name, rows in tables.items() for own in rows.dtype.names
+        f"{name}.{own}": rows[own]
+        for name, rows in tables.items()
+        for own in rows.dtype.names or ()
     }
     numbers = {"slot": memory.slot, "since": memory.since, "dial_mhz": float(memory.dial_mhz)}
     return arrays | {

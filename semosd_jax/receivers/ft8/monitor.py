@@ -51,7 +51,7 @@ class Monitor:
         # Slots that await their second look, each with a number that tells how far apart they are.
         self._held, self._skipped = collections.deque[tuple[int, Slot]](), 0
         self._elapsed_s, self._noted_s = 0.0, 0.0
-        self._last: Slot | None = None  # The last with messages.
+        self._last: tuple[str, float] | None = None  # Source and time of the last slot heard.
         self._due = time.monotonic()  # When live audio, at its own pace, ended the slot at hand.
 
     @property
@@ -90,7 +90,8 @@ class Monitor:
         first = cutter.tape.first
         while cutter.is_ready(has_ended):
             if span := self.done.at(first.source, cutter.start + p.SLOT_S / 2):
-                cutter.skip_to(span.end)
+                cutter.skip(span)
+                self._last = (first.source, cutter.last_time) if span.has_heard else self._last
                 continue
             cutter.find(self._look, self.receiver.memory)
             if not cutter.is_ready(has_ended):
@@ -112,10 +113,10 @@ class Monitor:
         first, start, memory = cutter.tape.first, cutter.start, self.receiver.memory
         audio, span = cutter.tape.cut(start), Span(first.source, start, start + p.SLOT_S)
         slot = Slot(cutter.time, cutter.is_utc, first.dial_mhz, [], audio, memory, span)
-        goes_on = self._last is not None and self._last.span.source == first.source
+        goes_on = self._last is not None and self._last[0] == first.source
         when = slot.time
         if not slot.is_utc:  # The memory's own clock runs on.
-            since = slot.time - self._last.time if self._last and goes_on else p.SLOT_S
+            since = slot.time - self._last[1] if self._last and goes_on else p.SLOT_S
             when = max(memory.slot, 0) * p.SLOT_S + max(since, 0)
         shown: dict[bytes, Decode] = {}  # A line that was given early stays as it was.
 
@@ -144,12 +145,14 @@ class Monitor:
             self._skipped += REACH
         found = {one.bits.tobytes(): one for one in cutter.fresh(decodes, start)} | shown
         decodes = sorted(found.values(), key=lambda decode: decode.frequency_hz)
-        self._remark(cutter, audio, bool(sure(decodes)))
-        moved_s = cutter.advance(sure(decodes))
+        self._remark(cutter, audio, len(sure(decodes)) >= rhythm.ENOUGH)
+        span = cutter.advance(sure(decodes))
+        moved_s = span.end - start - p.SLOT_S
         # An empty slot teaches nothing, and an earlier cut may yet take its place.
         after = delayed(self.receiver.memory, dt_s=-moved_s) if sure(decodes) else memory
-        slot = slot._replace(decodes=decodes, memory=after, span=span._replace(end=cutter.start))
-        self.receiver.memory, self._last = after, slot if sure(decodes) else self._last
+        slot = slot._replace(decodes=decodes, memory=after, span=span)
+        self.receiver.memory = after
+        self._last = (first.source, slot.time) if sure(decodes) else self._last
         return round(when / p.SLOT_S) + self._skipped, slot
 
     def _remark(self, cutter: Cutter, audio: np.ndarray, has_heard: bool) -> None:

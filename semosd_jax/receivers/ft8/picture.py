@@ -59,9 +59,11 @@ class Waterfall:
         frames = slot.audio[: len(slot.audio) // _SYMBOL * _SYMBOL].reshape(-1, _SYMBOL)
         level = np.abs(fft.rfft(frames * np.hanning(_SYMBOL)[None]))[:, :_BINS]
         floor = np.quantile(level[level > 0], 0.6) if level.any() else 1
-        power_db = np.float32(20 * np.log10(level / floor + 1e-3))
+        power_db = (20 * np.log10(level / floor + 1e-3)).astype(np.float32)
         self._rows.append(_Row(slot.time, slot.clock(), power_db, slot.decodes, set()))
-        self._first = self._first or slot.clock("%Y-%m-%d %H:%M:%S UTC" if slot.is_utc else "%X")
+        self._first = self._first or slot.clock(
+            "%Y-%m-%d %H:%M:%S UTC" if slot.is_utc else "%H:%M:%S"
+        )
         if self._slots == _MAX_BARS * self._a_bar:
             pairs = self._bars[::2] + self._bars[1::2]
             self._bars, self._a_bar = np.vstack([pairs, 0 * pairs]), 2 * self._a_bar
@@ -88,7 +90,7 @@ class Waterfall:
         from matplotlib.figure import Figure
 
         rows_inches = _SLOT_INCHES * max(len(self._rows), 1)
-        height = rows_inches + _SUMMARY_INCHES + 1.0
+        height = rows_inches + _SUMMARY_INCHES + 1.3
         figure = Figure(figsize=(_WIDTH_INCHES, height))
         figure.suptitle(f"FT8 from {self._first}: {self.summary()}", y=1 - 0.12 / height)
         top = (rows_inches + 1.6) / height, (_SUMMARY_INCHES - 1.1) / height

@@ -14,11 +14,17 @@ from semosd_jax.receivers.ft8.receiver import Decode
 
 
 class Span(NamedTuple):
-    """A stretch of one source, on its `Tape`'s time axis. It ends where the next slot starts."""
+    """A stretch of one source, on its `Tape`'s time axis. It ends where the next slot starts.
+
+    The rest is what a `Cutter` needs to go on from there.
+    """
 
     source: str
     start: float
     end: float
+    floor: float = 0.0
+    is_sure: bool = True
+    has_heard: bool = True
 
 
 class Slot(NamedTuple):
@@ -55,12 +61,16 @@ class Done:
 
     def add(self, new: Span) -> None:
         """A gap of less than half a slot is a cut that moved, not a slot that is missing."""
+        old = self.at(new.source, new.end - 1)
+        if old and not old.is_sure and old.end - new.end < 2 * p.SLOT_S:  # It was cut wrongly.
+            self.spans.remove(old)
+            new = new._replace(start=min(old.start, new.start))
         at = bisect.bisect(self.spans, new)
         merged: list[Span] = []
         for span in [*self.spans[max(at - 1, 0) : at], new, *self.spans[at : at + 1]]:
             last = merged[-1] if merged else None
             if last and last.source == span.source and span.start < last.end + p.SLOT_S / 2:
-                merged[-1] = last._replace(end=max(last.end, span.end))
+                merged[-1] = max(span, last, key=lambda own: own.end)._replace(start=last.start)
             else:
                 merged.append(span)
         self.spans[max(at - 1, 0) : at + 1] = merged

@@ -136,3 +136,22 @@ def test_a_log_gives_hashed_calls_or_hides_them_and_a_new_dial_drops_places():
 def test_bad_input_is_refused(time, bits, hz):
     with pytest.raises(InputError, match="finite"):
         remember(Memory.empty(), time, [Heard(bits, hz, 0, 0)])
+
+
+def test_a_saved_memory_opens_whole_and_no_other_file_does(tmp_path):
+    lines = [Line(15.0, 7.074, -9, 0.2, 700, text) for text in ("CQ PJ4/K1ABC", "K1AB W9XYZ EN37")]
+    (memory := learn(Memory.empty(), lines)).save(path := tmp_path / "band")
+    loaded = Memory.load(path)
+    assert (loaded.stations == memory.stations).all() and (loaded.contacts == memory.contacts).all()
+    assert (loaded.slot, loaded.since, loaded.dial_mhz) == (1, 1, 7.074)
+    assert path.stat().st_mode & 0o077 == 0
+    arrays = dict(np.load(path))
+    for change, cause in [
+        ({"version": 2}, "upgrade"),
+        ({"format": "semosd-jax/memory"}, "not a semosd-jax FT8 memory"),
+        ({"stations.dt_s": arrays["stations.dt_s"] * np.nan}, "damaged"),
+        ({"contacts.slot": np.zeros(3, int)}, "damaged"),
+    ]:
+        np.savez(tmp_path / "other.npz", **arrays | change)
+        with pytest.raises(InputError, match=cause):
+            Memory.load(tmp_path / "other.npz")

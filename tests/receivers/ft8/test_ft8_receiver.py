@@ -148,6 +148,30 @@ def test_rate_scale_type_and_a_short_slot_do_not_matter():
         assert texts(ft8.Receiver().decode(samples, sample_rate=rate)) == texts(calling(0))
 
 
+def test_strong_signals_come_early_and_known_ones_are_left_out():
+    sent = [one._replace(snr_db=index - 10) for index, one in enumerate(calling(0))]
+    sent[0] = sent[0]._replace(message="<W9XYZ> K1AXY -11")
+    sent.append(Transmission("CQ W9XYZ EN37", sent[-1].frequency_hz + 9, 0.3, -18))  # Under it.
+    audio, early = ft8.render(sent, 0), []
+    hurried = ft8.Receiver().decode(audio, seconds=0, early=early.extend)
+    assert texts(early) == texts(sent[1:-1]) and len(hurried) == 12
+    assert [one.snr_db for one in early] == sorted((one.snr_db for one in early), reverse=True)
+    assert texts(ft8.Receiver().decode(audio, known=hurried)) == ["CQ W9XYZ EN37"]
+
+
+def test_a_recording_with_no_clock_is_cut_and_a_later_slot_mends_an_earlier(tmp_path):
+    slots = [ft8.render(sent, seed) for seed, sent in enumerate([calling(-28), [], calling(-10)])]
+    audio = signal.resample_poly(np.concatenate([ft8.render([], 9)[:70_000], *slots]), 4, 1)
+    soundfile.write(tmp_path / "a.flac", np.c_[audio, audio], 48_000)
+    *_, last = found = list(ft8.Monitor().follow(ft8.read_audio(tmp_path)))
+    heard = [slot for slot in found if slot.decodes]
+    assert texts(heard[-1].decodes) == texts(calling(0)) and not last.is_utc
+    on_time = [ft8.Audio(x, 12_000, NOON + 15 * index) for index, x in enumerate(slots)]
+    first, _, _ = ft8.Monitor().follow(on_time)
+    assert len(first.decodes) >= 10 and set(texts(first.decodes)) <= set(texts(calling(0)))
+    assert all(one.from_history for one in first.decodes)
+
+
 def test_times_are_utc_and_follow_on():
     receiver = ft8.Receiver()
     receiver.decode(np.zeros(180_000), datetime.datetime(2026, 1, 1, 12))
