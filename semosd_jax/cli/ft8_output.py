@@ -20,7 +20,7 @@ def line(slot: Slot, decode: Decode, width: int = _MESSAGE_WIDTH) -> str:
     # Rounded down, so that a line never claims more than the receiver does.
     confidence = math.floor(round(decode.confidence * 1e4, 3)) / 1e4
     mark = " history" * bool(decode.from_history)
-    return f"{slot.clock()}{_signal(decode)} ~  {message:{width}} {confidence:.4f}{mark}"
+    return f"{slot.clock()}{_signal(slot, decode)} ~  {message:{width}} {confidence:.4f}{mark}"
 
 
 def show(slot: Slot) -> None:
@@ -39,13 +39,14 @@ def log(slots: Iterable[Slot]) -> str:
     return "".join(_log_line(slot, decode) for slot in slots for decode in slot.decodes)
 
 
-def _signal(decode: Decode) -> str:
-    return f"{decode.snr_db:z4.0f}{decode.dt_s:z5.1f}{decode.frequency_hz:5.0f}"
+def _signal(slot: Slot, decode: Decode) -> str:
+    return f"{decode.snr_db:z4.0f}{decode.dt_s + slot.offset_s:z5.1f}{decode.frequency_hz:5.0f}"
 
 
 def _row(slot: Slot, decode: Decode) -> Iterable[object]:
     when = slot.clock("%Y-%m-%d") if slot.is_utc else "", slot.clock()
-    signal = round(decode.snr_db, 1) + 0, round(decode.dt_s, 2) + 0, round(decode.frequency_hz, 1)
+    numbers = (decode.snr_db, 1), (decode.dt_s + slot.offset_s, 2), (decode.frequency_hz, 1)
+    signal = (round(float(value), digits) + 0 for value, digits in numbers)  # No -0.
     message = terminal.printable(decode.message)
     return *when, *signal, message, f"{decode.confidence:.6f}", int(decode.from_history)
 
@@ -55,4 +56,4 @@ def _log_line(slot: Slot, decode: Decode) -> str:
     stamp = slot.clock("%y%m%d_%H%M%S" if slot.is_utc else "000000_%H%M%S")
     marks = ("?" if decode.confidence < SURE else " ") + " a7" * bool(decode.from_history)
     text = f"{terminal.printable(decode.message):{_MESSAGE_WIDTH}}  {marks}".rstrip()
-    return f"{stamp}{slot.dial_mhz:10.3f} Rx FT8   {_signal(decode)} {text}\n"
+    return f"{stamp}{slot.dial_mhz:10.3f} Rx FT8   {_signal(slot, decode)} {text}\n"

@@ -1,6 +1,7 @@
 """The run of `sims.ft8`: audio goes to a monitor, and each slot to all that the flags ask for."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from types import SimpleNamespace
@@ -23,6 +24,7 @@ from semosd_jax.receivers.ft8.slots import Slot
 PICTURE = "waterfall.png"
 _DRAWN, _DRAWN_LIVE = 40, 8  # Slots.
 _REDRAW_S = 55.0
+_EMPTY_SLOTS = 4  # At the start of a run, before a hint.
 _IDLE_S = (0.3, 5.0)  # How long after a slot the picture may be drawn, without delaying the next.
 _ON_AIR_S = 120.0  # Older decodes are marked as from a recording, so that nobody reports them.
 
@@ -48,7 +50,7 @@ class Station(contextlib.ExitStack):
         self._other = ft8_comparison.Comparison(args.compare) if args.compare else None
         self._udp = wsjtx_udp.Sender(args.udp) if args.udp is not None else None
         self._dial_mhz, self._picture = args.dial_mhz, Waterfall(_DRAWN)
-        self._last_slot, self._drawn, self._is_stale = 0.0, -_REDRAW_S, False
+        self._last_slot, self._drawn, self._is_stale, self._empty = 0.0, -_REDRAW_S, False, 0.0
 
     def __enter__(self) -> "Station":
         if self._udp:
@@ -125,6 +127,12 @@ class Station(contextlib.ExitStack):
 
     def _record(self, slot: Slot) -> None:
         self._picture.add(slot)
+        self._empty = -math.inf if slot.decodes else self._empty + 1
+        if self._empty == _EMPTY_SLOTS:
+            terminal.note(
+                "no message so far: check the audio's level and sample rate, and that it is the "
+                "upper sideband"
+            )
         self._last_slot, self._is_stale = time.monotonic(), True
         if self._other:
             self._other.add(slot)
@@ -160,7 +168,8 @@ def _send(udp: wsjtx_udp.Sender, slot: Slot, finished: bool) -> None:
     udp.status(slot.dial_mhz, decoding=True)
     off_air = not slot.is_utc or abs(time.time() - slot.time) > _ON_AIR_S
     for one in slot.decodes:
-        line = Line(slot.time, slot.dial_mhz, one.snr_db, one.dt_s, one.frequency_hz, one.message)
+        signal = one.snr_db, one.dt_s + slot.offset_s, one.frequency_hz
+        line = Line(slot.time, slot.dial_mhz, *signal, one.message)
         udp.decode(line, low_confidence=one.confidence < SURE, off_air=off_air)
     if finished:
         udp.status(slot.dial_mhz, decoding=False)

@@ -13,7 +13,7 @@ import numpy as np
 import soundfile
 
 from semosd_jax.errors import InputError, check_choice, check_integer
-from semosd_jax.io import audio
+from semosd_jax.io import audio, files
 from semosd_jax.io.audio import Audio
 from semosd_jax.io.ft8_logs import SLOT_S
 
@@ -41,6 +41,7 @@ class Layout(NamedTuple):
         check_integer("the sample rate", self.sample_rate, audio.LOWEST_RATE, audio.HIGHEST_RATE)
         check_choice("sample format", self.sample_format, tuple(FORMATS))
         check_integer("the number of channels", self.channels, 1, 64)
+        files.check_limit("a slot", SLOT_S * self.sample_rate * self.frame_bytes, MAX_WAITING_BYTES)
 
     @property
     def frame_bytes(self) -> int:
@@ -123,7 +124,7 @@ class Pipe:
 
     def _until(self, count: int) -> Iterator[None]:
         def is_there() -> bool:
-            return self._ended or len(self._data) >= min(count, MAX_WAITING_BYTES)
+            return self._ended or len(self._data) >= count
 
         while not is_there():
             yield None

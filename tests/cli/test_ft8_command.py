@@ -127,6 +127,11 @@ def test_bad_files_get_a_line_each_and_the_rest_are_decoded(capsys):
     assert len(messages()) == 30
 
 
+def test_a_run_that_hears_nothing_gives_a_hint(capsys):
+    ft8.main([save(Path("in"), np.tile(fake.slot_of([]), 5))])
+    assert capsys.readouterr().err.count("sample rate") == 1
+
+
 class Kill(BaseException):
     pass
 

@@ -21,7 +21,7 @@ from semosd_jax.receivers.ft8.second_look import REACH, look_again
 from semosd_jax.receivers.ft8.slots import Done, Slot, Span
 
 LIVE_S = 8.0  # No pass of a live slot starts later than this after its end.
-_NOTED_ERROR_S = 1.0
+_NOTED_ERROR_S, _BELIEVED_ERROR_S = 1.0, 3.0  # Of the audio's clock.
 _CLIPPED = 0.01  # The share of samples at full scale that gets a note.
 
 
@@ -113,6 +113,8 @@ class Monitor:
         first, start, memory = cutter.tape.first, cutter.start, self.receiver.memory
         audio, span = cutter.tape.cut(start), Span(first.source, start, start + p.SLOT_S)
         slot = Slot(cutter.time, cutter.is_utc, first.dial_mhz, [], audio, memory, span)
+        if slot.is_utc and abs(cutter.error_s) <= _BELIEVED_ERROR_S:
+            slot = slot._replace(offset_s=cutter.error_s)
         goes_on = self._last is not None and self._last[0] == first.source
         when = slot.time
         if not slot.is_utc:  # The memory's own clock runs on.

@@ -38,6 +38,8 @@ class Slot(NamedTuple):
       audio: As it was cut, at 12 kHz.
       memory: After the slot.
       span: Where in its source it was cut. Its fields are not public.
+      offset_s: A decode's `dt_s` counts from the cut, and with this added from `time`. It is 0 if
+        the clock is unknown or over 3 s off.
     """
 
     time: float
@@ -47,6 +49,7 @@ class Slot(NamedTuple):
     audio: Float[np.ndarray, "180000"]
     memory: Memory
     span: Span
+    offset_s: float = 0.0
 
     def clock(self, layout: str = "%H%M%S") -> str:
         """Its time as text, in a layout of `strftime`."""

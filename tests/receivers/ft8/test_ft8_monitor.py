@@ -68,6 +68,8 @@ def test_a_wrong_clock_is_noted_and_each_slot_gets_its_own_time(error_s, word):
     with pytest.warns(so.InputWarning, match=rf"clock is \d.\d s {word}"):
         slots = follow(in_pieces(np.r_[np.zeros(SLOT + error_s * RATE), audio], NOON - 15))
     assert texts(slots) == sent and [s.time - NOON for s in slots] == [0, 15, 30, 45, 60]
+    by_clock = slots[1].decodes[0].dt_s + slots[1].offset_s
+    assert by_clock == pytest.approx(2.2 if error_s == 2 else 0.5, abs=0.02)
 
 
 def test_a_long_file_that_starts_mid_slot_keeps_its_right_clock():
