@@ -137,6 +137,8 @@ def read_file(
                 start = None if time is None else time + position / rate
                 yield Audio(samples, rate, start, dial_mhz, source)
                 position, is_silent = position + len(samples), is_silent and not np.ptp(samples)
+        if not sound.frames and path.stat().st_size > 2**16:  # Its recorder was killed.
+            raise InputError(f"{path} has a header that says it is empty: pipe it in, with -")
         seconds = (position or sound.frames) / rate
         if _is_cut_short(sound):
             raise InputError(

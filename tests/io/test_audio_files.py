@@ -54,6 +54,14 @@ def test_a_wav_that_was_written_to_a_pipe(size, tmp_path):
     assert len(read(path).samples) == 48_000
 
 
+def test_a_wav_whose_header_was_never_finished(tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", tone(), 8000)
+    data = path.read_bytes()
+    path.write_bytes(data[:4] + struct.pack("<I", 36) + data[8:40] + bytes(4) + data[44:])
+    with pytest.raises(InputError, match="says it is empty: pipe it in"):
+        read(path)
+
+
 @pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "au"])
 def test_a_file_that_is_cut_short(suffix, tmp_path):
     soundfile.write(path := tmp_path / f"a.{suffix}", tone(), 8000)

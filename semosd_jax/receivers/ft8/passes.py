@@ -8,11 +8,20 @@ import dataclasses
 from collections.abc import Callable, Iterable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, UInt8
 
 from semosd_jax.errors import InputError
-from semosd_jax.receivers.ft8 import detection, messages, search, subtraction, waveform
+from semosd_jax.receivers.ft8 import (
+    baseband,
+    detection,
+    levelling,
+    messages,
+    search,
+    subtraction,
+    waveform,
+)
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.forecast import Forecast, forecast
 from semosd_jax.receivers.ft8.memory import Heard, Memory, remember
@@ -30,6 +39,9 @@ _NEAR_HZ = p.WIDTH_HZ + p.SPACING_HZ  # Signals closer than this disturb each ot
 SAME_HZ, _SAME_S = 3.0, 0.06  # Within these, what is left of a signal has its Costas arrays.
 _AMPLE_LOG_EVIDENCE = 75.0  # Enough for any message with no prior: 77 bits are 53 nats.
 _COPY_LOG_EVIDENCE = 25.0  # For a second signal with the bits of one that is known.
+# A slot that ends early is nearly uncoded. A wrong tone then gives a plausible message, with more
+# neighbours than the shortlist holds. On the busy band 0.4% were wrong with up to 12 of these.
+_PARITY_SYMBOLS, _LEAST_PARITY_SYMBOLS = p.DATA_SYMBOLS[26:], 13
 
 
 @dataclasses.dataclass(eq=False)
@@ -71,8 +83,12 @@ class Passes:
       signals: All that were found.
     """
 
-    def __init__(self, spectrum: Complex[Array, " bins"], memory: Memory, time: float) -> None:
-        self.residual, self._memory, self._time = spectrum, memory, time
+    def __init__(
+        self, audio: Float[np.ndarray, " samples"], rate: float, memory: Memory, time: float
+    ) -> None:
+        self.residual = jnp.asarray(baseband.spectrum_of(audio, rate))
+        self._sounding = levelling.sounding(audio[: round(p.SLOT_S * rate)], rate)
+        self._memory, self._time = memory, time
         self.signals: list[Signal] = []
         self._copies: list[Signal] = []  # Hum and echoes repeat a strong signal at other places.
         self._visited: set[tuple[np.float32, np.float32]] = set()
@@ -183,11 +199,18 @@ class Passes:
     def _is_taken(self, frequency_hz: np.float32, dt_s: np.float32) -> np.bool_:
         return np.any([signal.is_at(frequency_hz, dt_s) for signal in self._subtracted])
 
+    def _has_parity(self, dt_s: float) -> bool:
+        """Whether the audio holds enough of a signal's check bits."""
+        symbols = (self._sounding - p.START_S - dt_s) // p.SYMBOL_S
+        return np.isin(symbols, _PARITY_SYMBOLS).sum() >= _LEAST_PARITY_SYMBOLS
+
     def _take(self, findings: list[detection.Finding]) -> bool:
         """Keeps what is new, and subtracts what is sure. Returns whether there was any of that."""
         new = []
         for found in sorted(findings, key=lambda found: -found.log_evidence):
             if not (found.confidence >= LEAST_CONFIDENCE and _is_valid(found.bits)):
+                continue
+            if not self._has_parity(found.dt_s):
                 continue
             fit = subtraction.unfitted(found.frequency_hz, found.dt_s)
             signal = Signal(found.bits, float(found.confidence), float(found.log_evidence), fit)

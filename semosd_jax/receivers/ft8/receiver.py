@@ -7,14 +7,13 @@ from time import monotonic
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, UInt8
 
 from semosd_jax.errors import InputError, check_range
 from semosd_jax.io.audio import HIGHEST_RATE, LOWEST_RATE, ONE_SLOT_S
 from semosd_jax.io.ft8_logs import Line
-from semosd_jax.receivers.ft8 import baseband, passes
+from semosd_jax.receivers.ft8 import passes
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.memory import Heard, Memory, learn, remember
 
@@ -108,7 +107,7 @@ class Receiver:
                 f"slot {p.SLOT_S:g} s: give one slot with its sample_rate, or use ft8.Monitor"
             )
         before = self.memory if self.history else Memory.empty()
-        work = passes.Passes(jnp.asarray(baseband.spectrum_of(samples, sample_rate)), before, start)
+        work = passes.Passes(samples, sample_rate, before, start)
 
         def go_on() -> bool:
             if early and (new := [signal for signal in work.certain if signal not in given]):

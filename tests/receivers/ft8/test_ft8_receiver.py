@@ -148,6 +148,14 @@ def test_rate_scale_type_and_a_short_slot_do_not_matter():
         assert texts(ft8.Receiver().decode(samples, sample_rate=rate)) == texts(calling(0))
 
 
+def test_a_slot_that_ends_before_the_check_bits_shows_nothing():
+    audio = ft8.render(calling(5)[:3], 0)
+    for seconds, count in (8, 0), (10, 3):
+        assert len(ft8.Receiver().decode(audio[: round(seconds * 12_000)])) == count
+    audio[:80_000] = 0
+    assert texts(ft8.Receiver().decode(audio)) == texts(calling(5)[:3])
+
+
 def test_strong_signals_come_early_and_known_ones_are_left_out():
     sent = [one._replace(snr_db=index - 10) for index, one in enumerate(calling(0))]
     sent[0] = sent[0]._replace(message="<W9XYZ> K1AXY -11")
