@@ -15,7 +15,7 @@ from semosd_jax.receivers.ft8.memory import Memory, remember
 from semosd_jax.receivers.ft8.passes import SAME_HZ
 from semosd_jax.receivers.ft8.receiver import Decode, Receiver, heard, sure
 
-REACH = 8  # Slots. On the busy band of docs/ft8.md, 2 gave three quarters of the gain.
+REACH = 8  # Slots. Chosen on the busy band of docs/ft8.md, where 2 give 70% of the gain.
 
 
 def look_again(
