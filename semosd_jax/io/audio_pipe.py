@@ -27,6 +27,7 @@ _HEADER_BYTES = 4096
 _PACKED = {b"fLaC": "FLAC", b"OggS": "Ogg", b"ID3\x03": "MP3", b"ID3\x04": "MP3"}
 # Audio this far ahead of the clock is a recording. A live source is ahead by what its buffers held.
 _RECORDING_AHEAD_S, _LIVE_AHEAD_S = 30.0, 5.0
+_MOST_DRIFT = 0.002  # Of a sound card. Audio that gains more on the clock is timed by its samples.
 
 
 class Layout(NamedTuple):
@@ -104,11 +105,9 @@ class Pipe:
             taken = self._received - len(self._data)  # The header.
         is_live = self.is_live = self._is_live(second)
         first = bytes(self._data[: SLOT_S * second])
-        is_unique = (
-            not is_live and np.ptp(layout.frames(first), 0).any()
-        )  # Silence names no recording.
+        is_unique = not is_live and np.ptp(layout.frames(first), 0).any()  # Silence is not.
         source = audio.fingerprint(first) if is_unique else secrets.token_hex(8)
-        earliest = self._origin(second)
+        began = self._origin(second)
         while True:
             yield from self._until(second // 10)
             with self._changed:
@@ -118,7 +117,9 @@ class Pipe:
                 self._changed.notify_all()
             if not data:
                 return
-            start = max(earliest, self._origin(second)) + taken / second if is_live else None
+            start, counted_s = None, taken / second
+            if is_live:
+                start = max(began - _MOST_DRIFT * counted_s, self._origin(second)) + counted_s
             yield Audio(picked.of(layout.frames(data)), rate, start, 0.0, source, is_live, True)
             taken += len(data)
 

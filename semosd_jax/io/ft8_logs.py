@@ -17,7 +17,8 @@ from semosd_jax.io import files
 
 SLOT_S = 15
 
-_BLOCK, _LONGEST_LINE = 2**20, 256
+_BLOCK, _LONGEST_LINE = 2**20, 256  # In bytes, and in characters.
+
 _NUMBER = r"[-+]?\d{1,6}(?:[.,]\d+)?"
 _STAMP = r"\s*(?P<date>\d{6}|\d{8})_(?P<clock>\d{6})\S*\s+"
 _SIGNAL = rf"(?P<snr>{_NUMBER})\s+(?P<dt>{_NUMBER})\s+(?P<frequency>{_NUMBER})\s+"

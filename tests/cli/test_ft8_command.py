@@ -245,8 +245,9 @@ def test_watching_waits_for_a_file_and_shows_what_the_other_log_lacks(monkeypatc
     Path("ALL.TXT").write_text("")
 
     def wait_for(count):
-        while not (done.wait(0.01) or (Path("out/ALL.TXT").exists() and len(messages()) >= count)):
-            pass
+        for _ in range(6000):
+            if done.wait(0.01) or (Path("out/ALL.TXT").exists() and len(messages()) >= count):
+                return
 
     def wsjtx():
         wait_for(0)
@@ -258,13 +259,16 @@ def test_watching_waits_for_a_file_and_shows_what_the_other_log_lacks(monkeypatc
                 time.sleep(0.4 * (index == 1))
                 stream.write(data[50_000:])
         wait_for(12)
-        signal.raise_signal(signal.SIGINT)
+        if not done.is_set():
+            signal.raise_signal(signal.SIGINT)
 
     done = threading.Event()
     threading.Thread(target=wsjtx, daemon=True).start()
-    with pytest.raises(KeyboardInterrupt):
-        ft8.main(["save", "--watch", "--nobacklog", "--out=out"])
-    done.set()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ft8.main(["save", "--watch", "--nobacklog", "--out=out"])
+    finally:
+        done.set()
     err = capsys.readouterr().err
     assert sorted(messages()) == sorted(flat(band(3)[1][1:])) and "error" not in err
     assert f"120015 adds 2 to its 5: {fake.message(14)} | {fake.message(15)}" in err

@@ -48,20 +48,22 @@ def test_a_wav_header_gives_the_layout(size):
     assert np.abs(np.concatenate([piece.samples for piece in pieces]) - TONE).max() < 1e-4
 
 
-def test_live_audio_has_the_systems_time_also_after_some_is_lost(monkeypatch):
+@pytest.mark.parametrize("pace", [1, 0.999])
+def test_live_audio_has_the_systems_time_though_it_drifts_or_some_is_lost(pace, monkeypatch):
     now, (inlet, outlet) = [1000.0], os.pipe()
     monkeypatch.setattr(audio_pipe, "time", type(time)("clock"))
     audio_pipe.time.time = lambda: now[0]
     pipe, starts = Pipe(inlet, Layout(2000)), []
     pieces = pipe.pieces()
     for second in range(20):
-        now[0] += 1 + 40 * (second == 18)
+        now[0] += pace + 40 * (second == 18)
         os.write(outlet, bytes(4000))
         while pipe._received < 4000 * (second + 1):
             time.sleep(0.001)
         starts += [piece.time for piece in iter(pieces.__next__, None)]
     pipe.close()
-    assert starts == [1000, 1015, 1016, 1017, 1058, 1059] and pipe.is_live and not list(pieces)
+    ends = 1000 + pace * np.array([16, 17, 18, 19, 20]) + [0, 0, 0, 40, 40]
+    assert starts[1:] == pytest.approx(ends - 1, abs=1e-6) and pipe.is_live and not list(pieces)
 
 
 @pytest.mark.parametrize(
