@@ -55,16 +55,15 @@ def on_time(monitor: ft8.Monitor, pieces: Iterable[ft8.Audio]) -> Iterator[list[
 def ours(
     slots: Iterable[tuple[float, np.ndarray]], receiver: ft8.Receiver
 ) -> list[list[ft8.Decode]]:
-    """Each slot's decodes. Prints the mean CPU time of all slots but the first two."""
-    found, seconds, start = [], [], time.process_time()
+    """Each slot's decodes. For one look, prints the mean CPU time from the third slot on."""
     if arguments.second_look:
         pieces = (ft8.Audio(samples, RATE, when) for when, samples in slots)
-        each = on_time(ft8.Monitor(receiver), pieces)
-    else:
-        each = (receiver.decode(samples, when) for when, samples in slots)
-    for decodes in each:
-        found.append(decodes)
-        seconds.append(-start + (start := time.process_time()))
+        return list(on_time(ft8.Monitor(receiver), pieces))
+    found, seconds = [], []
+    for when, samples in slots:
+        start = time.process_time()
+        found.append(receiver.decode(samples, when))
+        seconds.append(time.process_time() - start)
     print(f"ours: {np.mean(seconds[2:] or seconds):.2f} CPU-seconds a slot")
     return found
 

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
+from typing import TypeVar
 
 from semosd_jax.cli import terminal
 from semosd_jax.errors import InputError, check_integer, check_range
@@ -15,6 +16,8 @@ from semosd_jax.receivers.ft8 import memory as memories
 from semosd_jax.receivers.ft8.memory import Memory
 from semosd_jax.receivers.ft8.protocol import SLOT_S
 from semosd_jax.receivers.ft8.slots import Done
+
+Piece = TypeVar("Piece")
 
 
 class Source:
@@ -36,10 +39,8 @@ class Source:
         self.watched: Path | None = None
         self.done, self.failures = Done(), 0
         self._pieces: Iterator[Audio | None]
-        layout, is_piped = (
-            Layout(*(getattr(args, name) for name in Layout._fields)),
-            "-" in args.paths,
-        )
+        layout = Layout(args.sample_rate, args.sample_format, args.channels)
+        is_piped = "-" in args.paths
         if layout != Layout() and not is_piped:
             raise InputError("--sample_rate, --sample_format and --channels describe a pipe (-)")
         if args.watch and (is_piped or len(args.paths) != 1):
@@ -63,10 +64,9 @@ class Source:
             yield piece and piece._replace(dial_mhz=piece.dial_mhz or self._dial_mhz)
 
     def _read(self, file: Path, skip: int = 0) -> Iterator[Audio]:
-        pieces = self._surviving(audio.read_file(file, self._channel, self.done.covers, skip))
-        return (piece for piece in pieces if piece)
+        return self._surviving(audio.read_file(file, self._channel, self.done.covers, skip))
 
-    def _surviving(self, pieces: Iterator[Audio | None]) -> Iterator[Audio | None]:
+    def _surviving(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
         try:
             yield from pieces
         except InputError as error:

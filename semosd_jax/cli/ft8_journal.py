@@ -13,7 +13,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from semosd_jax.cli import ft8_output, terminal
@@ -92,11 +91,7 @@ class Journal(contextlib.ExitStack):
             raise InputError(
                 f"{folder} already holds {there[0]} from elsewhere: choose another --out"
             )
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            self.enter_context(filelock.FileLock(folder / ".lock", blocking=False))
-        except filelock.Timeout:
-            raise InputError(f"another run is writing {folder}: choose another --out") from None
+        self.enter_context(files.locked(folder))
         if any(_size(folder / name) for name in (TABLE, LOG)):  # Without them it starts afresh.
             self._resume(folder, folder / PROGRESS)
 

@@ -5,7 +5,6 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from jaxtyping import Float
 
 from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io import files
-from semosd_jax.io.ft8_logs import SLOT_S
+from semosd_jax.io.ft8_logs import SLOT_S, utc_of
 
 SUFFIXES = (
     ".wav",
@@ -207,12 +206,8 @@ def time_in_name(path: files.PathLike) -> float | None:
     """The UTC in a name such as `200101_120015` or `2020-01-01T12_00_15Z`, in POSIX seconds."""
     if (stamp := _STAMP.search(Path(path).name)) is None:
         return None
-    layout = "%y%m%d%H%M%S" if len(stamp[1]) == 2 else "%Y%m%d%H%M%S"
-    try:
-        time = datetime.strptime("".join(stamp.groups()), layout).replace(tzinfo=UTC).timestamp()
-    except ValueError:
-        return None
-    return time if 0 <= time < 2**32 else None
+    time = utc_of("".join(stamp.group(1, 2, 3)), "".join(stamp.group(4, 5, 6)))
+    return time if time is not None and 0 <= time < 2**32 else None
 
 
 def time_order(file: Path) -> tuple[bool, float, list[str]]:

@@ -95,7 +95,7 @@ class Pipe:
     def pieces(self) -> Iterator[Audio | None]:
         """The audio, and None while it waits for more. Only live audio gets the system's time."""
         yield from self._until(_HEADER_BYTES)
-        layout = self._layout = self._read_header()
+        layout = self._read_header()
         rate, second = layout.sample_rate, layout.sample_rate * layout.frame_bytes
         picked = audio.Channel(self._channel, layout.channels, _NAME)
         yield from self._until(SLOT_S * second)

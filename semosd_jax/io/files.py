@@ -15,6 +15,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import filelock
+
 from semosd_jax.errors import InputError, InputWarning, summary
 
 MAX_FILE_BYTES = 512 * 2**20  # The official SNLI training file has 465 MiB.
@@ -208,6 +210,18 @@ def replacing(path: PathLike) -> Iterator[Path]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Makes an output folder if need be, and keeps other runs out of it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = filelock.FileLock(folder / ".lock", blocking=False).acquire()
+    except filelock.Timeout:
+        raise InputError(f"another run is writing {folder}: choose another --out") from None
+    with held:
+        yield
 
 
 def check_same_settings(folder: PathLike, stored: Any, wanted: dict[str, Any]) -> None:

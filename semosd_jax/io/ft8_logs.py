@@ -122,14 +122,14 @@ def parse(data: bytes, name: files.PathLike) -> Parsed:
                 found.unread.append(number)
             continue
         message = " ".join(_without_marks(match["text"]).upper().split())
-        time = _slot_time(match["date"], match["clock"])
+        time = utc_of(match["date"], match["clock"])
         if kind != "FT8":
             found.skipped.add(kind)
         elif time is None or not message:
             found.unread.append(number)
         else:
             snr, dt, frequency = (_number(match[name]) for name in ("snr", "dt", "frequency"))
-            found.lines.append(Line(time, dial, snr, dt, frequency, message))
+            found.lines.append(Line(time - time % SLOT_S, dial, snr, dt, frequency, message))
     return found
 
 
@@ -156,10 +156,10 @@ def _number(text: str) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def _slot_time(date: str, clock: str) -> float | None:
+def utc_of(date: str, clock: str) -> float | None:
+    """The POSIX seconds of `yymmdd` or `yyyymmdd` and `hhmmss`, if there is such a time."""
     layout = "%y%m%d%H%M%S" if len(date) == 6 else "%Y%m%d%H%M%S"
     try:
-        time = datetime.strptime(date + clock, layout).replace(tzinfo=UTC).timestamp()
+        return datetime.strptime(date + clock, layout).replace(tzinfo=UTC).timestamp()
     except ValueError:
         return None
-    return time - time % SLOT_S

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
 
-from semosd_jax.errors import InputError, InputWarning
+from semosd_jax.errors import InputWarning
+from semosd_jax.io import files
 from semosd_jax.montecarlo import settings
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Point, Results
@@ -26,12 +26,7 @@ def claimed(folder: Path, wanted: Results, repeats: Repeats) -> Iterator[Results
     with contextlib.ExitStack() as held:
 
         def read() -> dict[str, Any] | None:
-            folder.mkdir(parents=True, exist_ok=True)
-            try:
-                held.enter_context(filelock.FileLock(folder / ".lock", blocking=False))
-            except filelock.Timeout:
-                message = f"another run is writing {folder}: choose another --out"
-                raise InputError(message) from None
+            held.enter_context(files.locked(folder))
             if (run := run_file.read_run(folder)) is not None:
                 run_file.check_table(folder, run_file.results_of(run, folder))
             return run

@@ -118,7 +118,7 @@ class Passes:
             ]
         )
 
-    def decode(self, go_on: Callable[[], bool] = lambda: True) -> None:
+    def decode(self, go_on: Callable[[], bool]) -> None:
         """Runs passes while a likely place is left, the budget lasts, and it is told to `go_on`."""
         tried, changed = 0, True
         while True:
