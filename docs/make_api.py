@@ -1,5 +1,6 @@
 """Writes `api.md` from the docstrings: `python -m docs.make_api`. With `--check`, only compares."""
 
+import argparse
 import inspect
 import re
 import sys
@@ -85,7 +86,9 @@ def page() -> str:
 
 
 if __name__ == "__main__":
-    if "--check" not in sys.argv:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true")
+    if not parser.parse_args().check:
         _PAGE.write_text(page(), "utf-8")
     elif _PAGE.read_text("utf-8") != page():
         sys.exit("docs/api.md is out of date: run python -m docs.make_api")

@@ -1,4 +1,4 @@
-"""Measures the figures of `ft8.md`, beside WSJT-X's `jt9 -8 -d 3` on the same files.
+"""Measures the figures of `ft8_results.md`, beside WSJT-X's `jt9 -8 -d 3` on the same files.
 
 python -m docs.measure_ft8 recordings FOLDER [--lift=15] [--nohistory] [--sample=ALL.TXT]
 python -m docs.measure_ft8 replay ALL.TXT [--prior=FILE]
@@ -136,9 +136,9 @@ def recordings(args: argparse.Namespace) -> None:
     if not args.nojt9:
         theirs = jt9(slots)
         missed = [m for own, other in zip(found, theirs, strict=True) for m in other - own]
-        print(
-            f"jt9: {sum(map(len, theirs))} messages; {list(map(len, theirs))}; not ours: {missed}"
-        )
+        both = [len(own & other) for own, other in zip(found, theirs, strict=True)]
+        print(f"jt9: {sum(map(len, theirs))} messages; {list(map(len, theirs))}")
+        print(f"both: {sum(both)} messages; {both}; not ours: {missed}")
 
 
 def rendered(truth: Truth, seed: int) -> Iterator[tuple[float, np.ndarray]]:

@@ -1,17 +1,32 @@
-"""The README and the manual's Python examples, against the built wheel."""
+"""The manual's programs and quick commands, against the built wheel."""
 
 import os
 import re
-import shlex
 import subprocess
 import sys
+from pathlib import Path
 
+import manual
 import pytest
-from support import ROOT, run
+from support import ROOT, quick_xla_flags, run
 
 pytestmark = pytest.mark.slow
-PAGES = ["README.md", "docs/extending.md", "docs/adaptive.md", "docs/decoders.md", "docs/curves.md"]
-PAGES += ["docs/fields.md", "docs/ft8.md"]
+# What is added to a command, so that it ends sooner than a reader's would.
+SHORTER = {"sims.bler": "--max_blocks=16", "sims.paper": "--max_blocks=16", "finetune": "--steps=2"}
+# What a page's commands must leave behind, and print.
+RESULTS = {
+    "README.md": (
+        "runs/*/bler.png runs/denoiser/model.safetensors",
+        "demo (bundled",
+    ),
+    "docs/adaptive.md": ("runs/*/learning.png", "adaptive"),
+    "docs/capture.md": ("runs/decoded/messages.txt link.memory", "\nTemp:   21.5 C\n"),
+    "docs/curves.md": ("runs/bursts/results.csv", "golay24_12"),
+    "docs/extending.md": ("runs/*/learning.png", "mine:chase"),
+    "docs/ft8.md": ("", "wrong 0."),
+    "docs/results.md": ("runs/paper/rs_awgn.png", "Sem-OSD, default prior"),
+    "docs/training.md": ("runs/mine/model.safetensors", "The scheduler preempts a thread."),
+}
 
 
 @pytest.fixture(scope="module")
@@ -27,43 +42,42 @@ def installed(tmp_path_factory):
     return str(root / "site")
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
-
-
 def programs():
     """What `test_python_examples` runs, so that `test_released.py` need not run it again."""
-    return ["\n".join(blocks(page, "python")) for page in PAGES]
+    return [manual.program(page) for page in manual.PAGES]
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", list(filter(manual.program, manual.PAGES)))
 def test_python_examples(installed, tmp_path, page):
-    examples = blocks(page, "python")
-    source = "\n".join([*examples, "import semosd_jax; print(semosd_jax.__file__)"])
+    source = f"{manual.program(page)}\nimport semosd_jax; print(semosd_jax.__file__)"
     out = run(source, cwd=tmp_path, PYTHONPATH=installed)
-    assert examples and installed in out
+    assert installed in out
     for promised in re.findall(r"# prints: (.*)", source):
         assert promised in out
 
 
-def test_readme_commands(installed, tmp_path):
-    """In order, since one reads another's file. The two long ones get a shorter limit."""
-    shorter = {"sims.bler": ["--max_blocks=16"], "training.finetune": ["--steps=2"]}
-    found = re.findall(
-        r"python -m ((?:sims|training)\.[^#\n]*)", "".join(blocks("README.md", "sh"))
+@pytest.mark.parametrize("page", list(filter(manual.commands, manual.PAGES)))
+def test_quick_commands(installed, tmp_path, page):
+    """In order, since one reads another's file. `.ci/run` itself installs, and runs the tests."""
+    lines = [re.sub(r"^pip install \S+ && |  #.*", "", line) for line in manual.commands(page)]
+    script = [
+        " ".join([line, *(flag for name, flag in SHORTER.items() if name in line)])
+        for line in lines
+        if "pytest" not in line
+    ]
+    for name, source in manual.modules(page).items():
+        (tmp_path / name).write_text(source)
+    (tmp_path / "docs").symlink_to(ROOT / "docs")
+    path = os.pathsep.join([f"{installed}/bin", str(Path(sys.executable).parent), os.defpath])
+    variables = {"PATH": path, "PYTHONPATH": installed, "XLA_FLAGS": quick_xla_flags()}
+    command = ["bash", "-euo", "pipefail", "-c", "\n".join(script)]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
     )
-    outputs = {}
-    for module, *flags in map(shlex.split, found):
-        extra = shorter.get(module, [])
-        outputs[module] = outputs.get(module, "") + run(
-            module, *flags, *extra, cwd=tmp_path, PYTHONPATH=installed
-        )
-    assert "demo (bundled, model-written)" in outputs["sims.bler"]
-    assert len(list(tmp_path.glob("runs/*/bler.png"))) == 2 and list(
-        tmp_path.glob("runs/*/learning.png")
-    )
-    assert outputs["sims.decode"].splitlines()[0] in outputs["sims.send"]
-    assert (tmp_path / "runs/denoiser/model.safetensors").exists()
+    assert done.returncode == 0, done.stderr
+    written, printed = RESULTS[page]
+    assert all(list(tmp_path.glob(pattern)) for pattern in written.split())
+    assert printed in done.stdout
 
 
 def test_the_semosd_command_is_not_shadowed(installed, tmp_path):

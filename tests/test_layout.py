@@ -2,12 +2,10 @@
 
 import ast
 import graphlib
-import inspect
 import itertools
-import re
 
 import pytest
-from support import ROOT, run
+from support import ROOT
 
 import semosd_jax as so
 
@@ -149,27 +147,3 @@ def test_commands_are_short():
     commands = [source for source in SOURCES.values() if "FLAGS = {" in source]
     assert len(commands) == 10
     assert all(len(source.splitlines()) <= 105 for source in commands)
-
-
-@pytest.mark.slow
-def test_the_api_reference_is_current():
-    assert run("docs.make_api", "--check") == ""
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in so.__all__:
-        assert f"## `{name}`" in page and inspect.getdoc(getattr(so, name))
-
-
-def test_every_link_in_the_manual_leads_somewhere():
-    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), ROOT / "semosd_jax/data/README.md"]
-    broken = []
-    for page in pages:
-        prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
-        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
-            target = page.parent / path if path else page
-            text = target.read_text("utf-8") if anchor and target.exists() else ""
-            titles = (re.sub(r"[^\w -]", "", own) for own in re.findall(r"^#+ (.*)", text, re.M))
-            known = {"", *(title.lower().replace(" ", "-") for title in titles)}
-            broken += [f"{page.name}: {path}#{anchor}"] * (
-                not target.exists() or anchor not in known
-            )
-    assert len(pages) > 10 and not broken

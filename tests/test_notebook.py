@@ -1,6 +1,7 @@
 """The notebook, with stand-ins for Colab's modules, its accelerators and the hub."""
 
 import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -9,14 +10,18 @@ import types
 import nbclient
 import nbformat
 import pytest
+import soundfile
 from packaging.requirements import Requirement
 from support import ROOT, quick_xla_flags
+
+from semosd_jax import ft8
 
 COLAB = """
 import pathlib, shutil, types
 drive = types.SimpleNamespace(mount=lambda at: pathlib.Path(at, "MyDrive").mkdir(parents=True))
 output = types.SimpleNamespace()  # JAX imports it.
-files = types.SimpleNamespace(upload=lambda: shutil.copy({wheel!r}, "."))
+uploads = iter({uploads!r})
+files = types.SimpleNamespace(upload=lambda: {{shutil.copy(next(uploads), "."): b""}})
 """
 
 
@@ -85,7 +90,7 @@ def test_it_runs(tmp_path, monkeypatch, byt5_tiny, hub, source):
         for commit in ("main", "a" * 40):
             served[f"/google/byt5-small/resolve/{commit}/{path.name}"] = path.read_bytes()
     notebook, site, work = read(), tmp_path / "site", tmp_path / "content"
-    notebook.cells[1].source += "\nBLOCKS, CORPUS, TRAINING = 256, 'demo', '--steps=2'"
+    notebook.cells[1].source += "\nBLOCKS, SLOTS, CORPUS, TRAINING = 256, 1, 'demo', '--steps=2'"
     if source == "git":
         if not (ROOT / ".git").exists():
             pytest.skip("needs a clone")
@@ -94,13 +99,17 @@ def test_it_runs(tmp_path, monkeypatch, byt5_tiny, hub, source):
     else:
         build = ["pip", "wheel", "-q", "--no-deps", "--no-build-isolation", "-w", tmp_path, ROOT]
         subprocess.run([sys.executable, "-m", *build], check=True)
+        (radio,) = (cell.source for cell in notebook.cells if "ft8.Monitor" in cell.source)
+        notebook.cells.append(nbformat.v4.new_code_cell(f"RECORDING = 'upload'\n{radio}"))
     notebook.cells.append(
         nbformat.v4.new_code_cell("import semosd_jax; print(semosd_jax.__file__)")
     )
     for folder in (site, work, tmp_path / "stand_ins/google"):
         folder.mkdir(parents=True)
-    wheel = str(next(tmp_path.glob("*.whl"), ""))
-    (tmp_path / "stand_ins/google/colab.py").write_text(COLAB.format(wheel=wheel))
+    slot = ft8.render([ft8.Transmission("CQ K1ABC FN42", 1500, 0.2, -10)], 0)
+    soundfile.write(tmp_path / "200101_120015.wav", slot / abs(slot).max(), 12_000)
+    uploads = [str(path) for kind in ("*.whl", "*.wav") for path in tmp_path.glob(kind)]
+    (tmp_path / "stand_ins/google/colab.py").write_text(COLAB.format(uploads=uploads))
     variables |= {"PYTHONPATH": f"{site}{os.pathsep}{tmp_path / 'stand_ins'}"}
     variables |= {"PIP_TARGET": str(site), "PIP_NO_DEPS": "1", "PIP_NO_BUILD_ISOLATION": "0"}
     for name, value in (
@@ -113,4 +122,8 @@ def test_it_runs(tmp_path, monkeypatch, byt5_tiny, hub, source):
     if source == "upload":
         assert "'Two children are flying a kite on the beach.'" in printed
         assert all(f"{name} at 0 dB" in printed for name in ("mine", "adaptive", "tuned"))
+        sent, right = map(int, re.search(r"Of (\d+) messages sent, (\d+) ", printed).groups())
+        assert right > sent / 2 and re.search("120015 .* 1500 1.000 CQ K1ABC FN42", printed)
+        plain, with_prior = map(int, re.findall(r"loses (\d+) of", printed))
+        assert plain > 100 > 10 * with_prior
         assert (work / "drive/MyDrive/semosd-runs/byt5/model.safetensors").exists()

@@ -18,6 +18,12 @@ _MAX_LLR = 1000.0
 def llr_scale(values: Real[np.ndarray, "..."], force: bool = False) -> float:
     """What to multiply `values` by: exactly 1.0 unless they are evidently not true LLRs.
 
+    The estimate is the maximum-likelihood fit of the binned magnitudes under Gaussian noise,
+    Rayleigh fading or bursts, each on a free scale. It gives way to 1 if it is within `_CLOSE` of
+    1, or if true LLRs explain the values nearly as well. Unless the values are faint, a factor
+    above 1/4 also gives way where no law fits, or where the values are so few that they can lie
+    between two bursts.
+
     Args:
       values: Soft values of either sign convention. Zeros and infinities are ignored.
       force: Gives the estimate even where the values could be true LLRs.

@@ -110,7 +110,7 @@ def gains(all_curves: Sequence[Curve], target: float) -> tuple[list[str], list[l
     rows = []
     for curve in all_curves:
         if (needed := ours(curve)) is not None:
-            osd = None if curve.decoder == "osd" else by_osd.get(curve.note)
+            osd = None if curve.decoder == "osd" else by_osd.get(curve.note, by_osd.get(""))
             paper = ebn0_at(curve.paper.items(), target)
             gain = shown(osd and osd.less(needed))
             rows.append(

@@ -24,7 +24,12 @@ _ADVICE = {
 def counterevidence(
     values: UInt8[np.ndarray, "rows columns"], kind: str, name: str, code: Code
 ) -> str | None:
-    """The end of a sentence that explains why `kind` may be wrong, or None."""
+    """The end of a sentence that explains why `kind` may be wrong, or None.
+
+    The signs are the other kind's name, such as `H.txt`; its form, [I P] for G or [P I] for H,
+    where the name does not vouch for `kind`; and a generator with no identity that is sparse like
+    an H, or of high rate and distance 2 or less like a parity part.
+    """
     # The G of 5G and 10G is no generator.
     stem = re.sub(r"\dg", "", name.lower().partition(".")[0])
     named = {other for other, pattern in _NAMES.items() if pattern.search(stem)}

@@ -14,6 +14,8 @@ Sweeps = Mapping[tuple[str, str], Sweep]  # By figure and part.
 _PAPER = "--bm_first --decoders=bm,osd,semosd_bytes,semosd_bits,semosd"
 # `map` runs ungated: BM's miscorrections would outnumber its own errors.
 _MAP = "--decoders=map"
+# Beside the paper's recipe, the prior that every other command takes by default.
+_QUICK = "--bm_first --decoders=semosd --prior=quick"
 _HMM = "--code=rs16_8 --channel=ge --ebn0=4:14:2 --receiver=hmm"
 
 _RARE = "--method=importance --decoders=osd,semosd"
@@ -27,17 +29,21 @@ ABLATIONS = {
 FIGURES = {
     "rs_awgn": {
         "paper": f"--code=rs16_8 --ebn0=0:3:0.5 {_PAPER}",
+        "quick": f"--code=rs16_8 --ebn0=0:2:0.5 {_QUICK}",
         "map": f"--code=rs16_8 --ebn0=-1,0 {_MAP}",
         "rare": f"--code=rs16_8 --ebn0=2:6:1 {_RARE}",
         "rare_map": f"--code=rs16_8 --ebn0=-1:3:1 {_RARE_MAP}",
     },
     "bch_awgn": {
         "paper": f"--code=bch127_64 --ebn0=0:3:0.5 {_PAPER}",
+        "quick": f"--code=bch127_64 --ebn0=0:2:0.5 {_QUICK}",
+        "map": f"--code=bch127_64 --ebn0=0 {_MAP}",
         "rare": f"--code=bch127_64 --ebn0=2:5:1 {_RARE}",
         "rare_map": f"--code=bch127_64 --ebn0=0:3:1 {_RARE_MAP}",
     },
     "rs_ge": {
         "paper": f"--code=rs16_8 --channel=ge --ebn0=4:14:2 {_PAPER}",
+        "quick": f"--code=rs16_8 --channel=ge --ebn0=4:10:2 {_QUICK}",
         # Misled by the average receiver's LLRs, `map` searches long, so it gets fewer points.
         "map": f"--code=rs16_8 --channel=ge --ebn0=4 {_MAP}",
         "hmm": f"{_HMM} --bm_first --decoders=osd,semosd",

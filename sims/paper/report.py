@@ -23,6 +23,12 @@ _BLER_FIGURES = {
     "bch_awgn": "BCH(127,64) on AWGN",
     "rs_ge": "RS(16,8) on Gilbert-Elliott",
 }
+_NOTES = {
+    "quick": "default prior",
+    "rare": "ungated",
+    "hmm": "hmm receiver",
+    "hmm_map": "hmm receiver",
+}
 _TARGET_BLER = 1e-3
 
 
@@ -31,12 +37,12 @@ def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
     found: dict[tuple[str, str], Curve] = {}
     for (name, part), sweep in sweeps.items():
         setting = sweep.results.settings["code"], sweep.results.settings["channel"]
-        note = "hmm receiver" if part.startswith("hmm") else "ungated" * (part == "rare")
+        note = _NOTES.get(part, "")
         for curve in curves_of(sweep.results, note) if name == figure else ():
             if quantity != "bler":
                 curve = curve._replace(paper=reference.curve(quantity, *setting, curve.decoder))
-            if note == "ungated":  # The paper's points are behind BM.
-                curve = curve._replace(paper={})
+            if note:  # The paper's points stand beside the curves of its own setting.
+                curve = curve._replace(paper={}, line="-." if part == "quick" else curve.line)
             both = dict(found.setdefault((curve.decoder, note), curve).tallies)
             for db, tally in curve.tallies.items():
                 both[db] = max(both.get(db, tally), tally, key=_worth)
@@ -71,7 +77,7 @@ def _error_rates(out: Path, sweeps: Sweeps, figure: str) -> Iterator[str]:
     title, bound = f"{_BLER_FIGURES[figure]}\n{setting}", bound_size(sweep.results)
     plots.save(plots.draw_bler(plots.new_axes(), title, curves, bound), out / figure)
     yield f"## {_BLER_FIGURES[figure]}\n\n![Block error rates]({figure}.png)"
-    yield "Block error rate, (errors), [paper]. `*` marks importance sampling's effective errors."
+    yield "A cell has our block error rate, then (our errors), then [the paper's rate]."
     yield _by_point(curves, _cell)
     header, rows = report.gains(curves, _TARGET_BLER)
     if rows:
@@ -105,7 +111,10 @@ def _latency(out: Path, sweeps: Sweeps) -> Iterator[str]:
     title = f"BCH(127,64) on AWGN, order 4, PB-OSD rules behind BM, MAP ungated\n{hardware}"
     plots.save(plots.draw_time(plots.new_axes(), title, curves), out / "latency")
     yield "## Decoding time\n\n![Decoding time](latency.png)"
-    yield "Mean milliseconds a block, in batches, [paper: other hardware and a far larger model]."
+    yield (
+        "Mean milliseconds a block in batches, on BCH(127,64) at order 4 with PB-OSD's rules behind"
+        " BM. The paper's times, in brackets, are from its own hardware and a far larger model."
+    )
     yield _by_point(curves, lambda tally: f"{1e3 * tally.seconds / tally.blocks:.3f}")
 
 
@@ -120,7 +129,7 @@ def _model_share(sweeps: Sweeps) -> Iterator[str]:
                 curves.append(curve._replace(tallies=counted, paper=said, note=name))
     if curves:
         yield "## Share of blocks that reach the model"
-        yield "Sem-OSD behind BM, [paper]."
+        yield "Sem-OSD behind BM. The paper's values are in brackets."
         yield _by_point(curves, lambda tally: f"{tally.model_blocks / tally.blocks:.2g}")
 
 
@@ -133,7 +142,7 @@ def _similarity(sweeps: Sweeps) -> Iterator[str]:
         sweep = sweeps[f"sbert_{figure}", "paper"]
         yield (
             f"{_BLER_FIGURES[figure]}: the mean over {sweep.limits.max_blocks:,} blocks, each "
-            f"compared alone by {sweep.results.settings['sbert']}, [paper]."
+            f"compared alone by {sweep.results.settings['sbert']}. The paper's are in brackets."
         )
         curves = _curves(sweeps, f"sbert_{figure}", "sbert")
         yield _by_point(curves, lambda tally: f"{1 - tally.dissimilarity / tally.blocks:.3f}")
@@ -173,11 +182,17 @@ def write(out: Path, sweeps: Sweeps, prior: str | None) -> str:
     corpus = terminal.printable(rows[0]["corpus"])
     parts = [
         "# The paper's figures and tables",
-        f"Written by `python -m sims.paper`. Corpus: {corpus}. Prior: "
-        f"{'given by --prior' if prior else 'the small bundled denoiser `paper`'}; the paper's is "
-        "ByT5-small, on SNLI. `results.csv` has every count and interval. `<` marks a 95% upper "
-        "bound at a point with no errors. The `hmm` receiver knows the channel's parameters, and "
-        "the paper's does not. The normal approximation assumes a uniform source.",
+        f"Written by `python -m sims.paper` for the corpus {corpus}. `results.csv` has every count "
+        "and interval.",
+        f"- Sem-OSD's prior is {'given by --prior' if prior else 'the bundled `paper`'}, where the "
+        "paper's is ByT5-small on SNLI. *Default prior* marks the bundled `quick`, which the other "
+        "commands use.\n"
+        "- As in the paper, OSD and Sem-OSD run only where BM fails. *Ungated* curves and MAP "
+        "decode every block.\n"
+        "- `<` marks a 95% upper bound at a point with no errors. `*` marks an estimate by "
+        "importance sampling, with its effective errors.\n"
+        "- The `hmm` receiver knows the channel's parameters, and the paper's does not.\n"
+        "- The normal approximation assumes a uniform source.",
     ]
     for figure in _BLER_FIGURES:
         if (figure, "paper") in sweeps:

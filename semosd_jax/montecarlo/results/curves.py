@@ -33,6 +33,7 @@ class Curve(NamedTuple):
     note: str = ""
     other: int = 0  # Its number among the decoders that are not ours.
     spectrum: str = ""  # Of the text's surprisal under its source: see `SPECTRUM_NATS`.
+    line: str = "-"  # In matplotlib's notation.
 
     @property
     def label(self) -> str:
@@ -56,7 +57,8 @@ def curves_of(results: Results, note: str = "") -> list[Curve]:
         published = paper.matching_bler(results.settings, name) if by_flags else {}
         other = 0 if name in STYLES else next(others)
         spectrum = results.decoders[name].get("surprise", "")
-        found.append(Curve(name, results.curve(name), published, note, other, spectrum))
+        line = "--" if note else "-"
+        found.append(Curve(name, results.curve(name), published, note, other, spectrum, line))
     return found
 
 

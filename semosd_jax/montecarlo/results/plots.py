@@ -67,8 +67,7 @@ def save(axes: "Axes", stem: Path) -> None:
 
 def _draw(axes: "Axes", curve: Curve, values: Mapping[float, float]) -> dict[str, Any]:
     """Ours solid and filled, the paper's dotted and hollow."""
-    style = curve.style
-    line = "--" if curve.note else "-"
+    style, line = curve.style, curve.line
     axes.plot(
         list(values), list(values.values()), ls=line, lw=1.4, label=_literal(curve.label), **style
     )

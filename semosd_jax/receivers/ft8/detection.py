@@ -28,7 +28,7 @@ from semosd_jax.runtime.indexing import top_k
 
 _ORDER = 2
 _LISTED, _FAMILIES = 4, 4  # How many of each get their exact evidence.
-# The rest were tuned on the first 12 busy slots of docs/ft8.md, and on simulated bands.
+# The rest were tuned on the first 12 busy slots of docs/ft8_results.md, and on simulated bands.
 _CLUTTER = 0.03  # The prior odds of other signals' tones, against noise alone.
 # The floor of silence's weight: in noise, among other signals' tones, and where a signal was
 # subtracted, since what is left of it looks like another.

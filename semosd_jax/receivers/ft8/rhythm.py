@@ -1,7 +1,10 @@
 """Where the slots start, and whether the memory is in step with them, from decoded signals.
 
 The receiver searches 6 s of time offsets, so three cuts 5 s apart cover a slot's 15 s. Only sure
-messages count, so noise cannot move the clock.
+messages count, so noise cannot move the clock. The first cut is at the start of the audio. After a
+slot with fewer than `ENOUGH` sure messages the other two get a quick look, and the cut moves to
+where most are heard. If most known stations turn up in the other half of the 30 s cycle, a slot
+went missing, and the memory is moved by one.
 """
 
 from collections.abc import Sequence

@@ -1,0 +1,77 @@
+"""The manual's links, flags and figures. `test_installed.py` runs its programs and commands."""
+
+import argparse
+import importlib
+import inspect
+import re
+import runpy
+import shlex
+
+import manual
+import pytest
+from manual import PAGES
+from support import ROOT, run
+
+import semosd_jax as so
+from semosd_jax.cli import flags
+
+
+@pytest.mark.slow
+def test_the_api_reference_is_current():
+    assert run("docs.make_api", "--check") == ""
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    for name in so.__all__:
+        assert f"## `{name}`" in page and inspect.getdoc(getattr(so, name))
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    pages, broken = [ROOT / name for name in PAGES], []
+    for page in pages:
+        prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+            target = page.parent / path if path else page
+            text = target.read_text("utf-8") if anchor and target.exists() else ""
+            titles = (re.sub(r"[^\w -]", "", own) for own in re.findall(r"^#+ (.*)", text, re.M))
+            known = {"", *(title.lower().replace(" ", "-") for title in titles)}
+            broken += [f"{page.name}: {path}#{anchor}"] * (
+                not target.exists() or anchor not in known
+            )
+    assert len(pages) > 10 and not broken
+
+
+class Parsed(Exception):
+    """Stops a script of `docs/` once it has its arguments."""
+
+
+def parse(module, words, monkeypatch):
+    """Raises or exits unless the command takes these words. It does not run."""
+    if not module.startswith("docs."):
+        return flags.parse(words, "", importlib.import_module(module).FLAGS, "files", many=True)
+
+    def stop(parser):
+        assert not parser.parse_known_args(words)[1]
+        raise Parsed
+
+    monkeypatch.setattr(argparse.ArgumentParser, "parse_args", stop)
+    with pytest.raises(Parsed):
+        runpy.run_module(module, run_name="__main__")
+
+
+def test_every_command_has_the_flags_that_the_manual_gives_it(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    lines = [line for page in PAGES for line in manual.commands(page, "sh|sh skip-ci|slurm")]
+    text = re.sub(r"\bsemosd (?=\w)", "python -m sims.", "\n".join(lines))
+    found = re.findall(r"python -m ((?:sims|training|docs)\.\w+)([^#>\n]*)", text)
+    for module, words in found:
+        parse(module, shlex.split(words), monkeypatch)
+    assert len(found) > 50
+    with pytest.raises(so.InputError, match="no_such"):
+        parse("sims.bler", ["--no_such=1"], monkeypatch)
+    with pytest.raises(AssertionError):
+        parse("docs.measure_capture", ["a.txt", "--no_such=1"], monkeypatch)
+
+
+def test_only_the_page_on_upgrading_names_a_release():
+    pattern = r"(?<![\d.])0\.\d+\.0\b|\b[Rr]evision \d"
+    naming = [page for page, text in PAGES.items() if re.search(pattern, text)]
+    assert naming == ["docs/upgrading.md"]
