@@ -12,7 +12,7 @@ from support import ROOT, quick_xla_flags, run
 
 pytestmark = pytest.mark.slow
 # What is added to a command, so that it ends sooner than a reader's would.
-SHORTER = {"sims.bler": "--max_blocks=16", "sims.paper": "--max_blocks=16", "finetune": "--steps=2"}
+SHORTER = {"sims.bler": "--max_blocks=16", "finetune": "--steps=2"}
 # What a page's commands must leave behind, and print.
 RESULTS = {
     "README.md": (
@@ -24,7 +24,6 @@ RESULTS = {
     "docs/curves.md": ("runs/bursts/results.csv", "golay24_12"),
     "docs/extending.md": ("runs/*/learning.png", "mine:chase"),
     "docs/ft8.md": ("", "wrong 0."),
-    "docs/results.md": ("runs/paper/rs_awgn.png", "Sem-OSD, default prior"),
     "docs/training.md": ("runs/mine/model.safetensors", "The scheduler preempts a thread."),
 }
 

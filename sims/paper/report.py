@@ -174,8 +174,8 @@ def _example(prior: str | None) -> Iterator[str]:
 def write(out: Path, sweeps: Sweeps, prior: str | None) -> str:
     """Writes the figures, `results.csv` and `report.md`, and returns the report."""
     rows = [
-        {"figure": figure, **row}
-        for (figure, _), sweep in sweeps.items()
+        {"figure": figure + "_quick" * (part == "quick"), **row}  # No column names the prior.
+        for (figure, part), sweep in sweeps.items()
         for row in sweep.results.rows()
     ]
     files.write_csv(out / "results.csv", list(rows[0]), (row.values() for row in rows))
@@ -186,7 +186,7 @@ def write(out: Path, sweeps: Sweeps, prior: str | None) -> str:
         "and interval.",
         f"- Sem-OSD's prior is {'given by --prior' if prior else 'the bundled `paper`'}, where the "
         "paper's is ByT5-small on SNLI. *Default prior* marks the bundled `quick`, which the other "
-        "commands use.\n"
+        "commands use. In the CSV its `figure` ends in `_quick`.\n"
         "- As in the paper, OSD and Sem-OSD run only where BM fails. *Ungated* curves and MAP "
         "decode every block.\n"
         "- `<` marks a 95% upper bound at a point with no errors. `*` marks an estimate by "

@@ -176,9 +176,10 @@ def test_paper_writes_every_part(tmp_path, monkeypatch):
         max(int(row["blocks"]) for row in rows) == 4096 and rows[-1]["stop_reason"] != "min_errors"
     )
     rare = {"rare": "--ebn0=1,5 --order=1 --decoders=osd --method=importance"}
-    paper.figures.FIGURES["rs_ge"] = small | rare
+    quick = {"quick": "--ebn0=0 --order=1 --decoders=osd"}
+    paper.figures.FIGURES["rs_ge"] = small | rare | quick
     paper.main(["--min_errors=2000", f"--figures={','.join(drawn)}", f"--out={tmp_path}"])
-    assert "*)" in (tmp_path / "report.md").read_text()
+    assert all(own in (tmp_path / "report.md").read_text() for own in ("*)", "OSD, default prior"))
     assert {row["block_errors"] for row in read_csv(tmp_path / "results.csv")[:12]} == {"2000"}
     for figure in paper.figures.FIGURES:
         assert (tmp_path / f"{figure}.pdf").read_bytes().startswith(b"%PDF")

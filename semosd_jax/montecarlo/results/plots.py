@@ -51,7 +51,8 @@ def _add_legend(axes: "Axes", below: bool) -> "Figure":
     entries = list(unique.values()), list(unique)
     if below:
         figure.legends.clear()
-        figure.legend(*entries, loc="outside lower center", ncols=3, fontsize=8, frameon=False)
+        style: dict[str, Any] = {"ncols": 3, "fontsize": 8, "frameon": False, "handlelength": 4}
+        figure.legend(*entries, loc="outside lower center", **style)
     else:
         axes.legend(*entries, fontsize=8)
     return figure

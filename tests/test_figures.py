@@ -1,0 +1,131 @@
+"""The manual's figures, against the CSV files that the measurements wrote."""
+
+import pytest
+from manual import PAGES
+from support import ROOT, read_csv, run
+
+from semosd_jax.benchmarks import reference
+from semosd_jax.montecarlo.results.statistics import clopper_pearson
+
+TRAFFIC, FT8, SPEED, PAPER = (
+    read_csv(ROOT / f"docs/{name}.csv") for name in ("traffic", "ft8", "speed", "paper/results")
+)
+
+
+def where(rows, **wanted):
+    return [row for row in rows if all(row[name] == str(value) for name, value in wanted.items())]
+
+
+def rate(value):
+    return f"{float(value):.1e}".replace("e-0", "e-")
+
+
+def total(rows, column):
+    return sum(float(row[column]) for row in rows)
+
+
+def cells(*values):
+    return "| " + " | ".join(map(str, values)) + " |"
+
+
+def assert_says(page, *phrases):
+    text = " ".join(PAGES[page].split())
+    assert phrases and not [phrase for phrase in phrases if phrase not in text]
+
+
+def lost(row):
+    return int(row["block_errors"]) / int(row["blocks"])
+
+
+def traffic_table():
+    for own in where(TRAFFIC, decoder="adaptive"):
+        osd, semosd, _ = where(TRAFFIC, traffic=own["traffic"])
+        errors, blocks = int(own["block_errors"]), int(own["blocks"])
+        interval = " to ".join(map(rate, clopper_pearson(errors, blocks)))
+        rates = f"{lost(osd):.2f}", f"{lost(semosd):.2f}", rate(lost(own)), interval
+        early = f"{own['early_errors']} of {int(own['early_blocks']):,}"
+        yield cells(own["traffic"], *rates, f"{errors} of {blocks:,}", early)
+
+
+def test_traffic():
+    ours = where(TRAFFIC, decoder="adaptive")
+    assert_says("docs/traffic.md", *traffic_table())
+    *seven, ais = ours
+    for rows in (seven, [ais]):
+        errors, expected = total(rows, "block_errors"), total(rows, "expected_errors")
+        assert_says("docs/traffic.md", f"{errors:.0f} errors where it expected {expected:.0f}")
+    best, worst = (rate(pick(map(lost, seven))) for pick in (min, max))
+    assert_says("README.md", f"{best} to {worst}", f"{lost(ais):.0%} of AIS")
+    assert all(0.445 < lost(row) < 0.465 for row in where(TRAFFIC, decoder="osd"))
+
+
+def ft8_table():
+    for row in FT8:
+        ratio = f"{int(row['ours']) / int(row['jt9']):.2f}"
+        yield cells(row["recording"], row["slots"], row["jt9"], row["ours"], ratio, row["both"])
+
+
+def test_ft8():
+    assert_says("docs/ft8_results.md", *ft8_table())
+    as_recorded = where(FT8, lift_db=0)
+    ours, theirs = total(as_recorded, "ours"), total(as_recorded, "jt9")
+    assert_says("README.md", f"{ours:,.0f} messages where WSJT-X 2.6.1 finds {theirs:,.0f}")
+    assert_says("docs/ft8_results.md", f"our {total(FT8[:2], 'ours'):.0f} messages on the busy")
+
+
+def span(rows, column="us_per_block", unit=1):
+    """The range of the rounds, to two figures."""
+    values = sorted(float(f"{float(row[column]) / unit:.2g}") for row in rows)
+    return " to ".join(f"{value:,.8g}" for value in dict.fromkeys([values[0], values[-1]]))
+
+
+def speed_table():
+    for decoder, order, peer in (
+        ("bm", "", "galois"),
+        *(("osd", order, "sionna") for order in (2, 3, 4)),
+        ("semosd", 3, None),
+        ("map", "", None),
+    ):
+        one, two = (where(SPEED, decoder=decoder, order=order, cores=n) for n in (1, 2))
+        own = span(one), span(two), span(one, "latency_us"), span(one, "compile_seconds") + " s"
+        peers = [f"{peer}: {span(where(SPEED, decoder=peer, order=order))}"] if peer else []
+        yield cells(*own) + "".join(f" {text}".replace("sionna", "Sionna") for text in peers)
+    for task in ("Text messages", "GPS log"):
+        yield cells(task, *(span(where(SPEED, task=task, ebn0_db=db), unit=1e3) for db in (0, 3)))
+    for decoder in ("ours", "jt9"):
+        yield span(where(SPEED, task="ft8", decoder=decoder), unit=1e6) + " CPU-seconds"
+
+
+def test_speed():
+    assert_says("docs/performance.md", *speed_table())
+
+
+@pytest.mark.parametrize(("figure", "ebn0_db"), [("rs_awgn", 0), ("bch_awgn", 0), ("rs_ge", 4)])
+def test_the_readmes_table_of_the_papers_task(figure, ebn0_db):
+    counted = where(PAPER, ebn0_db=ebn0_db, receiver="average", method="plain", block_errors=100)
+    columns = (figure, "osd"), (figure, "semosd"), (f"{figure}_quick", "semosd"), (figure, "map")
+    rows = [row for own, name in columns for row in where(counted, figure=own, decoder=name)]
+    osd, *others = (rate(row["bler"]) for row in rows)
+    published = reference.curve("bler", rows[0]["code"], rows[0]["channel"], "semosd")[ebn0_db]
+    assert_says("README.md", cells(osd, rate(published), *others))
+
+
+def test_estimates_stand_beside_counts_that_the_report_holds():
+    pairs = [
+        (counted, own)
+        for own in where(PAPER, method="importance")
+        for counted in where(
+            PAPER, **{name: own[name] for name in ("figure", "decoder", "ebn0_db")}
+        )
+        if counted["method"] == "plain"
+    ]
+    for counted, own in pairs:
+        spans = (f"{rate(row['bler_low'])} to {rate(row['bler_high'])}" for row in (counted, own))
+        assert_says("docs/rare_errors.md", cells(own["ebn0_db"], *spans, f"{int(own['blocks']):,}"))
+    assert len(pairs) == 6
+
+
+@pytest.mark.slow
+def test_the_picture_is_drawn(tmp_path):
+    run("docs.make_overview", f"--out={tmp_path}/overview.png")
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
