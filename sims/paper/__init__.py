@@ -1,6 +1,6 @@
 """Reproduces every figure and table of the paper, ours beside its own. Run it again to go on.
 
-python -m sims.paper --quick
+python -m sims.paper --quick --out=runs/first_look
 python -m sims.paper --corpus=snli --minutes=120 --sbert
 """
 
