@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 import semosd_jax as so
+from semosd_jax.cli.report import WARM_UP
 
 CODE = so.get_code("rs16_8")
-WARM_UP = 64  # Messages that are not counted, as in a sweep of a stream.
 
 
 def count(path: Path, ebn0_db: float, seed: int) -> list[int]:

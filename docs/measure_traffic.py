@@ -14,15 +14,15 @@ from pathlib import Path
 import numpy as np
 
 import semosd_jax as so
+from semosd_jax.cli.report import WARM_UP
 
 CODE = so.get_code("rs16_8")
-EARLY = 64  # The errors of so many first messages are also counted apart.
 COUNTS = ("block_errors", "blocks", "early_errors", "early_blocks", "expected_errors")
 
 
 def counts(tally: so.Tally) -> list[float]:
     """One stream's `COUNTS`."""
-    early = sum(tally.message_errors[:EARLY]), sum(tally.message_blocks[:EARLY])
+    early = sum(tally.message_errors[:WARM_UP]), sum(tally.message_blocks[:WARM_UP])
     return [tally.block_errors, tally.blocks, *early, tally.expected_errors]
 
 

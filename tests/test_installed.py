@@ -13,19 +13,20 @@ from support import ROOT, quick_xla_flags, run
 pytestmark = pytest.mark.slow
 # What is added to a command, so that it ends sooner than a reader's would.
 SHORTER = {"sims.bler": "--max_blocks=16", "finetune": "--steps=2"}
-# What a page's commands must leave behind, and print.
+# What a page's commands must leave behind, one file to a pattern, and print.
 RESULTS = {
     "README.md": (
         "runs/*/bler.png runs/denoiser/model.safetensors",
-        "demo (bundled",
+        "demo (bundled, model-written)",
     ),
-    "docs/adaptive.md": ("runs/*/learning.png", "adaptive"),
+    "docs/adaptive.md": ("runs/*/bler.png runs/*/learning.png", "adaptive"),
     "docs/capture.md": ("runs/decoded/messages.txt link.memory", "\nTemp:   21.5 C\n"),
     "docs/curves.md": ("runs/bursts/results.csv", "golay24_12"),
     "docs/extending.md": ("runs/*/learning.png", "mine:chase"),
     "docs/ft8.md": ("", "wrong 0."),
     "docs/training.md": ("runs/mine/model.safetensors", "The scheduler preempts a thread."),
 }
+WITH_EXAMPLES = [page for page in manual.PAGES if manual.program(page)]
 
 
 @pytest.fixture(scope="module")
@@ -43,10 +44,10 @@ def installed(tmp_path_factory):
 
 def programs():
     """What `test_python_examples` runs, so that `test_released.py` need not run it again."""
-    return [manual.program(page) for page in manual.PAGES]
+    return [manual.program(page) for page in WITH_EXAMPLES]
 
 
-@pytest.mark.parametrize("page", list(filter(manual.program, manual.PAGES)))
+@pytest.mark.parametrize("page", WITH_EXAMPLES)
 def test_python_examples(installed, tmp_path, page):
     source = f"{manual.program(page)}\nimport semosd_jax; print(semosd_jax.__file__)"
     out = run(source, cwd=tmp_path, PYTHONPATH=installed)
@@ -55,7 +56,7 @@ def test_python_examples(installed, tmp_path, page):
         assert promised in out
 
 
-@pytest.mark.parametrize("page", list(filter(manual.commands, manual.PAGES)))
+@pytest.mark.parametrize("page", RESULTS)
 def test_quick_commands(installed, tmp_path, page):
     """In order, since one reads another's file. `.ci/run` itself installs, and runs the tests."""
     lines = [re.sub(r"^pip install \S+ && |  #.*", "", line) for line in manual.commands(page)]
@@ -69,14 +70,25 @@ def test_quick_commands(installed, tmp_path, page):
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     path = os.pathsep.join([f"{installed}/bin", str(Path(sys.executable).parent), os.defpath])
     variables = {"PATH": path, "PYTHONPATH": installed, "XLA_FLAGS": quick_xla_flags()}
-    command = ["bash", "-euo", "pipefail", "-c", "\n".join(script)]
-    done = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    options = {"cwd": tmp_path, "env": os.environ | variables, "capture_output": True, "text": True}
+    sent = shown = ""
+    for line in script:
+        done = subprocess.run(["bash", "-o", "pipefail", "-c", line], timeout=900, **options)
+        assert done.returncode == 0, done.stderr
+        shown += done.stdout
+        if "sims.send" in line:
+            sent = done.stdout
+        elif "sims.decode" in line:
+            assert done.stdout.splitlines()[0] in sent
     written, printed = RESULTS[page]
-    assert all(list(tmp_path.glob(pattern)) for pattern in written.split())
-    assert printed in done.stdout
+    assert all(len(list(tmp_path.glob(pattern))) == 1 for pattern in written.split())
+    assert printed in shown
+
+
+def test_no_page_has_lost_its_examples():
+    names = ["adaptive", "codes", "curves", "decoders", "extending", "fields", "ft8"]
+    assert {"README.md", *(f"docs/{name}.md" for name in names)} <= set(WITH_EXAMPLES)
+    assert set(filter(manual.commands, manual.PAGES)) == set(RESULTS)
 
 
 def test_the_semosd_command_is_not_shadowed(installed, tmp_path):

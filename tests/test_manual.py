@@ -1,4 +1,4 @@
-"""The manual's links, flags and figures. `test_installed.py` runs its programs and commands."""
+"""The manual's links, flags and wording. `test_installed.py` runs its programs and commands."""
 
 import argparse
 import importlib
@@ -25,9 +25,9 @@ def test_the_api_reference_is_current():
 
 
 def test_every_link_in_the_manual_leads_somewhere():
-    pages, broken = [ROOT / name for name in PAGES], []
-    for page in pages:
-        prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+    broken = []
+    for name, source in PAGES.items():
+        page, prose = ROOT / name, re.sub(r"```.*?```", "", source, flags=re.S)
         for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / path if path else page
             text = target.read_text("utf-8") if anchor and target.exists() else ""
@@ -36,7 +36,7 @@ def test_every_link_in_the_manual_leads_somewhere():
             broken += [f"{page.name}: {path}#{anchor}"] * (
                 not target.exists() or anchor not in known
             )
-    assert len(pages) > 10 and not broken
+    assert len(PAGES) > 10 and not broken
 
 
 class Parsed(Exception):

@@ -16,7 +16,7 @@ from semosd_jax.montecarlo.results.tally import ENDLESS, Tally
 from semosd_jax.montecarlo.sweep import Sweep
 from semosd_jax.runtime import devices
 
-_WARM_UP = 64  # Messages of a stream.
+WARM_UP = 64  # So many first messages of a stream are also counted apart.
 _CHECKS = {
     "few_errors": "too few effective errors",
     "heavy_tail": "a few weights decide the estimate",
@@ -64,7 +64,7 @@ def results_table(results: Results, esn0: bool = False) -> str:
     for curve in curves_of(results):
         for db, tally in curve.tallies.items():
             row = rows[curve.decoder, db]
-            warm = sum(tally.message_errors[_WARM_UP:]), sum(tally.message_blocks[_WARM_UP:])
+            warm = sum(tally.message_errors[WARM_UP:]), sum(tally.message_blocks[WARM_UP:])
             line = {
                 "decoder": curve.decoder,
                 "Es/N0": f"{row['esn0_db']:g}" * esn0,
@@ -74,7 +74,7 @@ def results_table(results: Results, esn0: bool = False) -> str:
                 "BLER": rate(tally),
                 "95% interval": span(tally.interval if tally.block_errors else None),
                 "over sentences": span(tally.text_interval),
-                f"after message {_WARM_UP}": "{:,} of {:,}".format(*warm) * bool(warm[1]),
+                f"after message {WARM_UP}": "{:,} of {:,}".format(*warm) * bool(warm[1]),
                 "paper": f"{curve.paper[db]:.2e}" if db in curve.paper else "",
                 "ms/block": f"{1e3 * tally.seconds / tally.blocks:.3f}",
                 "patterns": "" if tally.weighted else f"{row['mean_patterns']:,.0f}",

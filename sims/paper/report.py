@@ -23,11 +23,12 @@ _BLER_FIGURES = {
     "bch_awgn": "BCH(127,64) on AWGN",
     "rs_ge": "RS(16,8) on Gilbert-Elliott",
 }
-_NOTES = {
-    "quick": "default prior",
-    "rare": "ungated",
-    "hmm": "hmm receiver",
-    "hmm_map": "hmm receiver",
+# The parts whose setting is not the paper's: what their labels say, and their style of line.
+_UNLIKE = {
+    "quick": ("default prior", "-."),
+    "rare": ("ungated", "--"),
+    "hmm": ("hmm receiver", "--"),
+    "hmm_map": ("hmm receiver", "--"),
 }
 _TARGET_BLER = 1e-3
 
@@ -37,12 +38,12 @@ def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
     found: dict[tuple[str, str], Curve] = {}
     for (name, part), sweep in sweeps.items():
         setting = sweep.results.settings["code"], sweep.results.settings["channel"]
-        note = _NOTES.get(part, "")
+        note, line = _UNLIKE.get(part, ("", "-"))
         for curve in curves_of(sweep.results, note) if name == figure else ():
             if quantity != "bler":
                 curve = curve._replace(paper=reference.curve(quantity, *setting, curve.decoder))
             if note:  # The paper's points stand beside the curves of its own setting.
-                curve = curve._replace(paper={}, line="-." if part == "quick" else curve.line)
+                curve = curve._replace(paper={}, line=line)
             both = dict(found.setdefault((curve.decoder, note), curve).tallies)
             for db, tally in curve.tallies.items():
                 both[db] = max(both.get(db, tally), tally, key=_worth)

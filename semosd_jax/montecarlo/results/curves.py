@@ -57,8 +57,7 @@ def curves_of(results: Results, note: str = "") -> list[Curve]:
         published = paper.matching_bler(results.settings, name) if by_flags else {}
         other = 0 if name in STYLES else next(others)
         spectrum = results.decoders[name].get("surprise", "")
-        line = "--" if note else "-"
-        found.append(Curve(name, results.curve(name), published, note, other, spectrum, line))
+        found.append(Curve(name, results.curve(name), published, note, other, spectrum))
     return found
 
 
