@@ -26,6 +26,7 @@ from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.forecast import Forecast, forecast
 from semosd_jax.receivers.ft8.memory import Heard, Memory, remember
 from semosd_jax.receivers.ft8.relevance import relevance
+from semosd_jax.receivers.ft8.weights import Weights
 
 SURE = 0.99  # From this confidence on, a message is subtracted and remembered.
 LEAST_CONFIDENCE = 0.01
@@ -84,11 +85,16 @@ class Passes:
     """
 
     def __init__(
-        self, audio: Float[np.ndarray, " samples"], rate: float, memory: Memory, time: float
+        self,
+        audio: Float[np.ndarray, " samples"],
+        rate: float,
+        memory: Memory,
+        time: float,
+        weights: Weights,
     ) -> None:
         self.residual = jnp.asarray(baseband.spectrum_of(audio, rate))
         self._sounding = levelling.sounding(audio[: round(p.SLOT_S * rate)], rate)
-        self._memory, self._time = memory, time
+        self._memory, self._time, self._weights = memory, time, weights
         self.signals: list[Signal] = []
         self._copies: list[Signal] = []  # Hum and echoes repeat a strong signal at other places.
         self._visited: set[tuple[np.float32, np.float32]] = set()
@@ -149,7 +155,7 @@ class Passes:
             return
         band = self._forecast(Memory.empty(), [s for s in self.sure if s not in weak])
         findings = ((signal.bits, signal.confidence) for signal in self.signals)
-        share = relevance(self._memory, self._time, findings)
+        share = relevance(self._memory, self._time, self._weights, findings)
         for signal in weak:
             # The others stay subtracted, though some of them may have needed the history.
             fit, spectrum = signal.fit, self.residual
@@ -162,7 +168,8 @@ class Passes:
     def _forecast(self, memory: Memory, signals: list[Signal]) -> Forecast:
         """Given also these signals of the slot itself."""
         heard = [signal.heard for signal in signals]
-        return jax.device_put(forecast(remember(memory, self._time, heard), self._time))
+        memory = remember(memory, self._time, heard)
+        return jax.device_put(forecast(memory, self._time, self._weights))
 
     def _choose(
         self, scores: Float[np.ndarray, "times frequencies"], count: int

@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, UInt8
 
 from semosd_jax.errors import InputError, check_range
+from semosd_jax.io import files
 from semosd_jax.io.audio import HIGHEST_RATE, LOWEST_RATE, ONE_SLOT_S
 from semosd_jax.io.ft8_logs import Line
 from semosd_jax.receivers.ft8 import passes
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.memory import Heard, Memory, learn, remember
+from semosd_jax.receivers.ft8.weights import bundled_weights, load_weights
 
 
 class Decode(NamedTuple):
@@ -24,7 +26,8 @@ class Decode(NamedTuple):
     Attributes:
       message: As WSJT-X spells it, with `<...>` for a hashed call that is not known.
       confidence: The probability that these bits were sent.
-      from_history: It would not have been shown without the memory of earlier slots.
+      from_history: Without the memory of other slots, its confidence would be below 0.99, or below
+        `min_confidence` if that is lower.
       snr_db: In 2,500 Hz.
       dt_s: How late it started.
       frequency_hz: Of the lowest tone.
@@ -58,19 +61,27 @@ class Receiver:
       min_confidence: Less probable messages are left out. It changes nothing else: the memory
         learns from those of 0.99 or more.
       history: If False, every slot is decoded as if it were the first, and nothing is learnt.
+      prior: A file that `python -m training.ft8_prior` wrote. By default the bundled one.
 
     Attributes:
       memory: After the last slot. It is a value, which later slots replace and never change.
+      min_confidence: As given.
     """
 
     def __init__(
-        self, memory: Memory | None = None, *, min_confidence: float = 0.99, history: bool = True
+        self,
+        memory: Memory | None = None,
+        *,
+        min_confidence: float = 0.99,
+        history: bool = True,
+        prior: files.PathLike | None = None,
     ) -> None:
         check_range("min_confidence", min_confidence, passes.LEAST_CONFIDENCE, 1)
         if not isinstance(memory, Memory | None):
             raise InputError(f"an FT8 receiver takes an ft8.Memory, not a {type(memory).__name__}")
         self.memory = memory or Memory.empty()
-        self._min_confidence, self.history = min_confidence, history
+        self.min_confidence, self.history = min_confidence, history
+        self._weights = bundled_weights() if prior is None else load_weights(prior)
 
     def learn(self, lines: Iterable[Line]) -> None:
         """Adds earlier traffic to the memory, as `read_log` gives it."""
@@ -107,7 +118,7 @@ class Receiver:
                 f"slot {p.SLOT_S:g} s: give one slot with its sample_rate, or use ft8.Monitor"
             )
         before = self.memory if self.history else Memory.empty()
-        work = passes.Passes(samples, sample_rate, before, start)
+        work = passes.Passes(samples, sample_rate, before, start, self._weights)
 
         def go_on() -> bool:
             if early and (new := [signal for signal in work.certain if signal not in given]):
@@ -131,14 +142,14 @@ class Receiver:
             Decode(
                 memory.spell(signal.bits),
                 signal.confidence,
-                signal.alone < self._min_confidence,
+                signal.alone < min(self.min_confidence, passes.SURE),
                 signal.heard.snr_db,
                 signal.heard.dt_s,
                 signal.heard.frequency_hz,
                 signal.bits,
             )
             for signal in signals
-            if signal.confidence >= self._min_confidence
+            if signal.confidence >= self.min_confidence
         ]
 
     def _seconds(self, time: float | datetime.datetime | None) -> float:

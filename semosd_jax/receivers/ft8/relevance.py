@@ -18,6 +18,7 @@ from scipy import special
 from semosd_jax.receivers.ft8 import parts, records
 from semosd_jax.receivers.ft8.forecast import forecast
 from semosd_jax.receivers.ft8.memory import Memory, advance
+from semosd_jax.receivers.ft8.weights import Weights
 
 # The prior odds, which fall with the square of the time for which nothing was heard.
 _ODDS, _QUIET_SLOTS = 10.0, 4
@@ -26,11 +27,14 @@ _LEAST_DOUBT = 1e-7
 
 
 def relevance(
-    memory: Memory, time: float, findings: Iterable[tuple[UInt8[np.ndarray, " 77"], float]]
+    memory: Memory,
+    time: float,
+    weights: Weights,
+    findings: Iterable[tuple[UInt8[np.ndarray, " 77"], float]],
 ) -> float:
     """The probability that the memory holds, given the bits and confidence of each finding."""
     memory = advance(memory, time)
-    band = forecast(memory, time)
+    band = forecast(memory, time, weights)
     quiet = max((memory.slot - int(memory.stations["heard"].max())) / _QUIET_SLOTS, 1)
     log_odds = np.log(_ODDS / quiet**2) - np.sum(band.stays) - np.sum(band.moves)
     for bits, confidence in findings:
