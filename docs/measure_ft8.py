@@ -6,6 +6,7 @@ python -m docs.measure_ft8 new|repeats --snr=-23
 python -m docs.measure_ft8 calibration [--weaker=12]
 python -m docs.measure_ft8 changes
 python -m docs.measure_ft8 silence FOLDER
+python -m docs.measure_ft8 muted FOLDER
 
 --second_look decodes each slot again, as the command does for a recording.
 --uniform makes all messages equally likely, and --nojt9 leaves out WSJT-X.
@@ -31,7 +32,7 @@ from scipy import signal
 
 from semosd_jax import Proposals, ft8
 from semosd_jax.io import audio
-from semosd_jax.receivers.ft8 import detection, operators, traffic, weights
+from semosd_jax.receivers.ft8 import detection, operators, traffic
 
 RATE, SLOT = 12_000, 180_000
 CHANGES = ("repeats", "report", "partner", "frequency", "stops", "replaced")
@@ -113,8 +114,8 @@ class Uniform:
         return np.full(len(messages), -77 * np.log(2))
 
     def propose(self, llr: jax.Array) -> Proposals:
-        """Four equal rows, since the receiver weighs that many."""
-        return Proposals(np.zeros((0, 77)), np.zeros((4, 77)), np.log(np.full(4, 1 / 4)))
+        """The least that the receiver weighs: a message, and four equal rows."""
+        return Proposals(np.zeros((1, 77)), np.zeros((4, 77)), np.log(np.full(4, 1 / 4)))
 
 
 def recordings(args: argparse.Namespace) -> None:
@@ -149,7 +150,8 @@ def rendered(truth: Truth, seed: int) -> Iterator[tuple[float, np.ndarray]]:
 def score(truth: Truth, args: argparse.Namespace, counted: slice = slice(None)) -> None:
     """Prints how many of the `counted` slots' messages each decoder gets right, and wrong."""
     sent = [{plain(ft8.unpack(ft8.pack(one.message))) for one in slot} for _, slot in truth]
-    decodes = ours(rendered(truth, args.seed), ft8.Receiver(history=not args.nohistory))
+    receiver = ft8.Receiver(history=not args.nohistory, prior=args.prior)
+    decodes = ours(rendered(truth, args.seed), receiver)
     found = {"ours": [{plain(decode.message) for decode in slot} for slot in decodes]}
     if not args.nojt9:
         found["jt9"] = jt9(list(rendered(truth, args.seed)))
@@ -161,8 +163,6 @@ def score(truth: Truth, args: argparse.Namespace, counted: slice = slice(None)) 
 
 def replay(args: argparse.Namespace) -> None:
     """A log's first slots, 8 dB weaker, through fading of 0.1 to 1 Hz."""
-    if args.prior:  # One that was fitted without them.
-        weights.BUNDLED = Path(args.prior)
     truth = list(ft8.replay(ft8.read_log(args.path), 8, (0.1, 1.0), args.seed))
     score(truth[: args.slots], args)
 
@@ -292,8 +292,23 @@ def silence(args: argparse.Namespace) -> None:
     print(f"{args.slots} slots: {dict(shown)}")
 
 
+def muted(args: argparse.Namespace) -> None:
+    """Off-air slots in which hiss replaces the audio from 5 to 9 s on, against the whole slots."""
+    rng, receiver = np.random.default_rng(args.seed), ft8.Receiver()
+    shown, unconfirmed = 0, []
+    for when, samples in read(args.path):
+        cut = samples.copy()
+        at = round(rng.uniform(5, 9) * RATE)
+        cut[at:] = rng.normal(0, samples.std() / 100, SLOT - at)
+        found = ft8.Receiver(receiver.memory).decode(cut, when)
+        whole = {decode.bits.tobytes() for decode in receiver.decode(samples, when)}
+        shown += len(found)
+        unconfirmed += [(when, *one[:6]) for one in found if one.bits.tobytes() not in whole]
+    print(f"{shown} shown, and {len(unconfirmed)} that the whole slot does not give:", *unconfirmed)
+
+
 if __name__ == "__main__":
-    every = recordings, replay, new, repeats, calibration, changes, silence
+    every = recordings, replay, new, repeats, calibration, changes, silence, muted
     studies = {study.__name__: study for study in every}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

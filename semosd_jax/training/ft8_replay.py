@@ -69,7 +69,7 @@ def _slots(lines: Sequence[Line]) -> Iterator[tuple[float, float, list[Observati
 
 def _locate(band: Band, observation: Observation) -> Sent:
     heard, message, _ = observation
-    sender = _row(band, band_memory.sender_of(band.stations, heard, message))
+    sender = _row(band, band_memory.sender_of(heard, message))
     addressee = -1 if message.addressee is None else _row(band, message.addressee)
     station = band.stations[sender]
     near = abs(heard.frequency_hz - station["frequency_hz"]) <= records.SAME_PLACE_HZ

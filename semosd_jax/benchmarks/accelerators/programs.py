@@ -17,7 +17,7 @@ from semosd_jax.decoders.adaptive.model import LinkModel
 from semosd_jax.montecarlo import trials
 from semosd_jax.montecarlo.runners import engine, outcomes
 from semosd_jax.priors.t5 import T5Config
-from semosd_jax.receivers.ft8 import baseband, detection, protocol, subtraction, waveform
+from semosd_jax.receivers.ft8 import baseband, detection, protocol, subtraction, wandering, waveform
 from semosd_jax.receivers.ft8.forecast import forecast
 from semosd_jax.receivers.ft8.memory import Memory as BandMemory
 from semosd_jax.receivers.ft8.search import scores
@@ -110,7 +110,8 @@ def _ft8() -> Traced:
     tones, place = waveform.tones(np.zeros(77, np.uint8)), (fit.frequency_hz, fit.dt_s)
     for name, function, arguments in (
         ("search", scores, (band,)),
-        ("examine", detection.examine, (*place, band, np.False_)),
+        ("examine", detection.examine, (*place, band, np.False_, np.False_)),
+        ("track", wandering.track, (tones, *place)),
         ("subtract", subtraction.refit, (tones, fit)),
         ("put back", subtraction.put_back, (fit,)),
     ):

@@ -2,7 +2,7 @@
 
 The evidence for some bits b is log prod_i 2 P(b_i | llr_i), their likelihood over that of random
 bits. The search keeps `SENDERS` senders, then `PAIRS` pairs with an addressee, then `WHOLE`
-messages. Those of type 4 have a small beam of their own, and a few exact repeats are added.
+messages. Those of type 4 have a small beam of their own.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from semosd_jax.receivers.ft8 import endings, parts, spelling
 from semosd_jax.receivers.ft8.calls import FIRST_STANDARD
 from semosd_jax.receivers.ft8.features import CQ, STATIONS, UNKNOWN, UNKNOWN_COMPOUND
-from semosd_jax.receivers.ft8.forecast import WORD_SHIFTS, Forecast
+from semosd_jax.receivers.ft8.forecast import Forecast
 from semosd_jax.receivers.ft8.parts import (
     CQ_DX,
     FULL_ADDRESSEE,
@@ -27,10 +27,11 @@ from semosd_jax.receivers.ft8.parts import (
 )
 
 SENDERS, PAIRS, WHOLE = 12, 40, 400
-FULL_SENDERS, FULL_PAIRS, REPEATS = 4, 10, 8
+FULL_SENDERS, FULL_PAIRS = 4, 10
 
 STANDARD_IN_FULL = -6.0  # Roughly the log odds of a standard call in full, against a compound one.
 
+_WORD_SHIFTS = np.r_[28:-1:-1, 28:-1:-1, 18:-1:-1].astype(np.int32)  # Of each bit, in its word.
 _REPORTS = parts.FIRST_REPORT + np.r_[0:56, parts.ROGER : parts.ROGER + 56]  # -30 to +25 dB.
 _WORDS = np.array([parts.BLANK, parts.RRR, parts.RR73, parts.RR73_GRID, parts.SEVENTY_THREE])
 
@@ -78,7 +79,7 @@ def message_bits(words: Int[Array, "count 3"]) -> UInt8[Array, "count 77"]:
     # The barrier keeps XLA from working out a word anew for each of its bits.
     words, place = lax.optimization_barrier(words), np.arange(77)[None]
     word = jnp.where(place < 29, words[:, :1], jnp.where(place < 58, words[:, 1:2], words[:, 2:]))
-    return (word >> WORD_SHIFTS[None] & 1).astype(jnp.uint8)
+    return (word >> _WORD_SHIFTS[None] & 1).astype(jnp.uint8)
 
 
 def call_word(fields: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
@@ -89,14 +90,6 @@ def call_word(fields: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
 def message_type(first: Int[Array, "*batch"], second: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
     """Type 2 if either call has /P, and else type 1."""
     return 1 + ((first & 3 == 2) | (second & 3 == 2))
-
-
-def likeliest_repeats(
-    forecast: Forecast, senders: Float[Array, " rows"]
-) -> tuple[Float[Array, " repeats"], Int[Array, "repeats 3"]]:
-    """The log probability and the words of the exact repeats that the prior allows for."""
-    log_prob, rows = lax.top_k(senders + jnp.log(forecast.repeats), REPEATS)
-    return log_prob, jnp.asarray(forecast.last)[rows]
 
 
 def _evidence(values: Int[Array, "*batch"], llr: Float[Array, "2 width"]) -> Float[Array, "*batch"]:
@@ -144,12 +137,9 @@ def search(forecast: Forecast, senders: Float[Array, " rows"], llr: Float[Array,
     by_type_4 = jnp.maximum(sends_full, sends_short + jnp.max(as_full + compound, initial=0))
     full_rows = lax.top_k(by_type_4[:STATIONS], FULL_SENDERS)[1]
 
-    log_prob, last = likeliest_repeats(forecast, senders)
-    none = jnp.full(REPEATS, -1)
     lists = (
         _standard(forecast, pairs, llr),
         _type_4(forecast, weights, full_rows, as_short, as_full),
-        Listed(last, jnp.exp(log_prob), none, none, none),
     )
     return Beam(
         Listed(*map(jnp.concatenate, zip(*lists, strict=True))),

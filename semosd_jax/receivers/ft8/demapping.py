@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array, Float, Int, UInt8
 
 from semosd_jax.codes.ft8 import CHECKS_OF_BIT
 from semosd_jax.receivers.ft8 import protocol as p
@@ -18,10 +18,17 @@ from semosd_jax.runtime.indexing import look_up
 # Tuned on the first 12 busy slots of docs/ft8.md, and on simulated bands.
 _ROUNDS, _ITERATIONS, _DAMPING = 2, 2, 0.8
 _WRONG_TONE = 0.01
-# An operator who starts late or changes the message spoils the first symbols. Each row marks the
-# data symbols that are then the message's own. The shares are set by judgement.
-KEPT = np.float32(np.arange(len(p.DATA_SYMBOLS))[None] >= np.array([0, 10, 20])[:, None])
-LOG_KEPT_SHARES = np.log([0.99, 0.005, 0.005], dtype=np.float32)
+# A run of symbols may hold tones that are not the message's, with no sign of it: an operator
+# changes the message, or another signal is stronger for a while. These are the runs of data symbols
+# that are allowed for, and each row of `KEPT` marks those outside one. The shares are by judgement.
+_RUNS = np.array([(0, 0), (0, 10), (0, 20), (12, 34), (24, 46), (36, 58), (29, 58)])
+_DATA = np.arange(len(p.DATA_SYMBOLS))[None]
+KEPT = np.float32((_RUNS[:, :1] > _DATA) | (_RUNS[:, 1:] <= _DATA))
+LOG_KEPT_SHARES = np.log([0.986, 0.005, 0.005, *[0.001] * 4], dtype=np.float32)
+# Further tries for OSD, each as a row of a-priori LLRs and a row of `KEPT`. The first two rows of
+# LLRs suit most messages.
+EARLY_RUNS = np.array([(0, 1), (1, 1), (0, 2), (1, 2)], np.int32)
+LATE_RUNS = np.array([(0, 3), (0, 4), (0, 5), (0, 6)], np.int32)
 
 
 def _edges() -> tuple[np.ndarray, np.ndarray]:
@@ -62,9 +69,11 @@ class Tones(NamedTuple):
 
     Attributes:
       probability: Of each tone of each data symbol.
+      tries: `EARLY_RUNS` or `LATE_RUNS`.
     """
 
     probability: Float[Array, "data tones"]
+    tries: Int[Array | np.ndarray, "tries 2"] = EARLY_RUNS
 
     def _demap(self, llr: Float[Array, "n rows"]) -> Float[Array, "n rows"]:
         """Each bit's LLR from its tone, given these LLRs of the two others."""
@@ -88,9 +97,8 @@ class Tones(NamedTuple):
 
     def with_priors(self, llr: Float[Array, "rows n"]) -> Float[Array, "tries n"]:
         """See `Likelihood`."""
-        # The first rows, which suit most messages, are also tried with their first symbols erased.
-        prior = jnp.concatenate([llr, llr[:2], llr[:2]]).T
-        kept = np.repeat(np.repeat(KEPT, [len(llr), 2, 2], 0), p.BITS, 1).T
+        prior = jnp.concatenate([llr, llr[self.tries[:, 0]]]).T
+        kept = jnp.asarray(KEPT)[jnp.pad(self.tries[:, 1], (len(llr), 0))].repeat(p.BITS, 1).T
         rows = prior.shape[1]
 
         def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

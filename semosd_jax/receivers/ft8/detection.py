@@ -2,10 +2,12 @@
 
 A message m has the weight P(m | place) E(m), with E from `trellis`. It competes with
 
-- the other messages on the shortlist;
+- the other messages that were tried;
 - each family of messages that the prior proposed, such as "these two calls and any ending", with
   the evidence of the bits that the family fixes. A wrong message that shares those bits with a
   real signal gains nothing from them;
+- the messages that differ from it in a few tones, which the prior finds far likelier than its
+  families do. They decide when few of the check bits were received;
 - silence, whose weight is the odds against there being any signal, as opposed to noise or other
   signals' tones. Interference can pass for a signal, so that weight has a floor.
 """
@@ -16,11 +18,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, UInt8
+from jaxtyping import Array, Bool, Complex, Float, UInt8
 
 from semosd_jax.codes.ft8 import ft8
 from semosd_jax.decoders import fields
-from semosd_jax.receivers.ft8 import demapping, places, sync, trellis
+from semosd_jax.receivers.ft8 import demapping, places, sync, trellis, wandering
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.forecast import Forecast
 from semosd_jax.receivers.ft8.prior import Prior
@@ -36,9 +38,14 @@ _SILENCE_IN_NOISE, _SILENCE_IN_CLUTTER, _SILENCE_IF_TAKEN = 0.05, 0.5, 1000.0
 # No band follows the prior exactly. The first scales the weight of the families, which hold such
 # surprises as a new partner, and the second the log odds of the best message.
 _UNFORESEEN, _TEMPERATURE = 4.0, 0.8
+# For the messages that differ in a few tones: a factor on their weight, the least probability of a
+# tone, and the share of a message's own weight that stands for any that the prior does not foresee.
+# So a message is not sure until some of its check bits are heard, however well it was predicted.
+_NEIGHBOURS, _LEAST_TONE, _UNCHECKED = 8.0, 0.005, 0.02
+_MESSAGE_SYMBOLS = 26  # The data symbols that hold the message's bits.
 # Each stage ends the work on a place if its result is below this.
 _LEAST_SYNC_SCORE = 0.0
-_LEAST_LOG_ODDS = -11.0  # Of a signal.
+_LEAST_LOG_ODDS, _LEAST_WANDERING_LOG_ODDS = -11.0, -4.0  # Of a signal.
 _LEAST_LOG_WEIGHT = -4.0  # Of the best message, taking its symbols as independent.
 
 
@@ -59,10 +66,24 @@ def examine(
     dt_s: Array,
     band: Forecast,
     is_taken: Array,
+    wanders: Array,
 ) -> Finding:
-    """Looks within 2 Hz and 40 ms of a place, which `is_taken` if a signal was subtracted there."""
-    tried = sync.hypotheses(spectrum, frequency_hz, dt_s, band)
-    return _only_if(tried.score > _LEAST_SYNC_SCORE, lambda: _demodulate(tried, band, is_taken))
+    """Looks near a place, which `is_taken` if a signal was subtracted there.
+
+    The signal is taken to be within 2 Hz and 40 ms, or else to follow `wandering` if it `wanders`.
+    """
+
+    def wandering_model() -> tuple[Array, trellis.Trellis]:
+        return jnp.array(True), wandering.build(spectrum, frequency_hz, dt_s, band)
+
+    def steady_model() -> tuple[Array, trellis.Trellis]:
+        tried = sync.hypotheses(spectrum, frequency_hz, dt_s, band)
+        is_promising = tried.score > _LEAST_SYNC_SCORE
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trellis.build, tried))
+        return is_promising, jax.lax.cond(is_promising, trellis.build, lambda _: blank, tried)
+
+    is_promising, model = jax.lax.cond(wanders, wandering_model, steady_model)
+    return _only_if(is_promising, lambda: _demodulate(model, band, is_taken, wanders))
 
 
 def _only_if(is_promising: Array, go_on: Callable[[], Finding]) -> Finding:
@@ -70,46 +91,93 @@ def _only_if(is_promising: Array, go_on: Callable[[], Finding]) -> Finding:
     return jax.lax.cond(is_promising, go_on, lambda: nothing)
 
 
-def _demodulate(tried: sync.Hypotheses, band: Forecast, is_taken: Array) -> Finding:
-    model = trellis.build(tried)
+def _demodulate(model: trellis.Trellis, band: Forecast, is_taken: Array, wanders: Array) -> Finding:
     posterior = trellis.posterior(model)
     log_clutter = jax.nn.logsumexp(posterior.log_clutter) + np.log(_CLUTTER)
     log_odds = jax.nn.logsumexp(posterior.log_odds) - jax.nn.softplus(log_clutter)
     floor = _SILENCE_IN_NOISE + _SILENCE_IN_CLUTTER * jax.nn.sigmoid(log_clutter)
     log_silence = jnp.logaddexp(-log_odds, jnp.log(jnp.where(is_taken, _SILENCE_IF_TAKEN, floor)))
-    likelihood = demapping.Tones(demapping.with_errors(posterior.tones[p.DATA_SYMBOLS]))
+    tries = jnp.where(wanders, demapping.LATE_RUNS, demapping.EARLY_RUNS)
+    likelihood = demapping.Tones(demapping.with_errors(posterior.tones[p.DATA_SYMBOLS]), tries)
 
     def search() -> Finding:
-        senders = places.senders(band, tried.frequency_hz, tried.dt_s)
+        senders = places.senders(band, model.frequency_hz, model.dt_s)
         prior = Prior(band, jnp.log(jax.nn.softmax(posterior.log_odds) @ senders))
         found = fields.shortlist(ft8(), prior, likelihood, _ORDER, _LISTED)
         return _only_if(
             found.log_prior[0] + likelihood.log_ratio(found.words[:1])[0] > _LEAST_LOG_WEIGHT,
-            lambda: weigh(found),
+            lambda: weigh(found, prior),
         )
 
-    def weigh(found: fields.Shortlist) -> Finding:
+    def weigh(found: fields.Shortlist, prior: Prior) -> Finding:
         unlisted = fields.log_unlisted(found, likelihood.llr[: ft8().k]) + np.log(_UNFORESEEN)
         _, heaviest = top_k(unlisted, _FAMILIES)
         odds = _log_odds(model, found.words, found.proposals.llr[heaviest])
         evidence = jax.nn.logsumexp(odds, 0) - jax.nn.logsumexp(posterior.log_odds)
         families = found.proposals.log_weight[heaviest] + np.log(_UNFORESEEN)
         weights = jnp.hstack([found.log_prior, families]) + evidence
-        others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), log_silence])
         best = weights[:_LISTED].argmax()
+        near = _log_neighbours(found, best, prior, likelihood)
+        rest = _log_rest(found, prior, likelihood)
+        others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), near, rest, log_silence])
         against = jax.nn.logsumexp(jnp.hstack([weights.at[best].set(-jnp.inf), others]))
         confidence = jax.nn.sigmoid(_TEMPERATURE * (weights[best] - against))
         at = odds[:, best].argmax()
-        place = tried.frequency_hz[at], tried.dt_s[at]
+        place = model.frequency_hz[at], model.dt_s[at]
         return Finding(found.words[best, : ft8().k], confidence, evidence[best], *place)
 
-    return _only_if(log_odds > _LEAST_LOG_ODDS, search)
+    least = jnp.where(wanders, _LEAST_WANDERING_LOG_ODDS, _LEAST_LOG_ODDS)
+    return _only_if(log_odds > least, search)
+
+
+def _is_among(
+    messages: UInt8[Array, "count k"], others: UInt8[Array, "others k"]
+) -> Bool[Array, " count"]:
+    return ((1 - 2.0 * messages) @ (1 - 2.0 * others).T == messages.shape[1]).any(1)
+
+
+def _log_rest(found: fields.Shortlist, prior: Prior, likelihood: demapping.Tones) -> Array:
+    """The weight of the proposed messages beyond the shortlist, with independent symbols.
+
+    If a field was not received, all of its values are nearly as good as the best.
+    """
+    messages = found.proposals.messages
+    weights = prior.log_prob(messages) + likelihood.log_ratio(ft8().append_parity(messages))
+    return jax.nn.logsumexp(weights, where=~_is_among(messages, found.words[:, : ft8().k]))
+
+
+def _log_neighbours(
+    found: fields.Shortlist, best: Array, prior: Prior, likelihood: demapping.Tones
+) -> Array:
+    """The weight of the unlisted messages around the best, whose check bits are taken to be random.
+
+    The prior is evaluated for every change of one tone. Several changes multiply their ratios to
+    the message's own prior, each taken as at most 1.
+    """
+    word, log_prior, k = found.words[best], found.log_prior[best], ft8().k
+    size = _MESSAGE_SYMBOLS * p.BITS
+    is_changed = np.repeat(np.eye(_MESSAGE_SYMBOLS, dtype=bool), p.BITS, 1)[:, None]
+    drawn = np.tile(p.TONE_BITS, _MESSAGE_SYMBOLS).astype(np.uint8)[None]
+    others = jnp.where(is_changed, drawn, word[None, None, :size])
+    is_own, messages = (others == word[None, None, :size]).all(2), others.reshape(-1, size)[:, :k]
+    ratio = jnp.exp(jnp.minimum(prior.log_prob(messages) - log_prior, 0))
+    ratio *= ~_is_among(messages, found.proposals.messages)
+    ratio = jnp.where(is_own, 1, ratio.reshape(is_own.shape))
+    likelihoods = p.TONES * jnp.maximum(likelihood.probability[:_MESSAGE_SYMBOLS], _LEAST_TONE)
+    kept = demapping.KEPT[:, :_MESSAGE_SYMBOLS]
+
+    def log_total(weights: Float[Array, "symbols tones"]) -> Array:
+        heard, erased = jnp.log((weights * likelihoods).sum(1)), jnp.log(weights.sum(1))
+        return jax.nn.logsumexp(kept @ heard + (1 - kept) @ erased + demapping.LOG_KEPT_SHARES)
+
+    every, own = log_total(ratio), log_total(is_own)
+    return log_prior + every + jnp.log(_NEIGHBOURS * (1 - (1 - _UNCHECKED) * jnp.exp(own - every)))
 
 
 def _log_odds(
     model: trellis.Trellis, words: UInt8[Array, "listed n"], rows: Float[Array, "families k"]
 ) -> Float[Array, "hypotheses listed+families"]:
-    """Of each word and family against silence. The best word may have a spoilt start."""
+    """Of each word and family against silence. The best word may have a spoilt run."""
     fixed = fields.FIXED * (1 - 2.0 * words)
     families = jnp.pad(rows, [(0, 0), (0, words.shape[1] - rows.shape[1])])
     variants = fixed[:1] * np.repeat(demapping.KEPT, p.BITS, 1)

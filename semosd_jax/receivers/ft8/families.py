@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from semosd_jax.decoders.fields import Proposals
-from semosd_jax.receivers.ft8 import beam
+from semosd_jax.receivers.ft8 import beam, edits
 from semosd_jax.receivers.ft8.features import CQ
 from semosd_jax.receivers.ft8.forecast import Forecast
 from semosd_jax.receivers.ft8.parts import (
@@ -37,6 +37,7 @@ ROW_NAMES = (
     "the best pair",
     "the second pair",
     "type 4 with the best known call in full",
+    *["a last message with some fields changed"] * edits.FAMILIES,
 )
 ROUNDING = 1e-5  # Of a family's mass: a bound on the error of subtracting in float32.
 
@@ -45,9 +46,12 @@ def propose(
     forecast: Forecast, senders: Float[Array, " rows"], llr: Float[Array, " 77"]
 ) -> Proposals:
     """The beam's messages and the families' rows, given each sender's log probability."""
-    found = beam.search(forecast, senders, jnp.clip(llr, -MAX_LLR, MAX_LLR))
-    log_weight = jnp.log(_masses(forecast, jnp.exp(senders), found))
-    return Proposals(beam.message_bits(found.listed.words), _rows(forecast, found), log_weight)
+    llr = jnp.clip(llr, -MAX_LLR, MAX_LLR)
+    found = beam.search(forecast, senders, llr)
+    edited, edited_mass = edits.propose(forecast, senders, llr)
+    log_weight = jnp.log(_masses(forecast, jnp.exp(senders), found, edited_mass))
+    own = beam.message_bits(found.listed.words), _rows(forecast, found), log_weight
+    return Proposals(*map(jnp.concatenate, zip(own, edited, strict=True)))
 
 
 def _rows(forecast: Forecast, found: beam.Beam) -> Float[Array, "families 77"]:
@@ -83,7 +87,9 @@ def _fix(bits: Array, fixed: Array, otherwise: Array) -> Array:
     return jnp.where(fixed[:, None], jnp.where(bits, -jnp.inf, jnp.inf), otherwise[None])
 
 
-def _masses(forecast: Forecast, senders: Float[Array, " rows"], found: beam.Beam) -> Array:
+def _masses(
+    forecast: Forecast, senders: Float[Array, " rows"], found: beam.Beam, edited_mass: Array
+) -> Array:
     """The prior mass of each family, less that of its members in the list."""
     listed, pairs, directory = found.listed, found.pairs, forecast.directory
     weights = senders * forecast.kinds[:, Kind.STANDARD]
@@ -94,7 +100,7 @@ def _masses(forecast: Forecast, senders: Float[Array, " rows"], found: beam.Beam
         shares = forecast.groups[forecast.contexts[:, addressee], group]
         return weights * forecast.addressees[:, addressee] * shares
 
-    standard, to_all = (listed.form >= 0) & (listed.form < SENDER_IN_FULL), listed.addressee == CQ
+    standard, to_all = listed.form < SENDER_IN_FULL, listed.addressee == CQ
     own_grid = (listed.sender == best) & (listed.form == GRID_FORM) & (forecast.grid[best] >= 0)
     with_grid = sent[best, WITH_GRID] * forecast.keeps_grid * (forecast.grid[best] >= 0)
     in_full = sent[row, FULL_SENDER] + received(row, FULL_ADDRESSEE).sum()
@@ -106,7 +112,7 @@ def _masses(forecast: Forecast, senders: Float[Array, " rows"], found: beam.Beam
     outside = standard & (listed.sender != best) & (listed.sender != next_best)
     cqs = others @ received(CQ, SHORT_CALLS)
     families = [  # The mass, and the listed members.
-        (senders @ (1 - forecast.kinds[:, Kind.STANDARD]), listed.form < 0),
+        (senders @ (1 - forecast.kinds[:, Kind.STANDARD]) - edited_mass, jnp.zeros_like(type_4)),
         (others @ sent[:, SHORT_CALLS] - cqs, outside & ~to_all),
         (cqs, outside & to_all),
         (sent[:, FULL_SENDER:].sum() - in_full, type_4 & ~spelt),

@@ -13,7 +13,7 @@ makes as many as a strong one.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt8
 from scipy.special import softmax
 
 from semosd_jax.receivers.ft8 import parts, records
@@ -28,14 +28,10 @@ MIN_RATE = 1e-5
 # The logs have too few messages of the rarer kinds for a fit, so these shares are set by judgement.
 KIND_SHARES = np.array([0, 1e-3, 2e-4, 2e-4, 2e-5, 3e-4, 2e-5])
 SAME_KIND, BAND_KIND = 0.25, 0.2  # Added for its last message's kind, and for those on the band.
-REPEAT_RARE, REPEAT_STANDARD = 0.45, 1e-3  # Beyond what the tables give the last message.
+# The share of `edits`, after a message that the tables cannot predict and after one that they can.
+EDITS_RARE, EDITS_STANDARD = 0.6, 0.03
 # The prefixes in the memory get up to this share, and half of it once there are so many calls.
 LOCAL_PREFIXES, LOCAL_CALLS = 0.3, 60
-
-WORD_SHIFTS = np.r_[28:-1:-1, 28:-1:-1, 18:-1:-1].astype(np.int32)
-"""Each bit's place in a message's three words, of 29, 29 and 19 bits."""
-_WORDS = np.zeros((77, 3), np.int32)
-_WORDS[np.arange(77), np.arange(77) // 29] = 2**WORD_SHIFTS
 
 
 class Forecast(NamedTuple):
@@ -50,9 +46,9 @@ class Forecast(NamedTuple):
       stays: The expected number of its transmissions within 3 Hz of that frequency.
       moves: The expected number anywhere else.
       newcomers: The expected number from all other stations.
-      kinds: P(`parts.Kind` | sender), which with `repeats` sums to 1.
-      repeats: P(a copy of `last` | sender).
-      last: The last message, as words of 29, 29 and 19 bits.
+      kinds: P(`parts.Kind` | sender), which with `edits` sums to 1.
+      edits: P(a copy of `last`, in which some fields may have changed | sender).
+      last: The bits of the last message.
       addressees: P(addressee | sender).
       contexts: The row of `forms` and `last_report` for a sender and an addressee.
       forms: P(form | context).
@@ -73,8 +69,8 @@ class Forecast(NamedTuple):
     moves: Float[Any, " stations"]
     newcomers: Float[Any, ""]
     kinds: Float[Any, "rows 7"]
-    repeats: Float[Any, " rows"]
-    last: Int[Any, "rows 3"]
+    edits: Float[Any, " rows"]
+    last: UInt8[Any, "rows 77"]
     addressees: Float[Any, "rows rows"]
     contexts: Int[Any, "rows rows"]
     forms: Float[Any, "contexts 16"]
@@ -123,7 +119,7 @@ def forecast_band(band: Band, weights: Weights) -> Forecast:
     forms[: len(used)] = used
     last_report = np.full(len(forms), parts.REPORTS, np.int32)
     last_report[ROLES**2 : len(used)] = band.sent["report"] % (parts.REPORTS + 1)
-    kinds, repeats = _kinds(band)
+    kinds, edits = _kinds(band)
     addressees, contexts, groups = softmax(scores, axis=1), band.contexts(), forms @ parts.GROUPS
     columns = ("frequency_hz", "dt_s", "snr_db", "placed")
     fixed = weights._asdict() | {"heads": _heads(stations["field"], weights.heads)}
@@ -135,8 +131,8 @@ def forecast_band(band: Band, weights: Weights) -> Forecast:
         moves=moves[:STATIONS],
         newcomers=np.float32(band.crowd() * np.exp(band.arrivals().score(weights.newcomers)[0, 0])),
         kinds=kinds,
-        repeats=repeats,
-        last=stations["bits"] @ _WORDS,
+        edits=edits,
+        last=stations["bits"].copy(),
         addressees=addressees,
         contexts=contexts,
         forms=forms,
@@ -148,17 +144,17 @@ def forecast_band(band: Band, weights: Weights) -> Forecast:
 
 
 def _kinds(band: Band) -> tuple[np.ndarray, np.ndarray]:
-    """P(kind | sender) and P(an exact repeat | sender)."""
+    """P(kind | sender) and P(an edit of the last message | sender)."""
     stations = band.stations
     last = np.eye(len(Kind))[stations["kind"]] * (band.age <= records.LONG)[:, None]
     kinds = KIND_SHARES + SAME_KIND * last + BAND_KIND * last.sum(0) / (last.sum() + 10)
     # The tables cannot spell a message with a short hash that no known station has.
     unlisted = (stations["key"] >= records.ANONYMOUS) | (stations["partner"] == records.NOBODY)
     rare = (stations["kind"] != Kind.STANDARD) | unlisted
-    repeats = np.where(rare & (band.age <= records.LONG), REPEAT_RARE, REPEAT_STANDARD)
-    repeats *= stations["exact"]
-    kinds[:, Kind.STANDARD] = 1 - repeats - kinds[:, 1:].sum(1)
-    return kinds.astype(np.float32), repeats.astype(np.float32)
+    edits = np.where(rare & (band.age <= records.LONG), EDITS_RARE, EDITS_STANDARD)
+    edits *= stations["exact"]
+    kinds[:, Kind.STANDARD] = 1 - kinds[:, 1:].sum(1)
+    return (kinds * (1 - edits[:, None])).astype(np.float32), edits.astype(np.float32)
 
 
 def _heads(fields: np.ndarray, fitted: np.ndarray) -> np.ndarray:

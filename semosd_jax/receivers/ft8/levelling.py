@@ -4,11 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, ndimage
 
-from semosd_jax.receivers.ft8 import protocol as p
-
 _WINDOW_S, _HOP_S = 0.12, 0.02
 _PASSBAND_HZ = (300, 2700)
-_SILENT = 1e-3  # Of the usual amplitude.
 # Tuned on the first 12 busy slots of docs/ft8.md.
 _MEDIAN_HOPS = 21
 _MOST_GAIN = 2.0
@@ -32,13 +29,6 @@ def without_gain_control(
         return audio
     gain = ndimage.gaussian_filter1d(np.log(np.maximum(level / usual, 1 / _MOST_GAIN)), 2)
     return audio / np.exp(np.interp(np.arange(len(audio)) / hop, np.arange(len(gain)), gain))
-
-
-def sounding(audio: Float[np.ndarray, " samples"], rate: float) -> Float[np.ndarray, " moments"]:
-    """The times at which there is audio, a symbol apart. A short slot is silent for the rest."""
-    size = round(p.SYMBOL_S * rate)
-    level = audio[: len(audio) // size * size].astype(float).reshape(-1, size).std(1)
-    return (np.flatnonzero(level > _SILENT * np.quantile(level, 0.8)) + 0.5) * size / rate
 
 
 def without_clicks(audio: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " samples"]:

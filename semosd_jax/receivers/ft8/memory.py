@@ -17,7 +17,8 @@ from jaxtyping import UInt8
 from semosd_jax.errors import InputError
 from semosd_jax.io import files, npz, paths
 from semosd_jax.io.ft8_logs import SLOT_S, Line
-from semosd_jax.receivers.ft8 import parts, records
+from semosd_jax.receivers.ft8 import hashes, parts, records
+from semosd_jax.receivers.ft8.calls import UNKNOWN
 from semosd_jax.receivers.ft8.messages import pack, unpack
 from semosd_jax.receivers.ft8.parts import Call, Parts, Said
 from semosd_jax.receivers.ft8.records import HOUR, LONG, NEVER, NO_CONTACT, NO_STATION, last_used
@@ -79,12 +80,13 @@ class Memory:
         calls = self.stations["call"][np.argsort(last_used(self.stations), kind="stable")]
         return tuple(calls[calls != ""].tolist())
 
-    def spell(self, bits: UInt8[np.ndarray, " 77"]) -> str:
-        """A message's text, with `<...>` for a hash that may be none of its calls, or several."""
-        message = parts.parse(bits)
-        named = filter(None, (message.sender, message.addressee))
-        rows = [row for call in named for row in records.matches(self.stations, call)]
-        return unpack(bits, self.stations["call"][rows].tolist())
+
+def spell(memory: Memory, heard: Heard) -> tuple[str, float]:
+    """A message's text, and the probability that the calls put in for its hashes are right."""
+    tables = memory.stations, memory.contacts, memory.slot
+    named = hashes.resolve(*tables, parts.parse(heard.bits), heard.frequency_hz)
+    calls = (f"<{call}>" if call else UNKNOWN for call in named.calls)
+    return re.sub(re.escape(UNKNOWN), lambda _: next(calls), unpack(heard.bits)), named.probability
 
 
 def to_arrays(memory: Memory) -> dict[str, np.ndarray]:
@@ -212,8 +214,9 @@ def observe(memory: Memory, observations: Iterable[Observation]) -> Memory:
         return int(station["key"])
 
     # A message with a short hash goes last, since another of this slot may give the call.
-    for heard, message, exact in sorted(observations, key=_has_short_hash):
-        row = records.find(stations, sender_of(stations, heard, message))
+    for heard, message, exact in sorted(observations, key=lambda one: one.message.has_short_hash):
+        message = hashes.resolve(stations, contacts, slot, message, heard.frequency_hz).message
+        row = records.find(stations, sender_of(heard, message))
         if (
             row >= 0
             and stations["heard"][row] == slot
@@ -222,7 +225,7 @@ def observe(memory: Memory, observations: Iterable[Observation]) -> Memory:
             continue
         finished = name(message.finished, Said.RR73)
         partner = records.EVERYBODY if message.cq >= 0 else name(message.addressee, message.said)
-        station = records.enter(stations, sender_of(stations, heard, message))
+        station = records.enter(stations, sender_of(heard, message))
         assert station is not None
         shift = abs(heard.frequency_hz - station["frequency_hz"])
         station["moved"] = station["placed"] and shift > records.SAME_PLACE_HZ
@@ -237,14 +240,9 @@ def observe(memory: Memory, observations: Iterable[Observation]) -> Memory:
     return replace(memory, stations=stations, contacts=contacts)
 
 
-def sender_of(stations: np.ndarray, heard: Heard, message: Parts) -> Call:
+def sender_of(heard: Heard, message: Parts) -> Call:
     """The sender's call. If the message does not give it, the message stands for its sender."""
     call = message.sender
-    if call and (call.hash_bits == 22 or records.find(stations, call) >= 0):
+    if call and call.hash_bits == 22:
         return call
     return Call(records.ANONYMOUS + zlib.crc32(heard.bits.tobytes()) % 2**22)
-
-
-def _has_short_hash(observation: Observation) -> bool:
-    calls = observation.message.sender, observation.message.addressee
-    return any(call.hash_bits < 22 for call in calls if call)

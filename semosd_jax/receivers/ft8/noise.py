@@ -46,14 +46,14 @@ def clipped_mean(power: Float[Array, "rows columns"], rounds: int = 4) -> Float[
     return mean
 
 
-def rough_floor(power: Float[Array, "symbols tones"]) -> Float[Array, " tones"]:
+def rough_floor(power: Float[Array, "symbols tones"], rounds: int = 4) -> Float[Array, " tones"]:
     """Each tone's noise power, and no less than the geometric mean over the tones."""
-    floor = clipped_mean(power)
+    floor = clipped_mean(power, rounds)
     return jnp.maximum(0.8 * floor, jnp.exp(jnp.log(floor).mean()))
 
 
-def log_density(power: Array, scale: Array, tail: Array) -> Array:
-    """Less a constant."""
+def log_density(power: Array, scale: Array, tail: Array | float) -> Array:
+    """The log density of a complex value with this power, up to a constant."""
     return -jnp.log(scale) - (tail + 1) * jnp.log(1 + power / (tail * scale))
 
 

@@ -116,6 +116,11 @@ class Parts(NamedTuple):
     finished: Call | None = None
     """The station that a DXpedition sends RR73 to in the same message."""
 
+    @property
+    def has_short_hash(self) -> bool:
+        """Whether a call is known only by a hash of 10 or 12 bits."""
+        return any(call.hash_bits < 22 for call in (self.sender, self.addressee) if call)
+
 
 def call_field(text: str) -> int:
     """4 times the 28 bits that spell a call in a standard message, plus 1 for /R or 2 for /P."""

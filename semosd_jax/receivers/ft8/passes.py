@@ -1,10 +1,10 @@
 """Decodes one slot by successive cancellation: search, examine, subtract, and search again.
 
 Each pass examines the likeliest places that are untried. Subtracting a signal makes the places
-around it untried again.
+around it untried again. A loud place that gives no sure message is examined once more, as a signal
+that drifts or is partly absent.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterable
 
 import jax
@@ -16,64 +16,28 @@ from semosd_jax.errors import InputError
 from semosd_jax.receivers.ft8 import (
     baseband,
     detection,
-    levelling,
     messages,
     search,
     subtraction,
+    wandering,
     waveform,
 )
-from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.forecast import Forecast, forecast
 from semosd_jax.receivers.ft8.memory import Heard, Memory, remember
 from semosd_jax.receivers.ft8.relevance import relevance
+from semosd_jax.receivers.ft8.signals import NEAR_HZ, SURE, Place, Signal
 from semosd_jax.receivers.ft8.weights import Weights
 
-SURE = 0.99  # From this confidence on, a message is subtracted and remembered.
 LEAST_CONFIDENCE = 0.01
 # These were tuned on the first 12 busy slots of docs/ft8.md.
 # A slot's budget of places bounds the time. It grows with the signals found, up to a limit.
 _FIRST_PLACES, _PLACES_A_SIGNAL, _MAX_PLACES = 120, 3, 600
 _PLACES_A_PASS = 40
 _LEAST_SCORE = -4.5  # The log odds from the coarse search.
+_WANDERING_SCORE = 6.0  # From here on, a place with no sure message is tried as `wandering` too.
 _LEAST_RATE = 0.1  # Of a known station, for a try at its place whatever the coarse search says.
-_NEAR_HZ = p.WIDTH_HZ + p.SPACING_HZ  # Signals closer than this disturb each other.
-SAME_HZ, _SAME_S = 3.0, 0.06  # Within these, what is left of a signal has its Costas arrays.
 _AMPLE_LOG_EVIDENCE = 75.0  # Enough for any message with no prior: 77 bits are 53 nats.
 _COPY_LOG_EVIDENCE = 25.0  # For a second signal with the bits of one that is known.
-# A slot that ends early is nearly uncoded. A wrong tone then gives a plausible message, with more
-# neighbours than the shortlist holds. On the busy band 0.4% were wrong with up to 12 of these.
-_PARITY_SYMBOLS, _LEAST_PARITY_SYMBOLS = p.DATA_SYMBOLS[26:], 13
-
-
-@dataclasses.dataclass(eq=False)
-class Signal:
-    """A message, its latest fit to the audio, and its confidence `alone`: with an empty memory."""
-
-    bits: UInt8[np.ndarray, " 77"]
-    confidence: float
-    log_evidence: float
-    fit: subtraction.Fit
-    alone: float = 1.0
-
-    @property
-    def heard(self) -> Heard:
-        """As the memory takes it."""
-        fit = self.fit
-        return Heard(self.bits, float(fit.frequency_hz), float(fit.dt_s), float(fit.snr_db))
-
-    def is_at(self, frequency_hz: np.float32, dt_s: np.float32) -> bool:
-        """Whether a search there would find this signal."""
-        fit = self.fit
-        return abs(fit.frequency_hz - frequency_hz) < SAME_HZ and abs(fit.dt_s - dt_s) < _SAME_S
-
-    def replaces(self, old: "Signal") -> bool:
-        """Whether `old` was an earlier, unsure look at the same signal."""
-        is_here = old.is_at(self.fit.frequency_hz, self.fit.dt_s)
-        return old.confidence < SURE and (is_here or np.array_equal(old.bits, self.bits))
-
-    def is_near(self, frequency_hz: float) -> bool:
-        """Whether it disturbs a signal there."""
-        return abs(float(self.fit.frequency_hz) - frequency_hz) < _NEAR_HZ
 
 
 class Passes:
@@ -93,11 +57,11 @@ class Passes:
         weights: Weights,
     ) -> None:
         self.residual = jnp.asarray(baseband.spectrum_of(audio, rate))
-        self._sounding = levelling.sounding(audio[: round(p.SLOT_S * rate)], rate)
         self._memory, self._time, self._weights = memory, time, weights
         self.signals: list[Signal] = []
         self._copies: list[Signal] = []  # Hum and echoes repeat a strong signal at other places.
-        self._visited: set[tuple[np.float32, np.float32]] = set()
+        self._visited: set[Place] = set()
+        self._doubted: set[bytes] = set()  # Unsure messages that have had their second try.
         # The score that a place must exceed to be tried, or tried again.
         self._to_beat = np.full((len(search.DTS_S), len(search.FREQUENCIES_HZ)), _LEAST_SCORE)
 
@@ -117,11 +81,10 @@ class Passes:
 
     def subtract(self, known: Iterable[Heard]) -> None:
         """Takes out signals that an earlier look found."""
+        sure = 1.0, _AMPLE_LOG_EVIDENCE
         self._take(
-            [
-                detection.Finding(one.bits, 1.0, _AMPLE_LOG_EVIDENCE, one.frequency_hz, one.dt_s)
-                for one in sorted(known, key=lambda one: -one.snr_db)
-            ]
+            (detection.Finding(one.bits, *sure, one.frequency_hz, one.dt_s), False)
+            for one in sorted(known, key=lambda one: -one.snr_db)
         )
 
     def decode(self, go_on: Callable[[], bool]) -> None:
@@ -132,21 +95,33 @@ class Passes:
                 band = self._forecast(self._memory, self.sure)
                 scores = np.asarray(search.scores(self.residual, band))
             budget = min(_FIRST_PLACES + _PLACES_A_SIGNAL * len(self.sure), _MAX_PLACES) - tried
-            chosen = self._choose(scores, min(budget, _PLACES_A_PASS)) if budget > 0 else []
-            if not (chosen := chosen or self._awaited(band)):
+            chosen = self._choose(scores, min(budget, _PLACES_A_PASS)) if budget > 0 else {}
+            if not (places := list(chosen) or self._awaited(band)):
                 break
-            tried += len(chosen)
-            findings = [
-                detection.examine(self.residual, *place, band, self._is_taken(*place))
-                for place in chosen
-            ]
-            changed = self._take(jax.device_get(findings))
+            tried += len(places)
+            changed = self._try(places, band)
+            loud = [at for at in chosen if chosen[at] > _WANDERING_SCORE and self._is_tried(at)]
+            changed |= self._try([place._replace(wanders=True) for place in loud], band)
             if not go_on():
                 break
         for signal in self.signals:
             if signal.confidence < SURE:  # For its SNR.
+                signal.fit = self._tracked(signal)
                 _, signal.fit = self._refit(signal)
         self._weigh_history()
+
+    def _try(self, places: list[Place], band: Forecast) -> bool:
+        """Takes what is found at these places. Returns whether anything was subtracted."""
+        findings = [
+            _examine(self.residual, place, band, any(s.is_at(place) for s in self._subtracted))
+            for place in places
+        ]
+        return self._take(zip(jax.device_get(findings), (at.wanders for at in places), strict=True))
+
+    def _is_tried(self, place: Place) -> bool:
+        """False once a signal is subtracted near a place, which will then be searched again."""
+        column = np.argmin(abs(search.FREQUENCIES_HZ - place.frequency_hz))
+        return self._to_beat[np.argmin(abs(search.DTS_S - place.dt_s)), column] > _LEAST_SCORE
 
     def _weigh_history(self) -> None:
         """Mixes each confidence with the one for an empty memory, by the memory's relevance."""
@@ -158,10 +133,10 @@ class Passes:
         share = relevance(self._memory, self._time, self._weights, findings)
         for signal in weak:
             # The others stay subtracted, though some of them may have needed the history.
-            fit, spectrum = signal.fit, self.residual
+            spectrum = self.residual
             if signal.confidence >= SURE:
-                spectrum = subtraction.put_back(spectrum, fit)
-            again = detection.examine(spectrum, fit.frequency_hz, fit.dt_s, band, np.False_)
+                spectrum = subtraction.put_back(spectrum, signal.fit)
+            again = _examine(spectrum, signal.place, band, is_taken=False)
             signal.alone = float(again.confidence) * np.array_equal(again.bits, signal.bits)
             signal.confidence = share * signal.confidence + (1 - share) * signal.alone
 
@@ -173,80 +148,107 @@ class Passes:
 
     def _choose(
         self, scores: Float[np.ndarray, "times frequencies"], count: int
-    ) -> list[tuple[np.float32, np.float32]]:
-        """The next places, as frequency and time offset. They are marked as tried."""
+    ) -> dict[Place, float]:
+        """The next places, each with its score. They are marked as tried."""
         rows, columns = np.nonzero(scores > self._to_beat)
-        chosen, bar = [], np.full(len(search.FREQUENCIES_HZ), -np.inf)
+        chosen, bar = {}, np.full(len(search.FREQUENCIES_HZ), -np.inf)
         for index in np.argsort(-scores[rows, columns]):
             row, column = rows[index], columns[index]
             score, hz = scores[row, column], search.FREQUENCIES_HZ[column]
             # A much better peak nearby is likely to be subtracted, which would waste this try.
             if max(score, 0) + 3 < bar[column]:
                 continue
-            near = np.abs(search.FREQUENCIES_HZ - hz) < _NEAR_HZ
+            near = np.abs(search.FREQUENCIES_HZ - hz) < NEAR_HZ
             bar[near] = np.maximum(bar[near], score)
             around = np.s_[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
             self._to_beat[around] = score + 1 + 0.1 * abs(score)
-            chosen.append((hz, search.DTS_S[row]))
+            chosen[Place(hz, search.DTS_S[row])] = score
             if len(chosen) == count:
                 break
         return chosen
 
-    def _awaited(self, band: Forecast) -> list[tuple[np.float32, np.float32]]:
-        """The places of known stations that are still missing, each once.
+    def _awaited(self, band: Forecast) -> list[Place]:
+        """The places of known stations and of unsure signals, each once.
 
-        A repeat can be too weak for the coarse search.
+        A repeat can be too weak for the coarse search. An unsure signal may gain from what the
+        rest of the slot has taught the prior.
         """
         hz, dt_s, rates = jax.device_get((band.frequency_hz, band.dt_s, band.stays))
         likely = (rates > _LEAST_RATE) & search.covers(hz, dt_s)
-        fresh = set(zip(hz[likely], dt_s[likely], strict=True)) - self._visited
+        fresh = set(map(Place, hz[likely], dt_s[likely])) - self._visited
         self._visited |= fresh
+        for signal in self.signals:
+            if signal.confidence < SURE and signal.bits.tobytes() not in self._doubted:
+                self._doubted.add(signal.bits.tobytes())
+                fresh.add(signal.place)
         return sorted(fresh)
 
-    def _is_taken(self, frequency_hz: np.float32, dt_s: np.float32) -> np.bool_:
-        return np.any([signal.is_at(frequency_hz, dt_s) for signal in self._subtracted])
+    def _take(self, findings: Iterable[tuple[detection.Finding, bool]]) -> bool:
+        """Keeps what is new, and subtracts what is sure. Returns whether there was any of that.
 
-    def _has_parity(self, dt_s: float) -> bool:
-        """Whether the audio holds enough of a signal's check bits."""
-        symbols = (self._sounding - p.START_S - dt_s) // p.SYMBOL_S
-        return np.isin(symbols, _PARITY_SYMBOLS).sum() >= _LEAST_PARITY_SYMBOLS
-
-    def _take(self, findings: list[detection.Finding]) -> bool:
-        """Keeps what is new, and subtracts what is sure. Returns whether there was any of that."""
+        Each finding comes with whether it was taken to wander.
+        """
         new = []
-        for found in sorted(findings, key=lambda found: -found.log_evidence):
+        for found, wanders in sorted(findings, key=lambda pair: -pair[0].log_evidence):
             if not (found.confidence >= LEAST_CONFIDENCE and _is_valid(found.bits)):
                 continue
-            if not self._has_parity(found.dt_s):
-                continue
-            fit = subtraction.unfitted(found.frequency_hz, found.dt_s)
-            signal = Signal(found.bits, float(found.confidence), float(found.log_evidence), fit)
-            if same := [s for s in self._subtracted if np.array_equal(found.bits, s.bits)]:
+            place = Place(float(found.frequency_hz), float(found.dt_s), wanders)
+            fit = subtraction.unfitted(place.frequency_hz, place.dt_s)
+            scores = float(found.confidence), float(found.log_evidence)
+            signal = Signal(found.bits, *scores, place, fit)
+            if same := list(filter(signal.has_bits_of, self._subtracted)):
                 if signal.log_evidence > _COPY_LOG_EVIDENCE and not any(
-                    s.is_at(fit.frequency_hz, fit.dt_s) for s in same
+                    s.is_at(place) for s in same
                 ):
-                    signal.confidence = 1
                     self._copies.append(signal)
                     new.append(signal)
                 continue
-            self.signals = [*(old for old in self.signals if not signal.replaces(old)), signal]
-            new += [signal] * (signal.confidence >= SURE)
+            # An unsure look at the same signal gives way to a better one.
+            unsure = [old for old in self.signals if old.confidence < SURE]
+            earlier = [
+                old
+                for old in unsure
+                if old.is_at(place._replace(wanders=False)) or old.has_bits_of(signal)
+            ]
+            if all(old.confidence < signal.confidence for old in earlier):
+                self.signals = [*(old for old in self.signals if old not in earlier), signal]
+                new += [signal] * (signal.confidence >= SURE)
 
         def is_disturbed(signal: Signal) -> bool:
             return any(signal.is_near(float(other.fit.frequency_hz)) for other in new)
 
+        for signal in new:
+            signal.fit = self._tracked(signal)
         # Each fit is better once its neighbours are gone.
         for signal in [*new, *filter(is_disturbed, self._subtracted)]:
             self.residual, signal.fit = self._refit(signal)
+        for copy in self._copies:  # A message is shown where it is strongest.
+            for signal in filter(copy.has_bits_of, self.sure):
+                if copy.power > signal.power:
+                    signal.fit, copy.fit = copy.fit, signal.fit
         for signal in new:
-            near = np.abs(search.FREQUENCIES_HZ - signal.fit.frequency_hz) < _NEAR_HZ
+            near = np.abs(search.FREQUENCIES_HZ - signal.fit.frequency_hz) < NEAR_HZ
             self._to_beat[:, near] = _LEAST_SCORE
         self.signals = [s for s in self.signals if s.confidence >= SURE or not is_disturbed(s)]
         return bool(new)
 
+    def _tracked(self, signal: Signal) -> subtraction.Fit:
+        """The fit that a signal starts from, which follows its frequency."""
+        at = signal.fit.frequency_hz, signal.fit.dt_s
+        return subtraction.unfitted(
+            *at, wandering.track(self.residual, waveform.tones(signal.bits), *at)
+        )
+
     def _refit(self, signal: Signal) -> tuple[Complex[Array, " bins"], subtraction.Fit]:
         residual, fit = subtraction.refit(self.residual, waveform.tones(signal.bits), signal.fit)
         return residual, jax.device_get(fit)
+
+
+def _examine(
+    spectrum: Complex[Array, " bins"], place: Place, band: Forecast, is_taken: bool
+) -> detection.Finding:
+    at = np.float32(place.frequency_hz), np.float32(place.dt_s)
+    return detection.examine(spectrum, *at, band, np.bool_(is_taken), np.bool_(place.wanders))
 
 
 def _is_valid(bits: UInt8[np.ndarray, " 77"]) -> bool:

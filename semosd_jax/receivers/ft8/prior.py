@@ -6,8 +6,8 @@ A standard message m (types 1, 2 and 4) from a sender s to an addressee a has
 
 A known station has one spelling in each form, and an unknown one a distribution over calls. The
 contests and DXpeditions have the same first three factors, and are uniform in their other bits.
-Kinds that name no sender are uniform. To all that is added P(s) P(repeat | s) if m is the last
-message of s. No two terms share any mass, so the sum over all words is at most 1.
+Kinds that name no sender are uniform. To all that are added the terms of `edits`, for messages
+near the last one of s. No two terms share any mass, so the sum over all words is at most 1.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from semosd_jax.decoders.fields import Proposals
-from semosd_jax.receivers.ft8 import beam, endings, families, parts, spelling
+from semosd_jax.receivers.ft8 import edits, endings, families, parts, spelling
 from semosd_jax.receivers.ft8.calls import FIRST_HASH, FIRST_STANDARD, TOKENS_END
 from semosd_jax.receivers.ft8.features import CQ, UNKNOWN, UNKNOWN_COMPOUND
 from semosd_jax.receivers.ft8.forecast import Forecast
@@ -59,7 +59,7 @@ class Prior(NamedTuple):
         fresh -= _LOG_2 * jnp.asarray(_UNIFORM_BITS)[kind]
         # The largest term stands for the sum, which it nearly equals and never exceeds.
         fresh = jnp.maximum(fresh + float(np.log1p(-ODD)), float(np.log(ODD)) - 77 * _LOG_2)
-        total = jnp.logaddexp(fresh, _repeat_log_prob(forecast, senders, field))
+        total = jnp.logaddexp(fresh, edits.log_prob(forecast, senders, messages))
         return jnp.where(valid & (spelt | (kind >= Kind.EU_VHF)), total, -jnp.inf)
 
     def propose(self, llr: Float[Array, " 77"]) -> Proposals:
@@ -155,16 +155,6 @@ def _identify(
     hashed = (keys >= 4 * FIRST_HASH) & (keys < 4 * FIRST_STANDARD)
     unknown = jnp.where(jnp.where(is_field, hashed, is_full | ten_bits), UNKNOWN_COMPOUND, UNKNOWN)
     return jnp.where(known, rows, unknown), jnp.where(known, known_prob, prob)
-
-
-def _repeat_log_prob(
-    forecast: Forecast, senders: Float[Array, " rows"], field: Field
-) -> Float[Array, " count"]:
-    """log P(s) P(repeat | s) where a message is the last of one of the likeliest to repeat."""
-    log_prob, last = beam.likeliest_repeats(forecast, senders)
-    words = jnp.stack([field(0, 29), field(29, 29), field(58, 19)], axis=1)
-    same = (words[:, None, :] == last[None, :, :]).all(2)
-    return jnp.where(same, log_prob[None], -jnp.inf).max(1)
 
 
 def _field_prob(forecast: Forecast, field: Int[Array, "*batch"]) -> Float[Array, "*batch"]:

@@ -14,9 +14,11 @@ from semosd_jax.errors import InputError, check_range
 from semosd_jax.io import files
 from semosd_jax.io.audio import HIGHEST_RATE, LOWEST_RATE, ONE_SLOT_S
 from semosd_jax.io.ft8_logs import Line
-from semosd_jax.receivers.ft8 import passes
+from semosd_jax.receivers.ft8 import parts, passes
 from semosd_jax.receivers.ft8 import protocol as p
-from semosd_jax.receivers.ft8.memory import Heard, Memory, learn, remember
+from semosd_jax.receivers.ft8.memory import Heard, Memory, learn, remember, spell
+from semosd_jax.receivers.ft8.messages import unpack
+from semosd_jax.receivers.ft8.signals import SURE, Signal
 from semosd_jax.receivers.ft8.weights import bundled_weights, load_weights
 
 
@@ -24,8 +26,9 @@ class Decode(NamedTuple):
     """A message that was received.
 
     Attributes:
-      message: As WSJT-X spells it, with `<...>` for a hashed call that is not known.
-      confidence: The probability that these bits were sent.
+      message: As WSJT-X spells it, with `<...>` for a hashed call that is not known well
+        enough.
+      confidence: The probability that the line is right: its bits, and the calls in brackets.
       from_history: Without the memory of other slots, its confidence would be below 0.99, or below
         `min_confidence` if that is lower.
       snr_db: In 2,500 Hz.
@@ -45,7 +48,7 @@ class Decode(NamedTuple):
 
 def sure(decodes: Iterable[Decode]) -> list[Decode]:
     """Those that may be learnt from."""
-    return [decode for decode in decodes if decode.confidence >= passes.SURE]
+    return [decode for decode in decodes if decode.confidence >= SURE]
 
 
 def heard(decodes: Iterable[Decode]) -> list[Heard]:
@@ -123,7 +126,7 @@ class Receiver:
         def go_on() -> bool:
             if early and (new := [signal for signal in work.certain if signal not in given]):
                 given.update(new)
-                plain = [one for one in self._shown(new, before) if "<" not in one.message]
+                plain = self._shown([one for one in new if "<" not in unpack(one.bits)], before)
                 early(sorted(plain, key=lambda decode: -decode.snr_db))
             return monotonic() < deadline
 
@@ -131,26 +134,28 @@ class Receiver:
             work.subtract(heard(known))
             old, given = set(work.signals), set(work.signals)
             work.decode(go_on)
-        after = remember(before, start, [signal.heard for signal in work.sure])
+        # Any call of this slot may spell a hash, but no message may vouch for its own.
+        learnt = [signal.heard for signal in work.sure]
+        hashed = [one for one in learnt if parts.parse(one.bits).has_short_hash]
+        named = remember(
+            before, start, [one for one in learnt if not parts.parse(one.bits).has_short_hash]
+        )
         if self.history:
-            self.memory = after
-        decodes = self._shown([signal for signal in work.signals if signal not in old], after)
+            self.memory = remember(named, start, hashed)
+        decodes = self._shown([signal for signal in work.signals if signal not in old], named)
         return sorted(decodes, key=lambda decode: decode.frequency_hz)
 
-    def _shown(self, signals: list[passes.Signal], memory: Memory) -> list[Decode]:
-        return [
-            Decode(
-                memory.spell(signal.bits),
-                signal.confidence,
-                signal.alone < min(self.min_confidence, passes.SURE),
-                signal.heard.snr_db,
-                signal.heard.dt_s,
-                signal.heard.frequency_hz,
-                signal.bits,
-            )
-            for signal in signals
-            if signal.confidence >= self.min_confidence
-        ]
+    def _shown(self, signals: list[Signal], memory: Memory) -> list[Decode]:
+        decodes = []
+        for signal in signals:
+            bits, frequency_hz, dt_s, snr_db = signal.heard
+            text, is_right = spell(memory, signal.heard)
+            if signal.confidence * is_right < SURE <= signal.confidence:
+                text, is_right = unpack(bits), 1.0  # The doubt of a call must not lose the line.
+            from_history = signal.alone < min(self.min_confidence, SURE)
+            confidence = signal.confidence * is_right
+            decodes.append(Decode(text, confidence, from_history, snr_db, dt_s, frequency_hz, bits))
+        return [decode for decode in decodes if decode.confidence >= self.min_confidence]
 
     def _seconds(self, time: float | datetime.datetime | None) -> float:
         if time is None:

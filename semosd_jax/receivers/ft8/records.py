@@ -16,7 +16,6 @@ SAME_PLACE_HZ = 3.0
 NEVER = -(2**40)
 NOBODY, EVERYBODY = -1, -2  # In place of a station's key. A CQ is addressed to everybody.
 ANONYMOUS = 2**22  # Keys from here on are for senders that a message does not identify.
-_MISTAKEN = 1 / 32  # The chance at most that a stranger's short hash is taken for a known call.
 
 # Each column's type, and its value in an empty row.
 _STATION = {
@@ -72,33 +71,16 @@ def last_used(stations: np.ndarray) -> np.ndarray:
     return np.maximum(stations["heard"], stations["named"])
 
 
-def matches(stations: np.ndarray, call: Call) -> np.ndarray:
-    """The rows of the stations that a call may be, the most recently used last.
-
-    Many calls share a hash of 10 or 12 bits. It stands only for a recent station, and only for one
-    of the few most active, which bounds the chance that a stranger is taken for one of them.
-    """
-    rows = np.flatnonzero(stations["key"] >> (22 - call.hash_bits) == call.hash)
-    if not len(rows) or call.hash_bits == 22:
-        return rows
-    used = last_used(stations)
-    activity = stations["sent_short"] * np.exp((stations["heard"] - used.max()) / SHORT)
-    activity += stations["named_short"] * np.exp((stations["named"] - used.max()) / SHORT)
-    ahead = (activity[None] > activity[rows, None]).sum(1)
-    rows = rows[(ahead < _MISTAKEN * 2**call.hash_bits) & (used[rows] >= used.max() - LONG)]
-    return rows[np.argsort(used[rows], kind="stable")]
-
-
 def find(stations: np.ndarray, call: Call | None) -> int:
-    """The row of a call's station, or -1."""
-    rows = matches(stations, call).tolist() if call else []
-    return rows[-1] if rows else -1
+    """The row of a call's station, or -1. A short hash names none until `hashes` resolves it."""
+    rows = np.flatnonzero(stations["key"] == call.hash) if call and call.hash_bits == 22 else ()
+    return int(rows[0]) if len(rows) else -1
 
 
 def enter(stations: np.ndarray, call: Call | None) -> np.void | None:
-    """A call's record, which is made if it is new. An unknown short hash gets none."""
+    """A call's record, which is made if it is new. A short hash gets none."""
     row = find(stations, call)
-    if call is None or (row < 0 and call.hash_bits < 22):
+    if call is None or call.hash_bits < 22:
         return None
     if row < 0 or (call.text and stations["call"][row] not in ("", call.text)):
         row = row if row >= 0 else int(np.argmin(last_used(stations)))

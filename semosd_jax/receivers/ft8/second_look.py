@@ -12,8 +12,8 @@ import numpy as np
 
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.memory import Memory, remember
-from semosd_jax.receivers.ft8.passes import SAME_HZ
 from semosd_jax.receivers.ft8.receiver import Decode, Receiver, heard, sure
+from semosd_jax.receivers.ft8.signals import SAME_HZ
 
 REACH = 8  # Slots. Chosen on the busy band of docs/ft8.md, where 2 give 70% of the gain.
 

@@ -1,9 +1,9 @@
 """Takes a decoded signal out of the spectrum, so that weaker ones under it can be heard.
 
-The signal is its known waveform times a gain that changes slowly. Smaller terms, with gains of
-their own, take up a slope and a curve across the tones (multipath, filters, an error in the time)
-and a transmitter that does not round its steps. Each gain is a Gaussian process, whose time scale
-and strength are those of the highest marginal likelihood.
+The signal is its known waveform on its frequency's track, times a gain that changes slowly.
+Smaller terms, with gains of their own, take up a slope and a curve across the tones (multipath,
+filters, an error in the time) and a transmitter that does not round its steps. Each gain is a
+Gaussian process, whose time scale and strength are those of the highest marginal likelihood.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from scipy import interpolate
 
 from semosd_jax.receivers.ft8 import baseband, waveform
@@ -47,6 +47,7 @@ class Fit(NamedTuple):
 
     Attributes:
       samples: Its baseband.
+      track_hz: How far each symbol is from `frequency_hz`.
       frequency_hz: Of its lowest tone.
       dt_s: Its time offset.
       dt_error_s: What the next fit should add to that.
@@ -54,16 +55,18 @@ class Fit(NamedTuple):
     """
 
     samples: Complex[Any, " count"]
+    track_hz: Float[Any, " symbols"]
     frequency_hz: Float[Any, ""]
     dt_s: Float[Any, ""]
     dt_error_s: Float[Any, ""]
     snr_db: Float[Any, ""]
 
 
-def unfitted(frequency_hz: float, dt_s: float) -> Fit:
-    """A signal of which nothing is subtracted yet."""
-    numbers = np.array([frequency_hz, dt_s, 0, 0], np.float32)
-    return Fit(np.zeros(_TIMES.size, np.complex64), *numbers)
+def unfitted(frequency_hz: float, dt_s: float, track_hz: ArrayLike = 0.0) -> Fit:
+    """A signal of which nothing is subtracted yet. Its frequency is the median of its track."""
+    track = np.broadcast_to(track_hz, p.SYMBOLS).astype(np.float32)
+    numbers = np.array([frequency_hz + np.median(track), dt_s, 0, 0], np.float32)
+    return Fit(np.zeros(_TIMES.size, np.complex64), track - np.median(track), *numbers)
 
 
 def _smooth(gains: Complex[Array, " symbols"]) -> Complex[Array, "symbols samples"]:
@@ -98,8 +101,9 @@ def refit(
     dt_s = old.dt_s + old.dt_error_s
     samples = baseband.cut(spectrum, old.frequency_hz, dt_s)[: _TIMES.size].reshape(_TIMES.shape)
     plain, rounding = waveform.phase_parts(sent.astype(jnp.float32), _WITHIN)
-    offset = (old.frequency_hz - baseband.on_a_bin(old.frequency_hz)) * p.SYMBOL_S
-    carrier = _ENVELOPE * jnp.exp(2j * np.pi * (plain + rounding + offset * _TIMES))
+    turns = (old.frequency_hz - baseband.on_a_bin(old.frequency_hz) + old.track_hz) * p.SYMBOL_S
+    offset = jnp.cumsum(turns)[:, None] + turns[:, None] * (_WITHIN[None] - 1)
+    carrier = _ENVELOPE * jnp.exp(2j * np.pi * (plain + rounding + offset))
     glide = jnp.asarray(jnp.gradient(rounding, axis=1)) * baseband.PER_SYMBOL
     tone = sent[:, None] + glide - (p.TONES - 1) / 2
     shapes = jnp.stack([jnp.ones_like(tone), tone, tone**2 - (tone**2).mean(), rounding])
@@ -121,4 +125,4 @@ def refit(
     snr = jnp.maximum(power, (jnp.abs(received.mean(1)) ** 2).mean() - 2 * floor) / floor
     snr_db = 10 * jnp.log10(snr * p.SPACING_HZ / p.SNR_BANDWIDTH_HZ)
     spectrum = baseband.add(spectrum, -model.ravel(), old.frequency_hz, dt_s)
-    return spectrum, Fit(model.ravel(), old.frequency_hz, dt_s, error_s, snr_db)
+    return spectrum, Fit(model.ravel(), old.track_hz, old.frequency_hz, dt_s, error_s, snr_db)

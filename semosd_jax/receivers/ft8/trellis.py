@@ -1,7 +1,8 @@
-"""The posterior of the tones at a place, summed over the signal's unknown gain.
+"""The posterior of the tones at a place, summed over the signal's unknown state.
 
-The gain is a hidden Markov chain (see `fading`), under each of the fine search's hypotheses. With
-equally likely data tones this gives a distribution Q(tones | audio). The evidence for a message is
+The state is a hidden Markov chain under each of a few hypotheses: the signal's gain (see `fading`)
+or its frequency (see `wandering`). With equally likely data tones this gives a distribution
+Q(tones | audio). The evidence for a message is
 
     E = 8^58 Q(its tones | audio).
 
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from semosd_jax.receivers.ft8 import fading, noise
 from semosd_jax.receivers.ft8 import protocol as p
@@ -32,16 +33,21 @@ class Trellis(NamedTuple):
     """The model of one place.
 
     Attributes:
-      ratio: The likelihood of each tone and gain, over that of noise alone.
-      log_expected: As in `Hypotheses`.
+      ratio: The likelihood of each tone and state, over that of noise alone.
+      start, transition: The chain of states. It is reversible, and `start` is stationary.
+      log_expected, frequency_hz, dt_s: As in `Hypotheses`.
     """
 
     ratio: Float[Array, "symbols hypotheses tones states"]
+    start: Float[Array, "hypotheses states"]
+    transition: Float[Array, "hypotheses states states"]
     log_expected: Float[Array, " hypotheses"]
+    frequency_hz: Float[Array, " hypotheses"]
+    dt_s: Float[Array, " hypotheses"]
 
 
 def build(found: Hypotheses) -> Trellis:
-    """Estimates the noise where the Costas arrays are strongest."""
+    """The model of a signal that fades. The noise is estimated where the Costas arrays peak."""
     power = found.tones.real**2 + found.tones.imag**2
     on_sync = jnp.log(power[:, p.SYNC_SYMBOLS, p.SYNC_TONES] + power.mean() / 2).sum(1)
     levels = noise.estimate(power[on_sync.argmax()])
@@ -51,22 +57,41 @@ def build(found: Hypotheses) -> Trellis:
     x, y, width, as_noise = jax.lax.optimization_barrier((tones.real, tones.imag, width, as_noise))
     apart, precision = (x - _GAINS.real) ** 2 + (y - _GAINS.imag) ** 2, 1 / (width + _BLUR)
     log_ratio = -(levels.tail + 1) * jnp.log(1 + apart * precision / levels.tail) - as_noise
-    return Trellis(precision * jnp.exp(jnp.clip(log_ratio, -40, 50)), found.log_expected)
+    ratio = precision * jnp.exp(jnp.clip(log_ratio, -40, 50))
+    chain = jnp.asarray(_START), jnp.asarray(_TRANSITION)
+    return Trellis(ratio, *chain, found.log_expected, found.frequency_hz, found.dt_s)
 
 
 def _forward(
+    start: Float[ArrayLike, "#hypotheses states"],
+    transition: Float[ArrayLike, "#hypotheses states states"],
     emission: Float[Array, "symbols hypotheses count states"],
 ) -> tuple[Float[Array, "symbols hypotheses count states"], Float[Array, "hypotheses count"]]:
-    """The gain's distribution given the symbols before each, and the log likelihood of all."""
+    """The state's distribution given the symbols before each, and the log likelihood of all."""
 
     def step(before: Array, own: Array) -> tuple[Array, tuple[Array, Array]]:
         joint = before * own
         total = joint.sum(2, keepdims=True)
-        return (joint / total) @ _TRANSITION, (before, total[..., 0])
+        return (joint / total) @ transition, (before, total[..., 0])
 
-    start = jnp.broadcast_to(_START[:, None], emission.shape[1:])
+    start = jnp.broadcast_to(jnp.asarray(start)[:, None], emission.shape[1:])
     steps: tuple[Array, Array] = jax.lax.scan(step, start, emission)[1]
     return steps[0], jnp.log(steps[1]).sum(0)
+
+
+def smooth(
+    start: Float[ArrayLike, "#hypotheses states"],
+    transition: Float[ArrayLike, "#hypotheses states states"],
+    emission: Float[Array, "symbols hypotheses count states"],
+) -> tuple[Float[Array, "symbols hypotheses states"], Float[Array, "hypotheses count"]]:
+    """The forward-backward algorithm for the first emission, and the log likelihood of each.
+
+    It gives the weight of each state in each symbol, from all the other symbols.
+    """
+    # The chains are reversible, so the backward pass is a forward pass on reversed time.
+    both = jnp.concatenate([emission[::-1, :, :1], emission], 2)
+    before, total = _forward(start, transition, both)
+    return before[::-1, :, 0] * before[:, :, 1] / jnp.asarray(start)[None], total[:, 1:]
 
 
 def _emission(
@@ -82,7 +107,8 @@ def log_odds(
     trellis: Trellis, tones: Float[Array, "count symbols tones"]
 ) -> Float[Array, "hypotheses count"]:
     """Against silence, for signals whose tones have these probabilities."""
-    return _forward(_emission(trellis, tones))[1] + trellis.log_expected[:, None]
+    emission = _emission(trellis, tones)
+    return _forward(trellis.start, trellis.transition, emission)[1] + trellis.log_expected[:, None]
 
 
 class Posterior(NamedTuple):
@@ -103,11 +129,9 @@ class Posterior(NamedTuple):
 def posterior(trellis: Trellis) -> Posterior:
     """By the forward-backward algorithm."""
     priors = p.TONE_PRIOR, np.full_like(p.TONE_PRIOR, 1 / p.TONES)
-    signal, clutter = (_emission(trellis, prior[None]) for prior in priors)
-    # The chains are reversible, so the backward pass is a forward pass on reversed time.
-    before, total = _forward(jnp.concatenate([signal, signal[::-1], clutter], 2))
-    from_others = before[:, :, 0] * before[::-1, :, 1] / _START[None]
-    by_tone = jnp.einsum("thms,ths->thm", trellis.ratio, from_others) * p.TONE_PRIOR[:, None]
+    emission = _emission(trellis, np.stack(priors))
+    around, total = smooth(trellis.start, trellis.transition, emission)
+    by_tone = jnp.einsum("thms,ths->thm", trellis.ratio, around) * p.TONE_PRIOR[:, None]
     odds = total[:, 0] + trellis.log_expected
     by_tone *= jax.nn.softmax(odds)[None, :, None] / by_tone.sum(2, keepdims=True)
-    return Posterior(by_tone.sum(1), odds, total[:, 2])
+    return Posterior(by_tone.sum(1), odds, total[:, 1])
