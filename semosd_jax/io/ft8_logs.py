@@ -4,10 +4,13 @@
 260101_120015   14.074 Rx FT8    -12  0.3 1158 ~ K1ABC W9XYZ R-13
 20260101_120015 -12  0.3 1158 ~ K1ABC W9XYZ R-13    ^
 
-JTDX gives the dial frequency and the mode on a line of their own, whenever they change.
+JTDX gives the dial frequency and the mode on a line of their own, whenever they change. The
+log of audio with no time has the date 000000, which is read as the first day of POSIX time.
 """
 
+import bisect
 import functools
+import math
 import re
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -15,9 +18,11 @@ from typing import NamedTuple
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
 
-SLOT_S = 15
+SLOT_S, DAY_S = 15, 86_400
+NO_DATE = "000000"
 
 _BLOCK, _LONGEST_LINE = 2**20, 256  # In bytes, and in characters.
+_DELAY_S = 60  # A line is written no later than this after the start of its slot.
 
 _NUMBER = r"[-+]?\d{1,6}(?:[.,]\d+)?"
 _STAMP = r"\s*(?P<date>\d{6}|\d{8})_(?P<clock>\d{6})\S*\s+"
@@ -29,8 +34,8 @@ _WSJTX = re.compile(
 _JTDX = re.compile(rf"{_STAMP}{_SIGNAL}(?P<mode>[~:+#@])\s+(?P<text>.*)")
 _JTDX_BAND = re.compile(rf"{_STAMP}(?P<dial>{_NUMBER})\s+MHz\s+(?P<mode>\S+)")
 _JTDX_OTHER = re.compile(rf"{_STAMP}[A-Za-z]")  # Transmissions, and notes on the program's state.
-# How a message was decoded. No message holds two spaces in a row, or these signs but for "?".
-_MARK = re.compile(r"(\s\s[?.\d]|\s(\?\s+)?[aq]\d\d?|[^ -~]|[*^])$")
+# How a message was decoded: a sign after two spaces, "a7" and the like, or a sign no message has.
+_MARK = re.compile(r"(\s\s[?.\d]|\s(\?\s+)?[aq]\d\d?|[^A-Za-z0-9 +./?<>-])$")
 
 
 class Line(NamedTuple):
@@ -99,38 +104,64 @@ def _is_plain(head: bytes) -> bool:
     return not head.startswith(b"\x1f\x8b") and files.marked_encoding(head) in (None, "utf-8")
 
 
-def parse(data: bytes, name: files.PathLike) -> Parsed:
-    """Whole lines of a log."""
+def parse(data: bytes, name: files.PathLike, after: float = -math.inf) -> Parsed:
+    """Whole lines of a log, which come `after` a line of that time if it is known."""
     # A program that is killed as it writes can leave zero bytes, and the log goes on after them.
     encoding = files.marked_encoding(data) or "utf-8"
     data = data.decode(encoding, "replace").replace("\0", "").encode()
     found, dial = Parsed([], set(), []), 0.0
+    # Stamps whose date is certain, by line number; and where in `found` the other messages are.
+    certain, uncertain = {0: after}, dict[int, int]()
     for number, text in files.decode_lines(data, name):
         text = text.replace("\N{NO-BREAK SPACE}", " ").replace("\N{MINUS SIGN}", "-").rstrip()
-        if len(text) > _LONGEST_LINE:
+        layouts = (_WSJTX, _JTDX, _JTDX_BAND, _JTDX_OTHER) if len(text) <= _LONGEST_LINE else ()
+        match = next(filter(None, (layout.match(text) for layout in layouts)), None)
+        if not match or (time := _time(match["date"], match["clock"])) is None:
             found.unread.append(number)
             continue
-        if match := _WSJTX.match(text):
-            dial, kind = _number(match["dial"]), match["mode"].upper()
-            kind = "transmissions" if match["way"].upper() == "TX" else kind
-        elif match := _JTDX.match(text):
-            kind = "FT8" if match["mode"] == "~" else "other modes"
-        else:
-            if band := _JTDX_BAND.match(text):
-                dial = _number(band["dial"])
-            elif not _JTDX_OTHER.match(text):
-                found.unread.append(number)
+        is_uncertain = match.re is _JTDX and time % DAY_S >= DAY_S - _DELAY_S
+        if not is_uncertain:
+            certain[number] = time
+        if match.re in (_WSJTX, _JTDX_BAND):
+            dial = _number(match["dial"])
+        if match.re not in (_WSJTX, _JTDX):
             continue
-        message = " ".join(_without_marks(match["text"]).upper().split())
-        time = utc_of(match["date"], match["clock"])
-        if kind != "FT8":
+        if (kind := _kind(match)) != "FT8":
             found.skipped.add(kind)
-        elif time is None or not message:
+        elif not (message := " ".join(_without_marks(match["text"]).upper().split())):
             found.unread.append(number)
         else:
+            if is_uncertain:
+                uncertain[number] = len(found.lines)
             snr, dt, frequency = (_number(match[name]) for name in ("snr", "dt", "frequency"))
             found.lines.append(Line(time - time % SLOT_S, dial, snr, dt, frequency, message))
+    numbers, stamps = list(certain), [*certain.values(), math.inf]
+    for number, index in uncertain.items():
+        at, line = bisect.bisect(numbers, number), found.lines[index]
+        stamps[at - 1] = _on_its_day(line.time, stamps[at - 1], stamps[at])
+        found.lines[index] = line._replace(time=stamps[at - 1])
     return found
+
+
+def _on_its_day(time: float, before: float, after: float) -> float:
+    """The time of a JTDX line just before midnight, between lines with these stamps.
+
+    JTDX joins a slot's time of day to the date on which it writes the line, which may be the next.
+    """
+    in_order = (own for own in (time, time - DAY_S) if before - _DELAY_S <= own <= after)
+    return min(in_order, key=lambda own: min(own - before, after - own), default=time)
+
+
+def _kind(match: re.Match[str]) -> str:
+    """The mode of a line. WSJT-X adds a special activity to it, as in `FT8_SH` for SuperHound."""
+    if match.re is _JTDX:
+        return "FT8" if match["mode"] == "~" else "other modes"
+    is_sent = match["way"].upper() == "TX"
+    return "transmissions" if is_sent else match["mode"].upper().partition("_")[0]
+
+
+def _time(date: str, clock: str) -> float | None:
+    return utc_of("19700101" if date == NO_DATE else date, clock)
 
 
 def _without_marks(text: str) -> str:

@@ -54,11 +54,41 @@ def test_each_layout_gives_the_same_lines_however_it_is_saved(tmp_path, log):
         ("TNX 5 W A1", "TNX 5 W A1"),
         ("<...> W9XYZ 73      ?", "<...> W9XYZ 73"),
         ("CQ K1ABC FN42       \N{BULLET}", "CQ K1ABC FN42"),
+        ("TNX 73 GL                 ,", "TNX 73 GL"),
+        ("TNX 73 GL.                .", "TNX 73 GL."),
+        ("PJ4/K1ABC <KH1/KH7Z/P> RRR|", "PJ4/K1ABC <KH1/KH7Z/P> RRR"),
         ("K1ABC RR73; W9XYZ <KH1/KH7Z> -08^", "K1ABC RR73; W9XYZ <KH1/KH7Z> -08"),
     ],
 )
 def test_marks_go_and_the_message_stays(tmp_path, text, message):
     assert read(tmp_path, f"20260101_120015 -12  0.3 1158 ~ {text}")[0].message == message
+
+
+@pytest.mark.parametrize(
+    ("stamps", "slots"),
+    [
+        ("1_235930 1_235945 2_235945 2_000000", [-2, -1, -1, 0]),
+        ("1_235930 2_235930 2_235945", [-2, -2, -1]),
+        ("2_235945 2_000000", [-1, 0]),  # A new month's log begins so.
+        ("1_235945 2_000000", [-1, 0]),
+        ("1_120000 2_235945", [-2880, -1]),
+        ("1_080000 1_235945 2_090000", [-3840, -1, 2160]),  # A quiet band.
+        ("1_235945", [-1]),
+    ],
+)
+def test_jtdx_lines_that_were_written_after_midnight_keep_their_day(tmp_path, stamps, slots):
+    log = "".join(f"2026010{stamp} -12  0.3 1158 ~ CQ K1ABC FN42\n" for stamp in stamps.split())
+    midnight = NOON + 43_200
+    assert [(line.time - midnight) / 15 for line in read(tmp_path, log)] == slots
+
+
+@pytest.mark.filterwarnings("error")
+def test_superhound_lines_and_lines_with_no_date_are_read(tmp_path):
+    assert read(tmp_path, WSJTX.replace("x FT8   ", "x FT8_SH")) == EXPECTED
+    assert [line.time for line in read(tmp_path, WSJTX.replace("260101_12", "000000_00"))] == [
+        15,
+        30,
+    ]
 
 
 def test_damaged_lines_are_skipped_with_a_warning(tmp_path):
