@@ -14,7 +14,7 @@ other slots.
 from collections.abc import Sequence
 
 import semosd_jax as so
-from semosd_jax.cli import flags, ft8_comparison, ft8_demo, hardware, options, process
+from semosd_jax.cli import flags, ft8_demo, hardware, options, process
 from semosd_jax.cli.flags import Flag
 from semosd_jax.cli.ft8_inputs import Source
 from semosd_jax.cli.ft8_station import Station
@@ -30,12 +30,18 @@ FLAGS = {
     "second_look": Flag(bool, True, "Decode a recorded slot again with what later ones taught."),
     "sample": Flag(str, None, "An ALL.TXT of earlier traffic that the history starts from."),
     "memory": Flag(str, None, "Read the history from this file, and save it. It holds call signs."),
+    "prior": Flag(
+        str, None, "A prior that training.ft8_prior fitted, in place of the bundled one."
+    ),
     "watch": Flag(bool, False, "Follow the folder as files arrive, until Ctrl-C."),
     "backlog": Flag(bool, True, "--watch starts with the files that are there. Off: --nobacklog."),
     "compare": Flag(
         str, None, "Show what is added to this ALL.TXT. --watch finds WSJT-X's itself."
     ),
     "udp": Flag(str, None, "Send the decodes to HOST:PORT, in WSJT-X's UDP format."),
+    "station": Flag(
+        str, None, "Your CALL,GRID for --udp, without which GridTracker shows nothing."
+    ),
     "dial_mhz": Flag(float, 0.0, "The receiver's frequency, where a file does not hold it."),
     "sample_rate": Flag(int, 12_000, "Of raw audio on a pipe, in Hz."),
     "sample_format": Flag(str, "int16", "Of raw audio on a pipe, such as uint8, int24 or float32."),
@@ -58,15 +64,17 @@ def main(argv: Sequence[str]) -> None:
     for name in ("sample", "memory"):
         if getattr(args, name) is not None and not args.history:
             raise InputError(f"--{name} starts the history, so it cannot go with --nohistory")
+    if args.station is not None and args.udp is None:
+        raise InputError("--station needs --udp")
     check_range("--min_confidence", args.min_confidence, LEAST_CONFIDENCE, 1)
     hardware.claim(args)
     source = Source(args)
-    if source.watched and args.compare is None:
-        args.compare = ft8_comparison.beside(source.watched)
     args.second_look &= not args.demo  # The demo shows each slot as it is decoded.
-    receiver = so.ft8.Receiver(min_confidence=args.min_confidence, history=args.history)
-    with Station(args, receiver) as station:
-        source.done = station.journal.done
+    receiver = so.ft8.Receiver(
+        min_confidence=args.min_confidence, history=args.history, prior=args.prior
+    )
+    with Station(args, receiver, source.watched) as station:
+        source.done, source.catalogue = station.journal.done, station.journal.catalogue
         if source.pipe or source.watched:
             station.prepare()
         if args.demo:

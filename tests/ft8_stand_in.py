@@ -18,6 +18,7 @@ RATE, SLOT = 12_000, 180_000
 CALLS = ["K1" + "".join(letters) for letters in itertools.product("ABCD", repeat=3)]
 WEAK = 4  # Of each ten stations, those from this one on are not found early.
 FAINT = 9  # And this one only once it is in the memory, or if its sample is doubled.
+DOUBTFUL = 8  # This one has a confidence of 0.995.
 _MARK_S, _LOWEST = 3.5, 8000
 
 
@@ -69,15 +70,18 @@ class Receiver(ft8.Receiver):
             is_faint = station % 10 == FAINT and audio[at + 1] > -0.1
             if not -2.5 <= dt_s <= 3.5 or (is_faint and CALLS[station] not in memory.calls):
                 continue
-            one = decode(message(station), from_history=is_faint)
+            one = decode(message(station), 0.995 if station % 10 == DOUBTFUL else 1.0, is_faint)
             found.append(one._replace(dt_s=dt_s, frequency_hz=300.0 + 40 * station))
         found = [one for one in found if one.message not in [old.message for old in known]]
+        learnt, found = found, [one for one in found if one.confidence >= self.min_confidence]
         strong = [one for one in found if (one.frequency_hz - 300) / 40 % 10 < WEAK]
         if early:
             early(strong[::-1])
         found = found if seconds else strong
         if self.history:
-            self.memory = remember(memory, self._seconds(time), heard(found))
+            self.memory = remember(
+                memory, self._seconds(time), heard(learnt if seconds else strong)
+            )
         return found
 
 

@@ -11,10 +11,12 @@ from semosd_jax.cli import terminal
 from semosd_jax.errors import InputError, check_integer, check_range
 from semosd_jax.io import audio, audio_folder, ft8_logs
 from semosd_jax.io.audio import Audio
+from semosd_jax.io.audio_catalogue import Catalogue
 from semosd_jax.io.audio_pipe import Layout, Pipe
 from semosd_jax.receivers.ft8 import memory as memories
 from semosd_jax.receivers.ft8.memory import Memory
 from semosd_jax.receivers.ft8.protocol import SLOT_S
+from semosd_jax.receivers.ft8.records import HOUR
 from semosd_jax.receivers.ft8.slots import Done
 
 Piece = TypeVar("Piece")
@@ -27,6 +29,7 @@ class Source:
       pipe: If the audio is on standard input.
       watched: The folder of `--watch`.
       done: Files within it are not read.
+      catalogue: The files that earlier runs met.
       failures: How many files got such a line.
     """
 
@@ -37,7 +40,7 @@ class Source:
         self._channel, self._dial_mhz = args.audio_channel, args.dial_mhz
         self.pipe: Pipe | None = None
         self.watched: Path | None = None
-        self.done, self.failures = Done(), 0
+        self.done, self.catalogue, self.failures = Done(), Catalogue(), 0
         self._pieces: Iterator[Audio | None]
         layout = Layout(args.sample_rate, args.sample_format, args.channels)
         is_piped = "-" in args.paths
@@ -63,8 +66,10 @@ class Source:
         for piece in self._surviving(self._pieces) if self.pipe else self._pieces:
             yield piece and piece._replace(dial_mhz=piece.dial_mhz or self._dial_mhz)
 
-    def _read(self, file: Path, skip: int = 0) -> Iterator[Audio]:
-        return self._surviving(audio.read_file(file, self._channel, self.done.covers, skip))
+    def _read(self, file: Path) -> Iterator[Audio]:
+        return self._surviving(
+            audio.read_file(file, self.catalogue, self._channel, self.done.covers)
+        )
 
     def _surviving(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
         try:
@@ -90,6 +95,19 @@ class Sample:
 
     def before(self, first: Audio, memory: Memory) -> Memory:
         """`learnt`, without lines from the audio's own time on, which would be its answers."""
+        if undated := [line.time for line in self._lines if line.time < ft8_logs.DAY_S]:
+            # They follow what the memory holds, or else end an hour before the audio.
+            shift = max(memory.slot + 1, 0) * SLOT_S
+            if first.time is not None:
+                shift = (first.time // SLOT_S - HOUR) * SLOT_S - max(undated)
+            terminal.note(f"{self._path}: lines with no date are taken as earlier than the audio")
+            self._learnt, self._lines = (
+                None,
+                [
+                    line._replace(time=line.time + shift * (line.time < ft8_logs.DAY_S))
+                    for line in self._lines
+                ],
+            )
         if first.time is None:
             terminal.note(f"the audio has no time, so all of {self._path} is taken as earlier")
             return self.learnt(memory)

@@ -2,12 +2,13 @@
 
 `progress.npz` is replaced in one step before anything else is touched. It holds the text that is
 about to be added to each file and where, so the next run can finish a write that was cut short. It
-also holds which audio is done, the memory at that point, and the lines written beyond it.
+also holds which audio is done, the memories at that point, and the lines written beyond it.
 """
 
 import contextlib
 import hashlib
 import json
+import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,16 +16,20 @@ from typing import Any
 
 import numpy as np
 
-from semosd_jax.cli import ft8_output, terminal
+from semosd_jax.cli import ft8_output, ft8_progress, terminal
 from semosd_jax.errors import InputError
-from semosd_jax.io import files, npz, paths
-from semosd_jax.receivers.ft8.memory import Memory, from_arrays, to_arrays
+from semosd_jax.io import files, paths
+from semosd_jax.io.audio_catalogue import Catalogue, Entry
+from semosd_jax.receivers.ft8.bands import Band, Bands
+from semosd_jax.receivers.ft8.memory import Memory, to_arrays
+from semosd_jax.receivers.ft8.protocol import SLOT_S
+from semosd_jax.receivers.ft8.receiver import Decode
 from semosd_jax.receivers.ft8.slots import Done, Slot, Span
 
-PROGRESS, TABLE, LOG = "progress.npz", "decodes.csv", "ALL.TXT"
-_VERSION = 1
+PROGRESS, TABLE, LOG, CATALOGUE = "progress.npz", "decodes.csv", "ALL.TXT", "audio_files.jsonl"
 _HEADER = files.csv_text([ft8_output.COLUMNS])
-_MAX_UNFINISHED = 4096  # Lines. Those of a live pipe's last slot are never asked for again.
+_STEP_S = 5  # A line is known by its source, its bits and its start to within one such step.
+_MAX_UNFINISHED = 1024  # Steps. The lines of a live pipe's last slot are never asked for again.
 
 
 class Journal(contextlib.ExitStack):
@@ -34,20 +39,22 @@ class Journal(contextlib.ExitStack):
 
     Attributes:
       folder: `--out`.
-      memory: To go on from.
-      done: The audio that earlier runs finished.
+      bands: The memories to go on from.
+      done: The audio that is finished.
+      catalogue: The audio files that have been met.
     """
 
     def __init__(self, out: str | None, memory: str | None, settings: dict[str, Any]) -> None:
         super().__init__()
         self.folder = paths.local(out) if out else None
         self._file, self._settings = paths.local(memory) if memory else None, settings
-        self.memory, self._digest, self.done = Memory.empty(), "", Done()
+        start, self._digest = Memory.empty(), ""
         if self._file and self._file.exists():
-            self.memory = Memory.load(self._file)
-            self._digest = _digest(self.memory)
-        self._finished = Done()
-        self._unfinished: dict[str, None] = {}
+            start = Memory.load(self._file)
+            self._digest = _digest(start)
+        self.bands, self.done, self.catalogue = Bands([Band(start)]), Done(), Catalogue()
+        # The lines written for slots that may come again: their bits, by source and step.
+        self._unfinished: dict[tuple[str, int], list[str]] = {}
 
     def __enter__(self) -> "Journal":
         with contextlib.ExitStack() as undo:
@@ -55,7 +62,7 @@ class Journal(contextlib.ExitStack):
             if self.folder:
                 self._open(self.folder)
             is_new = self._file is not None and not self._digest
-            self._commit([], self.memory)  # So that a bad path shows at once.
+            self._commit([], self.bands.latest.memory)  # So that a bad path shows at once.
             if is_new:
                 terminal.note(f"{self._file} will hold the call signs, grids and messages heard")
             undo.pop_all()
@@ -67,21 +74,33 @@ class Journal(contextlib.ExitStack):
         Args:
           slots: In order.
           latest: For the memory file.
-          finished: They will get no more decodes, and a later run is to go on from them.
+          finished: They get no more decodes from this audio, and a later run goes on from them.
         """
         fresh = []
         for slot in slots:
-            prefix = f"{slot.span.source} {round(slot.span.start / 5)} "
-            keyed = {prefix + np.packbits(one.bits).tobytes().hex(): one for one in slot.decodes}
-            new = [one for key, one in keyed.items() if key not in self._unfinished]
+            new = [one for one in slot.decodes if self._is_new(slot.span, one)]
             fresh.append(slot._replace(decodes=new))
-            keys = [*self._unfinished, *keyed][-_MAX_UNFINISHED:]
             if finished:
-                keys, self.memory = [key for key in keys if not key.startswith(prefix)], slot.memory
-                self._finished.add(slot.span)
-            self._unfinished = dict.fromkeys(keys)
+                time = slot.time if slot.is_utc else math.inf
+                self.bands.serve(slot.span.source, slot.dial_mhz, time).memory = slot.memory
+                self.done.add(slot.span)
+        for source, step in list(self._unfinished):
+            middle = step * _STEP_S + SLOT_S / 2
+            is_complete = self.done.is_complete(source, middle, middle)
+            if is_complete or len(self._unfinished) > _MAX_UNFINISHED:
+                del self._unfinished[source, step]
         self._commit(fresh, latest)
         return fresh
+
+    def _is_new(self, span: Span, decode: Decode) -> bool:
+        """Whether a line was not written before, also by a cut that differed. From now on it is."""
+        step = round((span.start + decode.dt_s) / _STEP_S)
+        bits = np.packbits(decode.bits).tobytes().hex()
+        near = (self._unfinished.get((span.source, step + own), ()) for own in (-1, 0, 1))
+        if any(bits in written for written in near):
+            return False
+        self._unfinished.setdefault((span.source, step), []).append(bits)
+        return True
 
     def _open(self, folder: Path) -> None:
         if folder.exists() and not folder.is_dir():
@@ -94,42 +113,46 @@ class Journal(contextlib.ExitStack):
         self.enter_context(files.locked(folder))
         if any(_size(folder / name) for name in (TABLE, LOG)):  # Without them it starts afresh.
             self._resume(folder, folder / PROGRESS)
+        else:
+            (folder / CATALOGUE).unlink(missing_ok=True)
 
     def _resume(self, folder: Path, path: Path) -> None:
         with files.refusing(
             f"{path} is damaged: choose another --out", LookupError, ValueError, TypeError
         ):
-            arrays = npz.load(path, _VERSION, "FT8 progress")
-            state = json.loads(arrays["progress"].tobytes())
+            state, bands = ft8_progress.load(path)
             files.check_same_settings(folder, state["settings"], self._settings)
-            spans = [Span(*fields) for fields in state["done"]]
-            self.done, self._finished = Done(spans), Done(spans)
-            self._unfinished = dict.fromkeys(state["unfinished"])
+            self.done = Done(Span(*fields) for fields in state["done"])
+            for source, step, lines in state["unfinished"]:
+                self._unfinished.setdefault((source, step), []).extend(lines)
             # The memory file may be a step behind or some slots ahead. Any other is the user's.
             if self._digest in state["digests"] or not self._file:
-                self.memory = from_arrays(arrays, path)
-            for name in (TABLE, LOG):
+                self.bands = bands
+            for name in state["writes"].keys() & {TABLE, LOG, CATALOGUE}:
                 _complete(folder / name, *state["writes"][name])
+        damaged = f"{folder / CATALOGUE} is damaged: delete it, or choose another --out"
+        with files.refusing(damaged, ValueError, TypeError), (folder / CATALOGUE).open("a+") as met:
+            met.seek(0)
+            self.catalogue = Catalogue(Entry(*json.loads(line)) for line in met)
 
     def _commit(self, slots: list[Slot], latest: Memory) -> None:
         digest = _digest(latest) if self._file else ""
         if self.folder:
             header = "" if _size(self.folder / TABLE) else _HEADER
             texts = {TABLE: header + ft8_output.table(slots), LOG: ft8_output.log(slots)}
+            texts[CATALOGUE] = "".join(f"{json.dumps(entry)}\n" for entry in self.catalogue.new)
             writes = {name: (_size(self.folder / name), text) for name, text in texts.items()}
             state = {
                 "settings": self._settings,
-                "done": self._finished.spans,
-                "unfinished": list(self._unfinished),
+                "done": self.done.spans,
+                "unfinished": [(*key, lines) for key, lines in self._unfinished.items()],
                 "digests": [self._digest, digest],
                 "writes": writes,
             }
-            progress = np.frombuffer(json.dumps(state).encode(), np.uint8)
-            npz.save(
-                self.folder / PROGRESS, _VERSION, to_arrays(self.memory) | {"progress": progress}
-            )
+            ft8_progress.save(self.folder / PROGRESS, state, self.bands)
             for name, write in writes.items():
                 _complete(self.folder / name, *write)
+        self.catalogue.new.clear()
         if self._file and digest != self._digest:
             latest.save(self._file)
             self._digest = digest

@@ -4,17 +4,18 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from types import SimpleNamespace
 
 from semosd_jax.cli import ft8_comparison, ft8_output, stopping, terminal
 from semosd_jax.cli.ft8_inputs import Sample
 from semosd_jax.cli.ft8_journal import Journal
-from semosd_jax.io import wsjtx_udp
+from semosd_jax.io import files, wsjtx_udp
 from semosd_jax.io.audio import Audio
 from semosd_jax.io.audio_pipe import Pipe
 from semosd_jax.io.ft8_logs import Line
 from semosd_jax.receivers.ft8 import simulation
-from semosd_jax.receivers.ft8.memory import Memory
+from semosd_jax.receivers.ft8.bands import Bands
 from semosd_jax.receivers.ft8.monitor import Monitor
 from semosd_jax.receivers.ft8.passes import SURE
 from semosd_jax.receivers.ft8.picture import Waterfall
@@ -26,7 +27,7 @@ _DRAWN, _DRAWN_LIVE = 40, 8  # Slots.
 _REDRAW_S = 55.0
 _EMPTY_SLOTS = 4  # At the start of a run, before a hint.
 _IDLE_S = (0.3, 5.0)  # How long after a slot the picture may be drawn, without delaying the next.
-_ON_AIR_S = 120.0  # Older decodes are marked as from a recording, so that nobody reports them.
+ON_AIR_S = 120.0  # Older decodes are not sent by UDP, where they would be reported as live.
 
 
 class _StopError(Exception):
@@ -41,14 +42,14 @@ class Station(contextlib.ExitStack):
       show: Prints a slot's decodes.
     """
 
-    def __init__(self, args: SimpleNamespace, receiver: Receiver) -> None:
+    def __init__(self, args: SimpleNamespace, receiver: Receiver, watched: Path | None) -> None:
         super().__init__()
         settings = {name: getattr(args, name) for name in ("min_confidence", "history")}
         self.journal, self.show = Journal(args.out, args.memory, settings), ft8_output.show
         self._monitor = Monitor(receiver, second_look=args.second_look, early=self._early)
         self._sample = Sample(args.sample) if args.sample is not None else None
-        self._other = ft8_comparison.Comparison(args.compare) if args.compare else None
-        self._udp = wsjtx_udp.Sender(args.udp) if args.udp is not None else None
+        self._other = ft8_comparison.Comparison(args.compare, watched)
+        self._udp = wsjtx_udp.Sender(args.udp, args.station) if args.udp is not None else None
         self._dial_mhz, self._picture = args.dial_mhz, Waterfall(_DRAWN)
         self._last_slot, self._drawn, self._is_stale, self._empty = 0.0, -_REDRAW_S, False, 0.0
 
@@ -56,7 +57,8 @@ class Station(contextlib.ExitStack):
         if self._udp:
             self.callback(self._udp.close)
         self.enter_context(self.journal)
-        self._monitor.receiver.memory, self._monitor.done = self.journal.memory, self.journal.done
+        self._monitor.done, self._monitor.bands = self.journal.done, Bands(self.journal.bands.all)
+        self._monitor.receiver.memory = self.journal.bands.latest.memory
         if self.journal.done.spans:
             terminal.note(f"audio that {self.journal.folder} has decoded already is passed over")
         return self
@@ -115,11 +117,11 @@ class Station(contextlib.ExitStack):
             yield piece
 
     def _early(self, slot: Slot) -> None:
-        self._publish([slot], finished=False, latest=slot.memory)
+        self._publish([slot], finished=False)
 
-    def _publish(self, slots: list[Slot], *, finished: bool, latest: Memory | None = None) -> None:
+    def _publish(self, slots: list[Slot], *, finished: bool) -> None:
         """To the disk first, so that no line is shown and then lost."""
-        latest = latest or self._monitor.receiver.memory
+        latest = self._monitor.bands.latest.memory
         for slot in self.journal.add(slots, latest, finished=finished):
             self.show(slot)
             if self._udp:
@@ -134,8 +136,7 @@ class Station(contextlib.ExitStack):
                 "upper sideband"
             )
         self._last_slot, self._is_stale = time.monotonic(), True
-        if self._other:
-            self._other.add(slot)
+        self._other.add(slot)
 
     def _idle(self) -> None:
         if self._udp:
@@ -146,7 +147,7 @@ class Station(contextlib.ExitStack):
             self._draw()
 
     def _compare(self, *, at_end: bool = False) -> None:
-        for when, added in self._other.added(at_end=at_end) if self._other else ():
+        for when, added in self._other.added(at_end=at_end):
             self._picture.mark(when, added)
             self._is_stale = True
 
@@ -160,16 +161,18 @@ class Station(contextlib.ExitStack):
         self._draw()
         if self._last_slot:
             terminal.note(self._picture.summary())
-            if self._other:
-                terminal.note(self._other.summary())
+            if compared := self._other.summary():
+                terminal.note(compared)
 
 
 def _send(udp: wsjtx_udp.Sender, slot: Slot, finished: bool) -> None:
+    if not slot.is_utc or abs(time.time() - slot.time) > ON_AIR_S:
+        files.note("decodes with no UTC, or over two minutes from now, are not sent by UDP")
+        return
     udp.status(slot.dial_mhz, decoding=True)
-    off_air = not slot.is_utc or abs(time.time() - slot.time) > _ON_AIR_S
     for one in slot.decodes:
         signal = one.snr_db, one.dt_s + slot.offset_s, one.frequency_hz
         line = Line(slot.time, slot.dial_mhz, *signal, one.message)
-        udp.decode(line, low_confidence=one.confidence < SURE, off_air=off_air)
+        udp.decode(line, low_confidence=one.from_history or one.confidence < SURE)
     if finished:
         udp.status(slot.dial_mhz, decoding=False)

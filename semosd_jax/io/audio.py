@@ -14,7 +14,9 @@ from jaxtyping import Float
 
 from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io import files
-from semosd_jax.io.ft8_logs import SLOT_S, utc_of
+from semosd_jax.io.audio_catalogue import Catalogue, Entry
+from semosd_jax.io.audio_names import read_name, time_order
+from semosd_jax.io.ft8_logs import SLOT_S
 
 SUFFIXES = (
     ".wav",
@@ -34,9 +36,7 @@ SHORTEST_S = 5.0  # Less cannot hold the 26 symbols that carry 77 bits, and a Co
 ONE_SLOT_S = 20.0  # A file up to this long is one slot, since a recorder may run over a little.
 
 _VALUES_A_READ = 2**22  # Over all channels, so that their number does not decide the memory used.
-_STAMP = re.compile(
-    r"(?<!\d)(\d\d|\d{4})-?(\d\d)-?(\d\d)[_T -](\d\d)[-_:.]?(\d\d)[-_:.]?(\d\d)(?!\d)", re.ASCII
-)
+_KNOWN_BY_S = 4  # Less than can be decoded, so a file is known before any line comes from it.
 # WSJT-X and JTDX put "Mode=FT8; Freq=14.074000; ..." in the comment of the files that they save.
 _COMMENT = re.compile(r"Mode=([^,;]+)[,;].*?Freq=(\d{1,6}[.,]\d+)")
 # libsndfile reads what there is of a file that is cut short, and says so only in its log.
@@ -90,7 +90,7 @@ class Channel:
 
 
 def fingerprint(data: bytes) -> str:
-    """The source of audio that has no time, by which a later run knows it again."""
+    """A short name for some audio, by which a later run knows it again."""
     return hashlib.sha256(data).hexdigest()[:16]
 
 
@@ -101,41 +101,54 @@ def read_audio(
 
     Args:
       paths: WAV, FLAC or whatever else libsndfile reads. A name such as `200101_120015.wav` gives
-        the UTC of the first sample.
+        the UTC of the first sample, and one with `14074000Hz` the dial frequency. Files that
+        overlap in time get different sources.
       channel: From 1. By default the first that is within 20 dB of the loudest.
 
     Raises:
       InputError: At a damaged file, after the part of it that could be read.
     """
+    catalogue = Catalogue()
     for file in in_time_order([paths] if isinstance(paths, str | os.PathLike) else paths):
-        yield from read_file(file, channel)
+        yield from read_file(file, catalogue, channel)
 
 
 def read_file(
-    path: Path, channel: int | None = None, is_done: IsDone | None = None, skip: int = 0
+    path: Path, catalogue: Catalogue, channel: int | None = None, is_done: IsDone | None = None
 ) -> Iterator[Audio]:
-    """The pieces of one file, after `skip` samples. There are none if it `is_done`."""
+    """The pieces of one file, or none if it `is_done`.
+
+    If it is the one that was read last of its source, only what it has gained since is given.
+    """
     with _opened(path) as sound:
         rate, header = sound.samplerate, _COMMENT.search(sound.comment)
         if header and header[1] != "FT8":
             files.note(f"files that were saved in the mode {header[1]} are passed over")
             return
-        dial_mhz = float(header[2].replace(",", ".")) if header else 0.0
-        if (time := _start(path, sound.frames / rate)) is not None:
-            source = _STAMP.sub("*", path.stem, count=1)
-            if is_done and is_done(source, time, time + sound.frames / rate):
+        name, length_s = read_name(path), sound.frames / rate
+        if name.has_unread_time:
+            files.note(
+                f"cannot read a time in names such as {re.sub('[0-9]', '#', path.name)}, so their "
+                "lines have no UTC: name them as yymmdd_hhmmss"
+            )
+        dial_mhz = float(header[2].replace(",", ".")) if header else name.dial_mhz
+        time = None if name.time is None else _start(name.time, length_s)
+        picked, position, is_silent = Channel(channel, sound.channels, path), 0, True
+        if length_s >= SHORTEST_S:
+            own, begin = _first_sound(path, channel), time or 0.0
+            series = _contents_fingerprint(path) if time is None else name.series
+            entry = catalogue.enter(Entry(series, begin, begin + length_s, own), path.parent)
+            if time is not None and is_done and is_done(entry.source, time, time + length_s):
                 return
-        else:
-            source = _contents_fingerprint(path)
-        picked, position, is_silent = Channel(channel, sound.channels, path), skip, not skip
-        if sound.frames >= SHORTEST_S * rate:
+            if position := catalogue.first_unread(entry, sound.frames, has_time=time is not None):
+                sound.seek(position)
+                is_silent = False
             count = min(round(SLOT_S * rate), _VALUES_A_READ // sound.channels)
-            if skip:
-                sound.seek(min(skip, sound.frames))
             while len(samples := picked.of(sound.read(count, "float32", always_2d=True))):
                 start = None if time is None else time + position / rate
-                yield Audio(samples, rate, start, dial_mhz, source)
                 position, is_silent = position + len(samples), is_silent and not np.ptp(samples)
+                catalogue.note_read(entry, position)
+                yield Audio(samples, rate, start, dial_mhz, entry.source)
         if not sound.frames and path.stat().st_size > 2**16:  # Its recorder was killed.
             raise InputError(f"{path} has a header that says it is empty: pipe it in, with -")
         seconds = (position or sound.frames) / rate
@@ -194,30 +207,26 @@ def _contents_fingerprint(path: Path) -> str:
         return fingerprint(os.fsencode(path.name) + stream.read(2**16))
 
 
-def _start(path: Path, seconds: float) -> float | None:
+def _first_sound(path: Path, channel: int | None) -> str:
+    """A fingerprint of a file's name and first seconds of sound, which any longer copy shares."""
+    with _opened(path) as sound:
+        picked = Channel(channel, sound.channels, path)
+        count = min(_KNOWN_BY_S * sound.samplerate, _VALUES_A_READ // sound.channels)
+        while len(samples := picked.of(sound.read(count, "float32", always_2d=True))):
+            if np.ptp(samples):
+                break
+    return fingerprint(os.fsencode(path.stem) + samples.tobytes())
+
+
+def _start(named: float, seconds: float) -> float:
     """A file of one slot may be named a second early or late."""
-    if (time := time_in_name(path)) is None:
-        return None
-    slot = round(time / SLOT_S) * SLOT_S
-    return slot if seconds <= ONE_SLOT_S and abs(time - slot) <= 1 else time
+    slot = round(named / SLOT_S) * SLOT_S
+    return slot if seconds <= ONE_SLOT_S and abs(named - slot) <= 1 else named
 
 
 def time_in_name(path: files.PathLike) -> float | None:
     """The UTC in a name such as `200101_120015` or `2020-01-01T12_00_15Z`, in POSIX seconds."""
-    if (stamp := _STAMP.search(Path(path).name)) is None:
-        return None
-    time = utc_of("".join(stamp.group(1, 2, 3)), "".join(stamp.group(4, 5, 6)))
-    return time if time is not None and 0 <= time < 2**32 else None
-
-
-def time_order(file: Path) -> tuple[bool, float, list[str]]:
-    """A key to sort by. Files with no time come last, with `9.wav` before `10.wav`."""
-    time, words = time_in_name(file), re.split(r"([0-9]+)", file.name)
-    return (
-        time is None,
-        time or 0,
-        [word.rjust(20, "0") if word.isdigit() else word for word in words],
-    )
+    return read_name(path).time
 
 
 def in_time_order(paths: Iterable[files.PathLike]) -> list[Path]:

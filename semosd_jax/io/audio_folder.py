@@ -1,8 +1,9 @@
 """Follows a folder as audio files arrive in it. It only reads."""
 
+import bisect
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from semosd_jax.errors import InputError
 from semosd_jax.io import audio
 from semosd_jax.io.audio import Audio
+from semosd_jax.io.audio_names import read_name, time_order
 
 POLL_S = 0.1
 # A file is read once it has not changed for the first time if it holds a whole slot and all that
@@ -17,7 +19,7 @@ POLL_S = 0.1
 SETTLED_S, PATIENCE_S = 0.2, 12.0
 _WHOLE_S = 14.0
 _RESCAN_S = 2.0  # A folder's own time stamp can be coarse, or cached on a network.
-_RECENT = 8  # So many of the files that were read are still watched, in case they grow.
+_RECENT = 32  # So many files that were read are watched in case they grow, and all that were short.
 
 
 @dataclasses.dataclass
@@ -26,7 +28,7 @@ class _File:
     state: tuple[int, float] | None = None  # Its size and time stamp.
     since: float = 0.0
     is_read: bool = False
-    samples: int = 0
+    was_whole: bool = False
 
     def look(self) -> None:
         try:
@@ -46,7 +48,7 @@ class _File:
 
 
 def watch(
-    folder: Path, read: Callable[[Path, int], Iterator[Audio]], backlog: bool = True
+    folder: Path, read: Callable[[Path], Iterator[Audio]], backlog: bool = True
 ) -> Iterator[Audio | None]:
     """Each file's audio in time order, for ever, and None while it waits.
 
@@ -54,7 +56,8 @@ def watch(
 
     Args:
       folder: It may be empty.
-      read: Gives a file's pieces after so many samples.
+      read: Gives a file's pieces. It is asked again for a file that has changed, and for the
+        neighbours of one that came late.
       backlog: Whether the files that are there already are read too.
     """
     if not folder.is_dir():
@@ -63,35 +66,58 @@ def watch(
 
 
 def _watch(
-    folder: Path, read: Callable[[Path, int], Iterator[Audio]], seen: set[Path]
+    folder: Path, read: Callable[[Path], Iterator[Audio]], seen: set[Path]
 ) -> Iterator[Audio | None]:
     waiting: list[_File] = []
-    recent: list[_File] = []
+    watched: list[_File] = []  # Those that were read, and may change.
+    series: dict[str, list[Path]] = {}  # All that were read, in time order.
     scanned, stamp, overdue = -np.inf, 0, np.inf
     while True:
         changed, stamp = stamp, folder.stat().st_mtime_ns
+        looked_at = watched[-_RECENT:]
         if changed != stamp or time.monotonic() - scanned > _RESCAN_S:
             present, scanned = set(audio.audio_in(folder)), time.monotonic()
             if new := present - seen:
                 waiting += map(_File, new)
-                waiting.sort(key=lambda file: audio.time_order(file.path))
+                waiting.sort(key=lambda file: time_order(file.path))
+            for gone in seen - present:
+                if gone in (own := series.get(read_name(gone).series, [])):
+                    own.remove(gone)
+            short = [file for file in watched[:-_RECENT] if not file.was_whole]
+            looked_at = watched = [file for file in short + looked_at if file.path in present]
             seen = present
-        for file in [*recent, *waiting[:_RECENT]]:
+        for file in [*looked_at, *waiting[:_RECENT]]:
             file.look()
-        grown = next((file for file in recent if not file.is_read and file.is_ready()), None)
+        grown = next((file for file in looked_at if not file.is_read and file.is_ready()), None)
         if not grown and waiting and waiting[0].is_read:
             waiting.pop(0)
         elif grown or (waiting and waiting[0].is_ready()):
             file = grown or waiting.pop(0)
-            file.is_read = True
-            recent = recent if grown else [*recent, file][-_RECENT:]
-            for piece in read(file.path, file.samples):
-                file.samples += len(piece.samples)
-                yield piece._replace(live=True)
-                overdue = time.monotonic() + file.samples / piece.sample_rate + PATIENCE_S
+            file.is_read, file.was_whole = True, audio.whole_seconds(file.path) >= _WHOLE_S
+            watched = [*(other for other in watched if other is not file), file]
+            seconds = 0.0
+            for path in _around(file.path, series.setdefault(read_name(file.path).series, [])):
+                for piece in read(path):
+                    seconds += len(piece.samples) / piece.sample_rate
+                    yield piece._replace(live=True)
+                    overdue = time.monotonic() + seconds + PATIENCE_S
         elif time.monotonic() > overdue and not waiting:
             overdue = np.inf
             yield Audio(np.zeros(0, np.float32), audio.LOWEST_RATE, live=True)
         else:
             yield None
             time.sleep(POLL_S)
+
+
+def _around(path: Path, series: list[Path]) -> Iterable[Path]:
+    """Adds a file to those of its series that were read, and returns what to read for it.
+
+    A slot may lie across two files. So one that is not the newest needs its neighbours, and then
+    the newest again, for the next file to join.
+    """
+    at = bisect.bisect_left(series, time_order(path), key=time_order)
+    if series[at : at + 1] != [path]:
+        series.insert(at, path)
+    if path == series[-1]:
+        return [path]
+    return dict.fromkeys([*series[max(at - 1, 0) : at + 2], series[-1]])

@@ -1,13 +1,12 @@
 import struct
 import wave
-from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 import soundfile
 
 from semosd_jax.errors import InputError, InputWarning
-from semosd_jax.io.audio import in_time_order, read_audio, time_in_name, whole_seconds
+from semosd_jax.io.audio import in_time_order, read_audio, whole_seconds
 
 
 def tone(rate=8000, seconds=6.0):
@@ -137,15 +136,6 @@ def test_the_dial_and_the_mode_that_wsjtx_saves(comment, tmp_path):
             sound.write(tone())
     with pytest.warns(InputWarning, match="mode FT4"):
         assert [piece.dial_mhz for piece in read_audio(tmp_path)] == [7.074]
-
-
-def test_the_time_in_a_name():
-    names = ["200101_120015.wav", "20200101_120015.WAV", "rx2_20200101T120015Z_14074.flac"]
-    names += ["websdr_2020-01-01T12_00_15Z_14074.0kHz.wav"]
-    expected = datetime(2020, 1, 1, 12, 0, 15, tzinfo=UTC).timestamp()
-    assert [time_in_name(name) for name in names] == [expected] * 4
-    names = ["120015.wav", "000000_000001.wav", "201301_120015.wav", "200101_120015/a.wav"]
-    assert [time_in_name(name) for name in names] == [None] * 4
 
 
 def test_files_and_folders_are_taken_once_and_in_time_order(tmp_path):

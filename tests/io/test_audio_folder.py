@@ -5,6 +5,7 @@ import pytest
 import soundfile
 
 from semosd_jax.io import audio, audio_folder
+from semosd_jax.io.audio_catalogue import Catalogue
 
 
 @pytest.fixture
@@ -12,7 +13,8 @@ def poll(tmp_path, monkeypatch):
     """Gives the pieces that come in ten looks at the folder."""
     for name in ("POLL_S", "SETTLED_S", "_RESCAN_S"):
         monkeypatch.setattr(audio_folder, name, 0)
-    pieces = audio_folder.watch(tmp_path, lambda path, skip: audio.read_file(path, skip=skip))
+    catalogue = Catalogue()
+    pieces = audio_folder.watch(tmp_path, lambda path: audio.read_file(path, catalogue))
     return lambda: [piece for piece in itertools.islice(pieces, 10) if piece]
 
 

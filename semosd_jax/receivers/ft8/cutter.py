@@ -115,7 +115,7 @@ class Cutter:
 
     def advance(self, heard: Sequence[Decode]) -> Span:
         """Goes on from a slot with these sure messages, and returns what that slot covered."""
-        start = self.start
+        start, lacks_s = self.start, self.tape.lacks_s(self.start)
         self._is_sure = len(heard) >= rhythm.ENOUGH
         if heard:
             self._recent = [(one.bits.tobytes(), start + one.dt_s) for one in heard]
@@ -126,10 +126,16 @@ class Cutter:
             self.start -= math.remainder(self._by_clock, p.SLOT_S)
         self.start += p.SLOT_S
         self.tape.forget(self.start - _KEPT_S)
-        state = self._floor, self._is_sure, self._has_heard
+        state = self._floor, self._is_sure, self._has_heard, lacks_s * (lacks_s > p.SYMBOL_S)
         return Span(self.tape.first.source, start, self.start, *state)
 
-    def skip(self, span: Span) -> None:
-        """Goes on from where an earlier run stopped."""
-        _, _, self.start, self._floor, self._is_sure, self._has_heard = span
+    def skip(self, span: Span) -> bool:
+        """Passes over what is done, unless the tape now has more of it. Says if it moved."""
+        if span.lacks_s and span.start > self.start:
+            self.start = span.start  # The tape may not reach its end yet.
+            return True
+        if span.lacks_s and self.tape.lacks_s(span.start) < span.lacks_s - p.SYMBOL_S:
+            return False
+        _, _, self.start, self._floor, self._is_sure, self._has_heard, _ = span
         self._error_s = self.error_s
+        return True

@@ -13,7 +13,7 @@ import numpy as np
 
 from semosd_jax.receivers.ft8 import parts, records
 from semosd_jax.receivers.ft8 import protocol as p
-from semosd_jax.receivers.ft8.memory import Memory, advance, delayed
+from semosd_jax.receivers.ft8.memory import Memory, delayed
 from semosd_jax.receivers.ft8.receiver import Decode
 
 CUTS_S = (0.0, -5.0, -10.0)  # All back in time, so that live audio need not be waited for.
@@ -21,7 +21,6 @@ ENOUGH = 4  # Fewer stations than this may have wrong clocks of their own.
 # A transmission is whole within the cut from -0.5 to 1.86 s. A cut stays while the median offset is
 # in this range, so that a right clock gives the offsets that WSJT-X does.
 _USUAL_DT_S, _CENTRED_DT_S = (-0.4, 1.5), 0.5
-_CROWD = 10  # So many messages with no known call are another band.
 
 
 def _median_dt_s(decodes: Sequence[Decode]) -> float:
@@ -54,28 +53,20 @@ def centred(start: float, decodes: Sequence[Decode], clock: float | None, memory
     return start + median - _CENTRED_DT_S
 
 
-def in_step(memory: Memory, time: float, decodes: Sequence[Decode], unrelated: bool) -> Memory:
+def in_step(memory: Memory, time: float, decodes: Sequence[Decode]) -> Memory:
     """The memory, or a corrected one if the slot at `time` shows that it is out of step.
 
     A station keeps to the even or the odd slots. If most have changed over, a slot went missing or
-    came twice. If no call is known, the dial was turned or the audio is `unrelated`, as it may be.
+    came twice.
     """
     plain = [decode for decode in decodes if not decode.from_history]
-    slot, stations = round(time / p.SLOT_S), memory.stations
-    is_recent = slot - records.last_used(stations) <= records.SHORT
-    if slot < memory.slot or not is_recent.any():
+    slot = round(time / p.SLOT_S)
+    if slot < memory.slot:
         return memory
     ages = [slot - int(own["heard"]) for _, own in _senders(memory, plain)]
     odd = [age % 2 for age in ages if age <= records.SHORT]
     if len(odd) >= ENOUGH and np.mean(odd) >= 0.8:
         return delayed(memory, slots=-1)
-    messages = [parts.parse(decode.bits) for decode in plain]
-    named = [call for one in messages for call in (one.sender, one.addressee) if call]
-    rows = [records.find(stations, call) for call in named if call.hash_bits == 22]
-    # After a single slot, the stations of the other half are still unknown.
-    is_telling = len(plain) >= _CROWD and memory.slot > memory.since
-    if (unrelated or is_telling) and plain and not any(row >= 0 for row in rows):
-        return advance(memory, time - p.SLOT_S, retuned=True)
     return memory
 
 

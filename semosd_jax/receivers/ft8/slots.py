@@ -12,11 +12,15 @@ from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.memory import Memory
 from semosd_jax.receivers.ft8.receiver import Decode
 
+_MAX_INCOMPLETE = 128  # Slots. The oldest beyond these are taken as complete.
+_SLIGHT_S = 1.5  # Those that lack only this much go first: some recorders cut every slot short.
+
 
 class Span(NamedTuple):
     """A stretch of one source, on its `Tape`'s time axis. It ends where the next slot starts.
 
-    The rest is what a `Cutter` needs to go on from there.
+    The next three fields are what a `Cutter` needs to go on from there. A slot that `lacks_s` of
+    its audio is incomplete, and is decoded again if more of that turns up.
     """
 
     source: str
@@ -25,6 +29,7 @@ class Span(NamedTuple):
     floor: float = 0.0
     is_sure: bool = True
     has_heard: bool = True
+    lacks_s: float = 0.0
 
 
 class Slot(NamedTuple):
@@ -57,34 +62,58 @@ class Slot(NamedTuple):
 
 
 class Done:
-    """Spans of audio, in order, with neighbours merged."""
+    """Spans of audio, in order, with complete neighbours merged."""
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
         self.spans = sorted(spans)
 
     def add(self, new: Span) -> None:
-        """A gap of less than half a slot is a cut that moved, not a slot that is missing."""
-        old = self.at(new.source, new.end - 1)
-        if old and not old.is_sure and old.end - new.end < 2 * p.SLOT_S:  # It was cut wrongly.
-            self.spans.remove(old)
-            new = new._replace(start=min(old.start, new.start))
-        at = bisect.bisect(self.spans, new)
-        merged: list[Span] = []
-        for span in [*self.spans[max(at - 1, 0) : at], new, *self.spans[at : at + 1]]:
-            last = merged[-1] if merged else None
-            if last and last.source == span.source and span.start < last.end + p.SLOT_S / 2:
-                merged[-1] = max(span, last, key=lambda own: own.end)._replace(start=last.start)
+        """Takes a slot, in place of what was cut wrongly there or lacked audio."""
+        spans = [own for old in self.spans if (own := _left_of(old, new))]
+        incomplete = sorted((span for span in spans if span.lacks_s), key=lambda span: span.start)
+        if len(incomplete) >= _MAX_INCOMPLETE:
+            oldest = min(incomplete, key=lambda span: span.lacks_s > _SLIGHT_S)
+            spans[spans.index(oldest)] = oldest._replace(lacks_s=0.0)
+        self.spans = []
+        for span in sorted([*spans, new]):
+            last = self.spans[-1] if self.spans else None
+            if last and _touch(last, span) and not (last.lacks_s or span.lacks_s):
+                later = max(span, last, key=lambda own: own.end)
+                self.spans[-1] = later._replace(start=last.start)
             else:
-                merged.append(span)
-        self.spans[max(at - 1, 0) : at + 1] = merged
+                self.spans.append(span)
 
     def at(self, source: str, time: float) -> Span | None:
-        """The span that holds a moment."""
+        """The span that holds a moment, or that follows it after a cut has moved."""
         index = bisect.bisect(self.spans, (source, time, np.inf)) - 1
-        span = self.spans[index] if index >= 0 else None
-        return span if span and span.source == source and time < span.end else None
+        if index < 0 or (span := self.spans[index]).source != source:
+            return None
+        if time < span.end:
+            return span
+        return next((own for own in self.spans[index + 1 : index + 2] if _touch(span, own)), None)
+
+    def is_complete(self, source: str, start: float, end: float) -> bool:
+        """Whether all of this audio was decoded, and will never be again."""
+        span = self.at(source, start)
+        return span is not None and not span.lacks_s and end <= span.end
 
     def covers(self, source: str, start: float, end: float) -> bool:
         """Whether no slot that is still to do can need this audio."""
-        span = self.at(source, start)
-        return span is not None and end + p.SLOT_S <= span.end
+        return self.is_complete(source, start, end + p.SLOT_S)
+
+
+def _touch(span: Span, later: Span) -> bool:
+    """A gap of less than half a slot is a cut that moved, not a slot that is missing."""
+    return span.source == later.source and later.start < span.end + p.SLOT_S / 2
+
+
+def _left_of(old: Span, new: Span) -> Span | None:
+    """What still counts as done of a span, once a new slot has been cut."""
+    if old.source != new.source or old.end <= new.start:
+        return old
+    if old.lacks_s and abs(old.start - new.start) <= p.SLOT_S / 2:
+        return None
+    is_silent = not old.is_sure and old.floor <= new.start  # It heard nothing from there on.
+    if is_silent and old.start < new.end - 1 and old.end - new.end < 2 * p.SLOT_S:
+        return old._replace(end=new.start) if old.start < new.start else None
+    return old

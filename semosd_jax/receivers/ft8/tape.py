@@ -5,9 +5,9 @@ from jaxtyping import Float
 from scipy import fft
 
 from semosd_jax.io.audio import SHORTEST_S, Audio
+from semosd_jax.io.audio_catalogue import OVERLAP_S
 from semosd_jax.receivers.ft8 import protocol as p
 
-_JOINED_S = 5.0  # Pieces with a gap or an overlap of at most this are on one tape.
 _ROUNDING_S = 1.0  # A name gives whole seconds.
 
 
@@ -30,7 +30,11 @@ class Tape:
         same = ("source", "sample_rate", "dial_mhz")
         if not len(piece.samples) or any(getattr(piece, n) != getattr(self.first, n) for n in same):
             return False
-        return piece.time is None or piece.gapless or abs(piece.time - self.end) <= _JOINED_S
+        return piece.time is None or piece.gapless or abs(piece.time - self.end) <= OVERLAP_S
+
+    def ends_before(self, piece: Audio) -> bool:
+        """Whether no more is to be expected, now that a piece of another source has come."""
+        return piece.time is None or self.first.time is None or piece.time > self.end + OVERLAP_S
 
     def add(self, piece: Audio) -> None:
         """Appends it, or lays it at its own time if that is a slot's start or far from the end."""
@@ -52,8 +56,23 @@ class Tape:
         """Whether there is enough of a slot from `start` on to decode."""
         return min(start + p.SLOT_S, self.end) - max(start, self.begin) >= SHORTEST_S
 
+    def lacks_s(self, start: float) -> float:
+        """How much of a slot is missing. So are zeros at its end, as in a copy under way."""
+        slot, heard = self._laid(start)
+        length = len(slot) - int(np.argmax(slot[::-1] != 0)) if slot.any() else 0
+        return float(len(slot) - np.count_nonzero(heard[:length])) / self.first.sample_rate
+
     def cut(self, start: float) -> Float[np.ndarray, "180000"]:
         """A slot at 12 kHz, with zeros where there is no audio."""
+        slot, heard = self._laid(start)
+        if heard.any() and not heard.all():  # An offset would make a step at the edge.
+            slot[heard] -= slot[heard].mean()
+        if (wanted := round(p.SLOT_S * p.SAMPLE_RATE)) == len(slot):
+            return slot
+        return fft.irfft(fft.rfft(slot, norm="forward"), wanted, norm="forward")
+
+    def _laid(self, start: float) -> tuple[np.ndarray, np.ndarray]:
+        """A slot's samples at the source's rate, and which of them there is audio for."""
         first, size = self._number(start), round(p.SLOT_S * self.first.sample_rate)
         slot, heard = np.zeros(size, np.float32), np.zeros(size, bool)
         for at, samples in self._pieces:
@@ -61,11 +80,7 @@ class Tape:
             if low < high:
                 slot[low - first : high - first] = samples[low - at : high - at]
                 heard[low - first : high - first] = True
-        if heard.any() and not heard.all():  # An offset would make a step at the edge.
-            slot[heard] -= slot[heard].mean()
-        if (wanted := round(p.SLOT_S * p.SAMPLE_RATE)) == size:
-            return slot
-        return fft.irfft(fft.rfft(slot, norm="forward"), wanted, norm="forward")
+        return slot, heard
 
     def _number(self, time: float) -> int:
         return round((time - self.begin) * self.first.sample_rate)

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 from ft8_stand_in import (
+    DOUBTFUL,
     FAINT,
     NOON,
     RATE,
@@ -114,24 +115,64 @@ def test_a_slot_missing_from_a_joined_file_does_not_swap_even_and_odd():
         assert len(set(heard[heard > records.NEVER] % 2)) == 1 + (slot is not slots[0])
 
 
-@pytest.mark.parametrize("dials", [(14.074, 7.074), (0, 0)])
-def test_a_change_of_band_drops_the_places_and_keeps_the_calls(dials):
+@pytest.mark.parametrize(("dials", "placed"), [((14.074, 7.074), 18), ((0, 0), 30)])
+def test_a_new_dial_frequency_drops_the_places_and_new_calls_do_not(dials, placed):
     first = in_pieces(band(4)[0], NOON, dial_mhz=dials[0])
     other = ft8.Audio(slot_of([*range(20, 29), *range(30, 39)]), RATE, NOON + 60, dials[1])
     *_, last = follow([*first, other])
-    assert last.memory.stations["placed"].sum() == 18 and len(last.memory.calls) == 30
+    assert last.memory.stations["placed"].sum() == placed and len(last.memory.calls) == 30
     assert last.dial_mhz == dials[1]
 
 
-def test_files_with_no_time_share_the_history_only_if_they_are_related():
+def test_a_receiver_that_comes_back_to_a_band_has_its_places_still():
+    heard = [(14.074, [0, 1]), (7.074, [20]), (14.074, [2])]
+    pieces = [
+        ft8.Audio(slot_of(own), RATE, NOON + 15 * i, mhz) for i, (mhz, own) in enumerate(heard)
+    ]
+    assert [slot.memory.stations["placed"].sum() for slot in follow(pieces)] == [2, 1, 3]
+
+
+def test_files_with_no_time_share_the_history():
     first, again = with_faint(slot_of([0, 1]), doubled=True), with_faint(slot_of([0, 1]))
     pieces = [
-        ft8.Audio(x, RATE, source=str(i)) for i, x in enumerate([first, again, slot_of([20])])
+        ft8.Audio(x, RATE, source=str(i)) for i, x in enumerate([first, slot_of([20]), again])
     ]
     slots = follow(pieces)
     assert [slot.clock() for slot in slots] == ["000000", "000015", "000030"]
-    assert [len(slot.decodes) for slot in slots] == [3, 3, 1] and not slots[0].is_utc
-    assert slots[-1].memory.stations["placed"].sum() == 1
+    assert [len(slot.decodes) for slot in slots] == [3, 1, 3] and not slots[0].is_utc
+    assert slots[1].memory.stations["placed"].sum() == 4
+
+
+@pytest.mark.parametrize("live", [False, True])
+def test_a_high_min_confidence_changes_only_what_is_given_out(live):
+    """Most signals are doubtful, and they alone show that the clock is wrong."""
+    doubtful = [DOUBTFUL + 10 * own for own in range(5)]
+    audio = np.r_[np.zeros(2 * RATE), np.tile(slot_of([0, *doubtful]), 4)]
+
+    def run(least):
+        watcher = ft8.Monitor(Receiver(min_confidence=least))
+        return list(watcher.follow(in_pieces(audio, NOON, live=live)))
+
+    plain, strict = run(0.99), run(0.999)
+    assert [slot.span for slot in strict] == [slot.span for slot in plain]
+    assert texts(strict) == [own[:1] for own in texts(plain)]
+    assert len(plain[-1].decodes) == 6
+    assert (strict[-1].memory.stations == plain[-1].memory.stations).all()
+
+
+def test_the_second_look_learns_from_lines_that_are_not_shown(monkeypatch):
+    plain = Receiver.decode
+
+    def doubting(self, audio, time=None, **options):
+        found = plain(self, audio, time, **options)
+        found = [one._replace(confidence=0.995) if time == NOON + 30 else one for one in found]
+        return [one for one in found if one.confidence >= self.min_confidence]
+
+    monkeypatch.setattr(Receiver, "decode", doubting)
+    faint, loud = (with_faint(slot_of([]), doubled=own) for own in (False, True))
+    pieces = [ft8.Audio(faint, RATE, NOON), ft8.Audio(loud, RATE, NOON + 30)]
+    slots = ft8.Monitor(Receiver(min_confidence=0.999)).follow(pieces)
+    assert texts(slots) == [[message(FAINT)], []]
 
 
 def test_the_second_look_uses_later_slots_of_the_same_band_alone():
