@@ -1,4 +1,4 @@
-"""What is compiled for a TPU. `.ci/run` also hands OSD to the TPU's own compiler."""
+"""What is lowered for a TPU. `.ci/run` also hands OSD to the TPU's own compiler, if it can."""
 
 import re
 import types
@@ -46,6 +46,25 @@ def test_osd_has_no_sort_and_scatters_only_whole_rows_on_a_tpu():
         assert bool(re.search(r"stablehlo\.(scatter|sort)", text)) == has_them
 
 
+@pytest.mark.parametrize("name", programs._DECODERS)
+def test_every_decoder_is_lowered_for_a_tpu(name):
+    decoder = programs._DECODERS[name](so.get_code("rs16_8"))
+    inputs = np.zeros((8, 128), "f4"), np.zeros((8, 64), "i4")
+    exported = jax.export.export(decode_flat, platforms=["tpu"])(decoder, *inputs)
+    assert exported.platforms == ("tpu",) and exported.out_avals[0].shape[0] == 8
+
+
+def test_the_ft8_programs_are_lowered_for_a_tpu(monkeypatch):
+    lower, made = jax.stages.Traced.lower, []
+
+    def for_a_tpu(traced, **options):
+        made.append(lower(traced, **options | {"lowering_platforms": ("tpu",)}))
+        return made[-1]
+
+    monkeypatch.setattr(jax.stages.Traced, "lower", for_a_tpu)
+    assert [lowered for _, lowered in programs.PROGRAMS["ft8"]()] == made != []
+
+
 def test_indices_are_counted():
     def program(table, index):
         rows = jax.lax.fori_loop(0, index[0, 0], lambda _, x: x[index].sum(0), table)
@@ -57,7 +76,7 @@ def test_indices_are_counted():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fields", "stream", "ft8", "sweep", "training"])
+@pytest.mark.parametrize("name", ["fields", "stream", "sweep", "training"])
 def test_every_kind_of_program_is_traced_from_shapes(name):
     texts = [lowered.as_text() for _, lowered in programs.PROGRAMS[name]()]
     assert texts and all("func.func public @main" in text for text in texts)
