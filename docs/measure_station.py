@@ -30,6 +30,13 @@ from scipy import signal
 
 RATE, SLOT = 12_000, 180_000
 COMMAND = [sys.executable, "-m", "sims.ft8"]
+# The same, but it sends decodes of any age by UDP. They go only to this script's own listener.
+AS_IF_ON_AIR = [
+    *(sys.executable, "-c"),
+    "from semosd_jax.cli import ft8_station, process; from sims import ft8;"
+    "ft8_station.ON_AIR_S = float('inf'); process.run(ft8.main)",
+    *("--dial_mhz=14.074", "--station=K1ABC,FN42"),
+]
 
 
 def rows_of(out: Path) -> list[tuple[str, str]]:
@@ -72,7 +79,9 @@ class Running:
         flags = [f"--udp=127.0.0.1:{self._listener.getsockname()[1]}", "--cores=1"]
         flags += [f"--out={work / 'out'}", f"--memory={work / 'memory.npz'}"]
         streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}
-        self.process = psutil.Popen([*COMMAND, *source, *flags], stderr=subprocess.PIPE, **streams)
+        self.process = psutil.Popen(
+            [*AS_IF_ON_AIR, *source, *flags], stderr=subprocess.PIPE, **streams
+        )
         self.process.cpu_affinity(self.process.cpu_affinity()[-1:])
         while b"listening" not in (line := self.process.stderr.readline()):
             assert line

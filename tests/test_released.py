@@ -9,14 +9,18 @@ import runpy
 import shutil
 import sys
 
+import ft8_stand_in as fake
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import soundfile
 import test_installed
 from support import ROOT, read_csv, run
 
 import semosd_jax as so
-from sims import bler
+from semosd_jax.cli import ft8_progress
+from semosd_jax.receivers.ft8 import memory as ft8_memory
+from sims import bler, ft8
 from training import finetune
 
 RELEASED = ROOT / "tests/released"
@@ -273,3 +277,47 @@ def test_0_2_0_importance_sampling_resumes_to_its_estimate(second):
             arrays = {name: x[::-1] if x.ndim else x for name, x in stored.items()}
         np.savez("reordered/proposals/bm_9dB.npz", **arrays)
         assert resumed(flags, "reordered")["bm", 9].bit_errors != tally.bit_errors
+
+
+@pytest.fixture
+def station(tmp_path, monkeypatch):
+    """The files of 3c05620, the audio that they came from, and each slot's messages."""
+    shutil.copytree(RELEASED / "3c05620", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(so.ft8, "Receiver", fake.Receiver)
+    monkeypatch.setattr(so.ft8.Waterfall, "save", lambda self, path: None)
+    audio, sent = fake.band(12)
+    fake.save(tmp_path / "in", np.int16(audio * 2**15))
+    soundfile.write("a.wav", np.int16(audio * 2**15), fake.RATE)
+    return sent
+
+
+def test_3c05620_ft8_memory_opens_whole(station):
+    memory = so.ft8.Memory.load("ft8_memory.npz")
+    assert set(memory.calls) == {text.split()[1] for text in station[0] + station[1]}
+    assert (memory.slot, memory.dial_mhz) == (fake.NOON // 15 + 10, 14.074)
+    arrays = ft8_memory.to_arrays(memory)
+    with np.load("ft8_memory.npz") as stored:
+        assert all((arrays[name] == stored[name]).all() for name in set(stored) - {"version"})
+
+
+@pytest.mark.parametrize(
+    ("out", "argv"),
+    [
+        ("stopped", "in --dial_mhz=14.074 --memory={}.npz"),
+        ("stopped", "in --dial_mhz=14.074"),
+        ("killed", "a.wav"),
+    ],
+)
+def test_3c05620_ft8_run_goes_on_with_no_line_lost_or_repeated(station, tmp_path, out, argv):
+    shutil.copy("ft8_memory.npz", "stopped.npz")
+    for name in (out, out, "whole"):
+        ft8.main([*argv.format(name).split(), f"--out={name}"])
+    assert [row["message"] for row in read_csv(f"{out}/decodes.csv")] == [
+        text for slot in station for text in slot
+    ]
+    for name in ("decodes.csv", "ALL.TXT"):
+        assert (tmp_path / out / name).read_text() == (tmp_path / "whole" / name).read_text()
+    ours, whole = (ft8_progress.load(tmp_path / own / "progress.npz")[1] for own in (out, "whole"))
+    for column in ("call", "heard", "repeats"):
+        assert (ours.latest.memory.stations[column] == whole.latest.memory.stations[column]).all()

@@ -57,10 +57,10 @@ def read_name(path: files.PathLike) -> Name:
         if (time := _time(match)) is not None:
             series = f"{series[: match.start()]}*{series[match.end('stamp') :]}"
             break
-    numbers = [(_dial_mhz(*one, time is not None), *one) for one in _FREQUENCY.findall(series)]
-    dials = [mhz for mhz, _, unit in sorted(numbers, key=lambda one: not one[2]) if mhz]
-    digits = sum(len(number) for _, number, unit in numbers if not unit)
-    return Name(time, series, dials[0] if dials else 0.0, time is None and digits >= _TIME_DIGITS)
+    numbers = sorted(_FREQUENCY.findall(series), key=lambda one: not one[1])  # With a unit first.
+    dials = (_dial_mhz(number, unit, time is not None) for number, unit in numbers)
+    is_unread = time is None and sum(len(own) for own, unit in numbers if not unit) >= _TIME_DIGITS
+    return Name(time, series, next(filter(None, dials), 0.0), is_unread)
 
 
 def _time(match: re.Match[str]) -> float | None:
