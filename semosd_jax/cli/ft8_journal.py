@@ -84,11 +84,7 @@ class Journal(contextlib.ExitStack):
                 time = slot.time if slot.is_utc else math.inf
                 self.bands.serve(slot.span.source, slot.dial_mhz, time).memory = slot.memory
                 self.done.add(slot.span)
-        for source, step in list(self._unfinished):
-            middle = step * _STEP_S + SLOT_S / 2
-            is_complete = self.done.is_complete(source, middle, middle)
-            if is_complete or len(self._unfinished) > _MAX_UNFINISHED:
-                del self._unfinished[source, step]
+                self._forget_lines()
         self._commit(fresh, latest)
         return fresh
 
@@ -101,6 +97,16 @@ class Journal(contextlib.ExitStack):
             return False
         self._unfinished.setdefault((span.source, step), []).append(bits)
         return True
+
+    def _forget_lines(self) -> None:
+        """Those of slots that cannot come again, and the oldest if there are too many."""
+        for source, step in list(self._unfinished):
+            span = self.done.at(source, step * _STEP_S + SLOT_S / 2)
+            # Where few were heard, a later cut may overlap the slot and give its lines again.
+            is_past = span and (span.is_sure or span.floor > (step + 1) * _STEP_S)
+            is_final = span and is_past and not span.lacks_s
+            if is_final or len(self._unfinished) > _MAX_UNFINISHED:
+                del self._unfinished[source, step]
 
     def _open(self, folder: Path) -> None:
         if folder.exists() and not folder.is_dir():

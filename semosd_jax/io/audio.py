@@ -135,9 +135,10 @@ def read_file(
         time = None if name.time is None else _start(name.time, length_s)
         picked, position, is_silent = Channel(channel, sound.channels, path), 0, True
         if length_s >= SHORTEST_S:
-            own, begin = _first_sound(path, channel), time or 0.0
+            (own, is_final), begin = _first_sound(path, channel), time or 0.0
             series = _contents_fingerprint(path) if time is None else name.series
-            entry = catalogue.enter(Entry(series, begin, begin + length_s, own), path.parent)
+            entry = Entry(series, begin, begin + length_s, own)
+            entry = catalogue.enter(entry, path.parent, keep=is_final or time is None)
             if time is not None and is_done and is_done(entry.source, time, time + length_s):
                 return
             if position := catalogue.first_unread(entry, sound.frames, has_time=time is not None):
@@ -207,15 +208,15 @@ def _contents_fingerprint(path: Path) -> str:
         return fingerprint(os.fsencode(path.name) + stream.read(2**16))
 
 
-def _first_sound(path: Path, channel: int | None) -> str:
-    """A fingerprint of a file's name and first seconds of sound, which any longer copy shares."""
+def _first_sound(path: Path, channel: int | None) -> tuple[str, bool]:
+    """A fingerprint of a file's name and first seconds of sound, and if a longer copy shares it."""
     with _opened(path) as sound:
         picked = Channel(channel, sound.channels, path)
         count = min(_KNOWN_BY_S * sound.samplerate, _VALUES_A_READ // sound.channels)
         while len(samples := picked.of(sound.read(count, "float32", always_2d=True))):
             if np.ptp(samples):
                 break
-    return fingerprint(os.fsencode(path.stem) + samples.tobytes())
+    return fingerprint(os.fsencode(path.stem) + samples.tobytes()), len(samples) == count
 
 
 def _start(named: float, seconds: float) -> float:

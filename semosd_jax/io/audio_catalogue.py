@@ -37,8 +37,11 @@ class Catalogue:
         # The fingerprint of each source's last file and its samples read, the latest source last.
         self._read: dict[str, tuple[str, int]] = {}
 
-    def enter(self, file: Entry, folder: Path) -> Entry:
-        """A file's entry with its source, given one with the name of its series in that place."""
+    def enter(self, file: Entry, folder: Path, *, keep: bool) -> Entry:
+        """A file's entry with its source, given one with the name of its series in that place.
+
+        Unless it is to `keep`, another file may later take its time, as its whole copy must.
+        """
         series, known = file.source, self._known.get(file.fingerprint)
         if known:
             file = file._replace(source=known.source)
@@ -47,7 +50,7 @@ class Catalogue:
             further = (f"{series}/{number}" for number in itertools.count(2))
             tried = (file._replace(source=own) for own in itertools.chain([usual, series], further))
             file = next(own for own in tried if not self._overlaps(own))
-        if not known or file.end > known.end:
+        if keep and (not known or file.end > known.end):
             self._known[file.fingerprint] = file
             bisect.insort(self._ordered, file)
             self.new.append(file)

@@ -379,6 +379,26 @@ def test_lines_from_a_half_copied_slot_are_not_repeated(name, how, watch):
     assert sorted(messages()) == band(1)[1][0]
 
 
+@pytest.mark.parametrize("late_s", [4.1, 8.2])
+def test_a_first_file_that_stopped_early_gets_the_rhythm_of_the_files_after_it(late_s):
+    audio = np.r_[np.zeros(round(late_s * RATE)), spread_out(4)]
+    file = Path(save(Path("in"), audio), name_of(0))
+    ft8.main(["in", "--out=whole"])
+    data = file.read_bytes()
+    file.write_bytes(data[: 11 * RATE])
+    with pytest.raises(SystemExit):
+        ft8.main(["in", "--out=out"])
+    file.write_bytes(data)
+    ft8.main(["in", "--out=out"])
+    assert rows() == rows("whole") and "/2" not in Path("out/audio_files.jsonl").read_text()
+
+
+def test_early_lines_are_not_repeated_where_a_slot_is_cut_again(watch):
+    soundfile.write(Path(save(Path("in"), []), "a.wav"), np.roll(spread_out(1), 54_000), RATE)
+    watch("in", [], "--out=out")
+    assert sorted(messages()) == band(1)[1][0]
+
+
 def test_filling_a_gap_leaves_the_memory_of_the_latest_slot():
     file = recording("slots")
     file.rename("aside")

@@ -10,7 +10,7 @@ from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8 import rhythm
 from semosd_jax.receivers.ft8.memory import Memory
 from semosd_jax.receivers.ft8.receiver import Decode
-from semosd_jax.receivers.ft8.slots import Span
+from semosd_jax.receivers.ft8.slots import Done, Span
 from semosd_jax.receivers.ft8.tape import Tape
 
 _LIVE_FILE_S = 13.5  # With this much of a slot, the next file is not waited for.
@@ -26,13 +26,14 @@ class Cutter:
       first: The tape's first piece.
       last: The cutter before it, whose rhythm still holds after a gap in the same source.
       elapsed_s: What to call the tape's start, if it has no UTC.
+      done: Without such a cutter, the rhythm is that of audio just ahead which is done.
 
     Attributes:
       tape: The audio.
       start: Of the next cut, on the tape.
     """
 
-    def __init__(self, first: Audio, last: "Cutter | None", elapsed_s: float) -> None:
+    def __init__(self, first: Audio, last: "Cutter | None", elapsed_s: float, done: Done) -> None:
         self.tape, self.is_utc = Tape(first), first.time is not None
         self._offset_s = 0.0 if self.is_utc else elapsed_s
         self.start: float = self.tape.begin
@@ -44,6 +45,8 @@ class Cutter:
                 self._floor = max(self._floor, last._floor)
             self.start = self._floor + (last.start - self._floor) % p.SLOT_S
             self._has_heard, self._error_s = True, last._error_s
+        elif (ahead := done.at(first.source, self.start + 2 * p.SLOT_S)) and ahead.has_heard:
+            self.start = self._floor + (ahead.end - self._floor) % p.SLOT_S
 
     @property
     def time(self) -> float:
@@ -131,10 +134,8 @@ class Cutter:
 
     def skip(self, span: Span) -> bool:
         """Passes over what is done, unless the tape now has more of it. Says if it moved."""
-        if span.lacks_s and span.start > self.start:
-            self.start = span.start  # The tape may not reach its end yet.
-            return True
-        if span.lacks_s and self.tape.lacks_s(span.start) < span.lacks_s - p.SYMBOL_S:
+        cuts = (self.start, span.start) if span.lacks_s else ()
+        if any(self.tape.lacks_s(start) < span.lacks_s - p.SYMBOL_S for start in cuts):
             return False
         _, _, self.start, self._floor, self._is_sure, self._has_heard, _ = span
         self._error_s = self.error_s

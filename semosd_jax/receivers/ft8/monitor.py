@@ -105,7 +105,7 @@ class Monitor:
         can_go_on = source in self._open or (piece.live and (follows or piece.time is not None))
         if not (cutter and can_go_on and cutter.tape.takes(piece)):
             yield from self._close([source])
-            cutter = Cutter(piece, cutter, self._elapsed_s)
+            cutter = Cutter(piece, cutter, self._elapsed_s, self.done)
         cutters.pop(source, None)
         cutters[source] = cutter
         self._open.add(source)

@@ -92,14 +92,10 @@ class Done:
             return span
         return next((own for own in self.spans[index + 1 : index + 2] if _touch(span, own)), None)
 
-    def is_complete(self, source: str, start: float, end: float) -> bool:
-        """Whether all of this audio was decoded, and will never be again."""
-        span = self.at(source, start)
-        return span is not None and not span.lacks_s and end <= span.end
-
     def covers(self, source: str, start: float, end: float) -> bool:
         """Whether no slot that is still to do can need this audio."""
-        return self.is_complete(source, start, end + p.SLOT_S)
+        span = self.at(source, start)
+        return span is not None and not span.lacks_s and end + p.SLOT_S <= span.end
 
 
 def _touch(span: Span, later: Span) -> bool:
