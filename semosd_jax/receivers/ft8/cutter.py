@@ -26,7 +26,7 @@ class Cutter:
       first: The tape's first piece.
       last: The cutter before it, whose rhythm still holds after a gap in the same source.
       elapsed_s: What to call the tape's start, if it has no UTC.
-      done: Without such a cutter, the rhythm is that of audio just ahead which is done.
+      done: Without such a cutter, the rhythm is that of finished audio at the tape's start.
 
     Attributes:
       tape: The audio.
@@ -45,8 +45,10 @@ class Cutter:
                 self._floor = max(self._floor, last._floor)
             self.start = self._floor + (last.start - self._floor) % p.SLOT_S
             self._has_heard, self._error_s = True, last._error_s
-        elif (ahead := done.at(first.source, self.start + 2 * p.SLOT_S)) and ahead.has_heard:
-            self.start = self._floor + (ahead.end - self._floor) % p.SLOT_S
+        else:
+            near = (done.at(first.source, self.start + slots * p.SLOT_S) for slots in range(3))
+            if span := next((own for own in near if own and own.has_heard), None):
+                self.start = self._floor + (span.end - self._floor) % p.SLOT_S
 
     @property
     def time(self) -> float:
