@@ -114,8 +114,8 @@ class Uniform:
         return np.full(len(messages), -77 * np.log(2))
 
     def propose(self, llr: jax.Array) -> Proposals:
-        """The least that the receiver weighs: a message, and four equal rows."""
-        return Proposals(np.zeros((1, 77)), np.zeros((4, 77)), np.log(np.full(4, 1 / 4)))
+        """Four equal rows, since the receiver weighs that many."""
+        return Proposals(np.zeros((0, 77)), np.zeros((4, 77)), np.log(np.full(4, 1 / 4)))
 
 
 def recordings(args: argparse.Namespace) -> None:

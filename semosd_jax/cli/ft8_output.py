@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from semosd_jax.cli import terminal
 from semosd_jax.io import files
-from semosd_jax.receivers.ft8.passes import SURE
 from semosd_jax.receivers.ft8.receiver import Decode
+from semosd_jax.receivers.ft8.signals import SURE
 from semosd_jax.receivers.ft8.slots import Slot
 
 COLUMNS = ("date", "utc", "snr_db", "dt_s", "frequency_hz", "message", "confidence", "from_history")

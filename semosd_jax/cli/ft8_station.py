@@ -17,9 +17,9 @@ from semosd_jax.io.ft8_logs import Line
 from semosd_jax.receivers.ft8 import simulation
 from semosd_jax.receivers.ft8.bands import Bands
 from semosd_jax.receivers.ft8.monitor import Monitor
-from semosd_jax.receivers.ft8.passes import SURE
 from semosd_jax.receivers.ft8.picture import Waterfall
 from semosd_jax.receivers.ft8.receiver import Receiver
+from semosd_jax.receivers.ft8.signals import SURE
 from semosd_jax.receivers.ft8.slots import Slot
 
 PICTURE = "waterfall.png"

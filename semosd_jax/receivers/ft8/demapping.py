@@ -23,7 +23,7 @@ _WRONG_TONE = 0.01
 # that are allowed for, and each row of `KEPT` marks those outside one. The shares are by judgement.
 _RUNS = np.array([(0, 0), (0, 10), (0, 20), (12, 34), (24, 46), (36, 58), (29, 58)])
 _DATA = np.arange(len(p.DATA_SYMBOLS))[None]
-KEPT = np.float32((_RUNS[:, :1] > _DATA) | (_RUNS[:, 1:] <= _DATA))
+KEPT = ((_RUNS[:, :1] > _DATA) | (_RUNS[:, 1:] <= _DATA)).astype(np.float32)
 LOG_KEPT_SHARES = np.log([0.986, 0.005, 0.005, *[0.001] * 4], dtype=np.float32)
 # Further tries for OSD, each as a row of a-priori LLRs and a row of `KEPT`. The first two rows of
 # LLRs suit most messages.

@@ -2,7 +2,7 @@
 
 A message m has the weight P(m | place) E(m), with E from `trellis`. It competes with
 
-- the other messages that were tried;
+- the other messages on the shortlist;
 - each family of messages that the prior proposed, such as "these two calls and any ending", with
   the evidence of the bits that the family fixes. A wrong message that shares those bits with a
   real signal gains nothing from them;
@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, UInt8
+from jaxtyping import Array, Complex, Float, UInt8
 
 from semosd_jax.codes.ft8 import ft8
 from semosd_jax.decoders import fields
@@ -118,8 +118,7 @@ def _demodulate(model: trellis.Trellis, band: Forecast, is_taken: Array, wanders
         weights = jnp.hstack([found.log_prior, families]) + evidence
         best = weights[:_LISTED].argmax()
         near = _log_neighbours(found, best, prior, likelihood)
-        rest = _log_rest(found, prior, likelihood)
-        others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), near, rest, log_silence])
+        others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), near, log_silence])
         against = jax.nn.logsumexp(jnp.hstack([weights.at[best].set(-jnp.inf), others]))
         confidence = jax.nn.sigmoid(_TEMPERATURE * (weights[best] - against))
         at = odds[:, best].argmax()
@@ -128,22 +127,6 @@ def _demodulate(model: trellis.Trellis, band: Forecast, is_taken: Array, wanders
 
     least = jnp.where(wanders, _LEAST_WANDERING_LOG_ODDS, _LEAST_LOG_ODDS)
     return _only_if(log_odds > least, search)
-
-
-def _is_among(
-    messages: UInt8[Array, "count k"], others: UInt8[Array, "others k"]
-) -> Bool[Array, " count"]:
-    return ((1 - 2.0 * messages) @ (1 - 2.0 * others).T == messages.shape[1]).any(1)
-
-
-def _log_rest(found: fields.Shortlist, prior: Prior, likelihood: demapping.Tones) -> Array:
-    """The weight of the proposed messages beyond the shortlist, with independent symbols.
-
-    If a field was not received, all of its values are nearly as good as the best.
-    """
-    messages = found.proposals.messages
-    weights = prior.log_prob(messages) + likelihood.log_ratio(ft8().append_parity(messages))
-    return jax.nn.logsumexp(weights, where=~_is_among(messages, found.words[:, : ft8().k]))
 
 
 def _log_neighbours(
@@ -161,7 +144,7 @@ def _log_neighbours(
     others = jnp.where(is_changed, drawn, word[None, None, :size])
     is_own, messages = (others == word[None, None, :size]).all(2), others.reshape(-1, size)[:, :k]
     ratio = jnp.exp(jnp.minimum(prior.log_prob(messages) - log_prior, 0))
-    ratio *= ~_is_among(messages, found.proposals.messages)
+    ratio *= ((1 - 2.0 * messages) @ (1 - 2.0 * found.proposals.messages).T < k).all(1)
     ratio = jnp.where(is_own, 1, ratio.reshape(is_own.shape))
     likelihoods = p.TONES * jnp.maximum(likelihood.probability[:_MESSAGE_SYMBOLS], _LEAST_TONE)
     kept = demapping.KEPT[:, :_MESSAGE_SYMBOLS]

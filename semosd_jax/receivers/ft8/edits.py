@@ -71,7 +71,7 @@ def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
                 field_of[rows, start : start + width], changes[rows, index] = index, field.changes
                 keeps[rows, start : start + width] = np.linspace(field.first, field.last, width)
             start += width
-    return np.float32(field_of[:, None] == np.arange(_FIELDS)[:, None]), keeps, changes
+    return (field_of[:, None] == np.arange(_FIELDS)[:, None]).astype(np.float32), keeps, changes
 
 
 _MEMBERS, _KEEPS, _CHANGES = _tables()

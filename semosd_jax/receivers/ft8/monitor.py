@@ -17,9 +17,9 @@ from semosd_jax.receivers.ft8 import rhythm
 from semosd_jax.receivers.ft8.bands import MAX_BANDS, Band, Bands
 from semosd_jax.receivers.ft8.cutter import Cutter
 from semosd_jax.receivers.ft8.memory import Memory, delayed, tune
-from semosd_jax.receivers.ft8.passes import SURE
 from semosd_jax.receivers.ft8.receiver import Decode, Receiver, checked_audio, sure
 from semosd_jax.receivers.ft8.second_look import REACH, look_again
+from semosd_jax.receivers.ft8.signals import SURE
 from semosd_jax.receivers.ft8.slots import Done, Slot, Span
 
 LIVE_S = 8.0  # No pass of a live slot starts later than this after its end.

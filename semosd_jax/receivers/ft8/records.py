@@ -73,7 +73,9 @@ def last_used(stations: np.ndarray) -> np.ndarray:
 
 def find(stations: np.ndarray, call: Call | None) -> int:
     """The row of a call's station, or -1. A short hash names none until `hashes` resolves it."""
-    rows = np.flatnonzero(stations["key"] == call.hash) if call and call.hash_bits == 22 else ()
+    if call is None or call.hash_bits < 22:
+        return -1
+    rows = np.flatnonzero(stations["key"] == call.hash)
     return int(rows[0]) if len(rows) else -1
 
 

@@ -21,7 +21,7 @@ _STEPS = 8  # Of the grid of offsets, for each tone.
 _STEP_HZ = p.SPACING_HZ / _STEPS
 _OFFSETS = len(fading.KINDS[0].start) - 2  # The same number of states, so one program serves both.
 _BINS = np.arange(_OFFSETS + _STEPS * (p.TONES - 1)) - _OFFSETS // 2
-_OFFSETS_HZ = np.float32(_BINS[:_OFFSETS] * _STEP_HZ)
+_OFFSETS_HZ = (_BINS[:_OFFSETS] * _STEP_HZ).astype(np.float32)
 REACH_HZ = float(abs(_OFFSETS_HZ).max())
 _ANGLES = np.outer(np.arange(baseband.PER_SYMBOL), _BINS) * 2 * np.pi / baseband.PER_SYMBOL / _STEPS
 _COS, _SIN = np.cos(_ANGLES), np.sin(_ANGLES)
@@ -35,7 +35,7 @@ _NEARBY /= _NEARBY.sum(1, keepdims=True)
 # These were tuned on simulated bands.
 _WALKS_HZ = (0.07, 0.3, 0.9)  # The standard deviation of the frequency's change in a symbol.
 _JUMPS = 0.01  # How often in a symbol the state is drawn afresh from `_START`.
-_START = np.float32(np.r_[np.full(_OFFSETS, 0.7 / _OFFSETS), 0.15, 0.15])
+_START = np.array([*[0.7 / _OFFSETS] * _OFFSETS, 0.15, 0.15], np.float32)
 _SHARE = 0.02  # Of all signals.
 _TAIL = 4.0  # Of the noise: see `noise`.
 # A share of the signal's power counts as noise. A tone leaks into its neighbours' filters, and
@@ -85,7 +85,10 @@ def build(
     spectrum: Complex[Array, " bins"], frequency_hz: Array, dt_s: Array, band: Forecast
 ) -> trellis.Trellis:
     """The model of a place, with a hypothesis for each of a few delays and rates of drift."""
-    frequency_hz, delays_s = baseband.on_a_bin(frequency_hz), np.float32(_DELAYS / baseband.RATE)
+    frequency_hz, delays_s = (
+        baseband.on_a_bin(frequency_hz),
+        (_DELAYS / baseband.RATE).astype(np.float32),
+    )
     ratio = _ratios(spectrum, frequency_hz, dt_s - delays_s[1], _DELAYS)
     dt_s = dt_s + np.repeat(delays_s - delays_s[1], len(_WALKS_HZ))
     cell = _SHARE * _OFFSETS * _STEP_HZ * delays_s[1] / len(_WALKS_HZ)
