@@ -32,7 +32,7 @@ from scipy import signal
 
 from semosd_jax import Proposals, ft8
 from semosd_jax.io import audio
-from semosd_jax.receivers.ft8 import detection, operators, traffic
+from semosd_jax.receivers.ft8 import detection, families, operators, traffic
 
 RATE, SLOT = 12_000, 180_000
 CHANGES = ("repeats", "report", "partner", "frequency", "stops", "replaced")
@@ -114,8 +114,9 @@ class Uniform:
         return np.full(len(messages), -77 * np.log(2))
 
     def propose(self, llr: jax.Array) -> Proposals:
-        """Four equal rows, since the receiver weighs that many."""
-        return Proposals(np.zeros((0, 77)), np.zeros((4, 77)), np.log(np.full(4, 1 / 4)))
+        """As many rows as the receiver expects, all alike."""
+        rows = len(families.ROW_NAMES)
+        return Proposals(np.zeros((0, 77)), np.zeros((rows, 77)), np.log(np.full(rows, 1 / rows)))
 
 
 def recordings(args: argparse.Namespace) -> None:

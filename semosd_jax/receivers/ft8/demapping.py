@@ -25,10 +25,6 @@ _RUNS = np.array([(0, 0), (0, 10), (0, 20), (12, 34), (24, 46), (36, 58), (29, 5
 _DATA = np.arange(len(p.DATA_SYMBOLS))[None]
 KEPT = ((_RUNS[:, :1] > _DATA) | (_RUNS[:, 1:] <= _DATA)).astype(np.float32)
 LOG_KEPT_SHARES = np.log([0.986, 0.005, 0.005, *[0.001] * 4], dtype=np.float32)
-# Further tries for OSD, each as a row of a-priori LLRs and a row of `KEPT`. The first two rows of
-# LLRs suit most messages.
-EARLY_RUNS = np.array([(0, 1), (1, 1), (0, 2), (1, 2)], np.int32)
-LATE_RUNS = np.array([(0, 3), (0, 4), (0, 5), (0, 6)], np.int32)
 
 
 def _edges() -> tuple[np.ndarray, np.ndarray]:
@@ -69,11 +65,11 @@ class Tones(NamedTuple):
 
     Attributes:
       probability: Of each tone of each data symbol.
-      tries: `EARLY_RUNS` or `LATE_RUNS`.
+      tries: What OSD starts from, each as a row of a-priori LLRs and a row of `KEPT`.
     """
 
     probability: Float[Array, "data tones"]
-    tries: Int[Array | np.ndarray, "tries 2"] = EARLY_RUNS
+    tries: Int[Array | np.ndarray, "tries 2"]
 
     def _demap(self, llr: Float[Array, "n rows"]) -> Float[Array, "n rows"]:
         """Each bit's LLR from its tone, given these LLRs of the two others."""
@@ -97,8 +93,8 @@ class Tones(NamedTuple):
 
     def with_priors(self, llr: Float[Array, "rows n"]) -> Float[Array, "tries n"]:
         """See `Likelihood`."""
-        prior = jnp.concatenate([llr, llr[self.tries[:, 0]]]).T
-        kept = jnp.asarray(KEPT)[jnp.pad(self.tries[:, 1], (len(llr), 0))].repeat(p.BITS, 1).T
+        prior = llr[self.tries[:, 0]].T
+        kept = jnp.asarray(KEPT)[self.tries[:, 1]].repeat(p.BITS, 1).T
         rows = prior.shape[1]
 
         def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -118,6 +114,10 @@ class Tones(NamedTuple):
 
     def log_ratio(self, words: UInt8[Array, "count n"]) -> Float[Array, " count"]:
         """See `Likelihood`."""
+        return jax.nn.logsumexp(self.by_run(words), 1)
+
+    def by_run(self, words: UInt8[Array, "count n"]) -> Float[Array, "count runs"]:
+        """The terms of `log_ratio`, one for each run of symbols that may be spoilt."""
         bits = words.reshape(len(words), -1, p.BITS) != 0
         options = list(jnp.log(p.TONES * self.probability[:, p.GRAY] + 1e-9).T[:, None])
         for bit in reversed(range(p.BITS)):
@@ -125,4 +125,4 @@ class Tones(NamedTuple):
                 jnp.where(bits[..., bit], b, a)
                 for a, b in zip(options[::2], options[1::2], strict=True)
             ]
-        return jax.nn.logsumexp(options[0] @ KEPT.T + LOG_KEPT_SHARES[None], 1)
+        return options[0] @ KEPT.T + LOG_KEPT_SHARES[None]

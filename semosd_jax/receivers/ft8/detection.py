@@ -18,18 +18,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, UInt8
+from jaxtyping import Array, Complex, Float, Int, UInt8
 
 from semosd_jax.codes.ft8 import ft8
 from semosd_jax.decoders import fields
 from semosd_jax.receivers.ft8 import demapping, places, sync, trellis, wandering
 from semosd_jax.receivers.ft8 import protocol as p
+from semosd_jax.receivers.ft8.families import SEARCHED
 from semosd_jax.receivers.ft8.forecast import Forecast
 from semosd_jax.receivers.ft8.prior import Prior
 from semosd_jax.runtime.indexing import top_k
 
 _ORDER = 2
-_LISTED, _FAMILIES = 4, 4  # How many of each get their exact evidence.
+_LISTED, _FAMILIES, _RUNS = 4, 4, 3  # How many of each get their exact evidence.
+# OSD also tries the widest families with a run of symbols erased: see `demapping.Tones`. The first
+# look at a place erases the start, and the look for a wandering signal the later runs.
+_PLAIN = [(row, 0) for row in SEARCHED]
+_TRIES = np.array([*_PLAIN, (0, 1), (1, 1), (0, 2), (1, 2)], np.int32)
+_WANDERING_TRIES = np.array([*_PLAIN, (0, 3), (0, 4), (0, 5), (0, 6)], np.int32)
 # The rest were tuned on the first 12 busy slots of docs/ft8_results.md, and on simulated bands.
 _CLUTTER = 0.03  # The prior odds of other signals' tones, against noise alone.
 # The floor of silence's weight: in noise, among other signals' tones, and where a signal was
@@ -73,17 +79,20 @@ def examine(
     The signal is taken to be within 2 Hz and 40 ms, or else to follow `wandering` if it `wanders`.
     """
 
-    def wandering_model() -> tuple[Array, trellis.Trellis]:
-        return jnp.array(True), wandering.build(spectrum, frequency_hz, dt_s, band)
+    def fine_search() -> sync.Hypotheses:
+        return sync.hypotheses(spectrum, frequency_hz, dt_s, band)
 
-    def steady_model() -> tuple[Array, trellis.Trellis]:
-        tried = sync.hypotheses(spectrum, frequency_hz, dt_s, band)
-        is_promising = tried.score > _LEAST_SYNC_SCORE
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trellis.build, tried))
-        return is_promising, jax.lax.cond(is_promising, trellis.build, lambda _: blank, tried)
+    def demodulate() -> Finding:
+        model = jax.lax.cond(
+            wanders,
+            lambda: wandering.build(spectrum, frequency_hz, dt_s, band),
+            lambda: trellis.build(tried),
+        )
+        return _demodulate(model, band, is_taken, wanders)
 
-    is_promising, model = jax.lax.cond(wanders, wandering_model, steady_model)
-    return _only_if(is_promising, lambda: _demodulate(model, band, is_taken, wanders))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fine_search))
+    tried = jax.lax.cond(wanders, lambda: blank, fine_search)
+    return _only_if(wanders | (tried.score > _LEAST_SYNC_SCORE), demodulate)
 
 
 def _only_if(is_promising: Array, go_on: Callable[[], Finding]) -> Finding:
@@ -97,7 +106,7 @@ def _demodulate(model: trellis.Trellis, band: Forecast, is_taken: Array, wanders
     log_odds = jax.nn.logsumexp(posterior.log_odds) - jax.nn.softplus(log_clutter)
     floor = _SILENCE_IN_NOISE + _SILENCE_IN_CLUTTER * jax.nn.sigmoid(log_clutter)
     log_silence = jnp.logaddexp(-log_odds, jnp.log(jnp.where(is_taken, _SILENCE_IF_TAKEN, floor)))
-    tries = jnp.where(wanders, demapping.LATE_RUNS, demapping.EARLY_RUNS)
+    tries = jnp.where(wanders, _WANDERING_TRIES, _TRIES)
     likelihood = demapping.Tones(demapping.with_errors(posterior.tones[p.DATA_SYMBOLS]), tries)
 
     def search() -> Finding:
@@ -112,7 +121,8 @@ def _demodulate(model: trellis.Trellis, band: Forecast, is_taken: Array, wanders
     def weigh(found: fields.Shortlist, prior: Prior) -> Finding:
         unlisted = fields.log_unlisted(found, likelihood.llr[: ft8().k]) + np.log(_UNFORESEEN)
         _, heaviest = top_k(unlisted, _FAMILIES)
-        odds = _log_odds(model, found.words, found.proposals.llr[heaviest])
+        _, runs = top_k(likelihood.by_run(found.words[:1])[0], _RUNS)
+        odds = _log_odds(model, found.words, runs, found.proposals.llr[heaviest])
         evidence = jax.nn.logsumexp(odds, 0) - jax.nn.logsumexp(posterior.log_odds)
         families = found.proposals.log_weight[heaviest] + np.log(_UNFORESEEN)
         weights = jnp.hstack([found.log_prior, families]) + evidence
@@ -158,13 +168,16 @@ def _log_neighbours(
 
 
 def _log_odds(
-    model: trellis.Trellis, words: UInt8[Array, "listed n"], rows: Float[Array, "families k"]
+    model: trellis.Trellis,
+    words: UInt8[Array, "listed n"],
+    runs: Int[Array, " runs"],
+    rows: Float[Array, "families k"],
 ) -> Float[Array, "hypotheses listed+families"]:
-    """Of each word and family against silence. The best word may have a spoilt run."""
+    """Of each word and family against silence. The best word has one of these spoilt `runs`."""
     fixed = fields.FIXED * (1 - 2.0 * words)
     families = jnp.pad(rows, [(0, 0), (0, words.shape[1] - rows.shape[1])])
-    variants = fixed[:1] * np.repeat(demapping.KEPT, p.BITS, 1)
+    variants = fixed[:1] * jnp.asarray(demapping.KEPT)[runs].repeat(p.BITS, 1)
     llr = jnp.concatenate([variants, fixed[1:], families])
     odds = trellis.log_odds(model, demapping.tone_probabilities(llr))
-    best = odds[:, : len(variants)] + demapping.LOG_KEPT_SHARES[None]
+    best = odds[:, : len(variants)] + jnp.asarray(demapping.LOG_KEPT_SHARES)[None, runs]
     return jnp.hstack([jax.nn.logsumexp(best, 1, keepdims=True), odds[:, len(variants) :]])

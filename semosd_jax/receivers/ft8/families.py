@@ -39,6 +39,8 @@ ROW_NAMES = (
     "type 4 with the best known call in full",
     *["a last message with some fields changed"] * edits.FAMILIES,
 )
+# The rows that OSD completes. The others only compete: they seldom lead to a message of their own.
+SEARCHED = (0, 1, 2, 3, 4, 5, 6, 7, 9, 11, 12, 13)
 ROUNDING = 1e-5  # Of a family's mass: a bound on the error of subtracting in float32.
 
 

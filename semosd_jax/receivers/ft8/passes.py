@@ -20,7 +20,6 @@ from semosd_jax.receivers.ft8 import (
     search,
     subtraction,
     wandering,
-    waveform,
 )
 from semosd_jax.receivers.ft8.forecast import Forecast, forecast
 from semosd_jax.receivers.ft8.memory import Heard, Memory, remember
@@ -112,8 +111,9 @@ class Passes:
 
     def _try(self, places: list[Place], band: Forecast) -> bool:
         """Takes what is found at these places. Returns whether anything was subtracted."""
+        taken = self._subtracted
         findings = [
-            _examine(self.residual, place, band, any(s.is_at(place) for s in self._subtracted))
+            _examine(self.residual, place, band, any(signal.is_at(place) for signal in taken))
             for place in places
         ]
         return self._take(zip(jax.device_get(findings), (at.wanders for at in places), strict=True))
@@ -235,12 +235,10 @@ class Passes:
     def _tracked(self, signal: Signal) -> subtraction.Fit:
         """The fit that a signal starts from, which follows its frequency."""
         at = signal.fit.frequency_hz, signal.fit.dt_s
-        return subtraction.unfitted(
-            *at, wandering.track(self.residual, waveform.tones(signal.bits), *at)
-        )
+        return subtraction.unfitted(*at, wandering.track(self.residual, signal.tones, *at))
 
     def _refit(self, signal: Signal) -> tuple[Complex[Array, " bins"], subtraction.Fit]:
-        residual, fit = subtraction.refit(self.residual, waveform.tones(signal.bits), signal.fit)
+        residual, fit = subtraction.refit(self.residual, signal.tones, signal.fit)
         return residual, jax.device_get(fit)
 
 

@@ -1,13 +1,14 @@
 """A signal that was found in the slot at hand, and the place where it was looked for."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Int, UInt8
 
 from semosd_jax.receivers.ft8 import protocol as p
-from semosd_jax.receivers.ft8 import subtraction, wandering
+from semosd_jax.receivers.ft8 import subtraction, wandering, waveform
 from semosd_jax.receivers.ft8.memory import Heard
 
 SURE = 0.99  # From this confidence on, a message is subtracted and remembered.
@@ -33,6 +34,11 @@ class Signal:
     place: Place
     fit: subtraction.Fit
     alone: float = 1.0
+
+    @functools.cached_property
+    def tones(self) -> Int[np.ndarray, " symbols"]:
+        """The tone that was sent in each symbol."""
+        return waveform.tones(self.bits)
 
     @property
     def heard(self) -> Heard:
