@@ -6,8 +6,7 @@ A message m has the weight P(m | place) E(m), with E from `trellis`. It competes
 - each family of messages that the prior proposed, such as "these two calls and any ending", with
   the evidence of the bits that the family fixes. A wrong message that shares those bits with a
   real signal gains nothing from them;
-- the messages that differ from it in a few tones, which the prior finds far likelier than its
-  families do. They decide when few of the check bits were received;
+- its `neighbours`, which differ from it in a few tones;
 - silence, whose weight is the odds against there being any signal, as opposed to noise or other
   signals' tones. Interference can pass for a signal, so that weight has a floor.
 """
@@ -22,7 +21,7 @@ from jaxtyping import Array, Complex, Float, Int, UInt8
 
 from semosd_jax.codes.ft8 import ft8
 from semosd_jax.decoders import fields
-from semosd_jax.receivers.ft8 import demapping, places, sync, trellis, wandering
+from semosd_jax.receivers.ft8 import demapping, neighbours, places, sync, trellis, wandering
 from semosd_jax.receivers.ft8 import protocol as p
 from semosd_jax.receivers.ft8.families import SEARCHED
 from semosd_jax.receivers.ft8.forecast import Forecast
@@ -44,11 +43,6 @@ _SILENCE_IN_NOISE, _SILENCE_IN_CLUTTER, _SILENCE_IF_TAKEN = 0.05, 0.5, 1000.0
 # No band follows the prior exactly. The first scales the weight of the families, which hold such
 # surprises as a new partner, and the second the log odds of the best message.
 _UNFORESEEN, _TEMPERATURE = 4.0, 0.8
-# For the messages that differ in a few tones: a factor on their weight, the least probability of a
-# tone, and the share of a message's own weight that stands for any that the prior does not foresee.
-# So a message is not sure until some of its check bits are heard, however well it was predicted.
-_NEIGHBOURS, _LEAST_TONE, _UNCHECKED = 8.0, 0.005, 0.02
-_MESSAGE_SYMBOLS = 26  # The data symbols that hold the message's bits.
 # Each stage ends the work on a place if its result is below this.
 _LEAST_SYNC_SCORE = 0.0
 _LEAST_LOG_ODDS, _LEAST_WANDERING_LOG_ODDS = -11.0, -4.0  # Of a signal.
@@ -127,7 +121,7 @@ def _demodulate(model: trellis.Trellis, band: Forecast, is_taken: Array, wanders
         families = found.proposals.log_weight[heaviest] + np.log(_UNFORESEEN)
         weights = jnp.hstack([found.log_prior, families]) + evidence
         best = weights[:_LISTED].argmax()
-        near = _log_neighbours(found, best, prior, likelihood)
+        near = neighbours.log_weight(found, best, prior, likelihood)
         others = jnp.hstack([unlisted.at[heaviest].set(-jnp.inf), near, log_silence])
         against = jax.nn.logsumexp(jnp.hstack([weights.at[best].set(-jnp.inf), others]))
         confidence = jax.nn.sigmoid(_TEMPERATURE * (weights[best] - against))
@@ -137,34 +131,6 @@ def _demodulate(model: trellis.Trellis, band: Forecast, is_taken: Array, wanders
 
     least = jnp.where(wanders, _LEAST_WANDERING_LOG_ODDS, _LEAST_LOG_ODDS)
     return _only_if(log_odds > least, search)
-
-
-def _log_neighbours(
-    found: fields.Shortlist, best: Array, prior: Prior, likelihood: demapping.Tones
-) -> Array:
-    """The weight of the unlisted messages around the best, whose check bits are taken to be random.
-
-    The prior is evaluated for every change of one tone. Several changes multiply their ratios to
-    the message's own prior, each taken as at most 1.
-    """
-    word, log_prior, k = found.words[best], found.log_prior[best], ft8().k
-    size = _MESSAGE_SYMBOLS * p.BITS
-    is_changed = np.repeat(np.eye(_MESSAGE_SYMBOLS, dtype=bool), p.BITS, 1)[:, None]
-    drawn = np.tile(p.TONE_BITS, _MESSAGE_SYMBOLS).astype(np.uint8)[None]
-    others = jnp.where(is_changed, drawn, word[None, None, :size])
-    is_own, messages = (others == word[None, None, :size]).all(2), others.reshape(-1, size)[:, :k]
-    ratio = jnp.exp(jnp.minimum(prior.log_prob(messages) - log_prior, 0))
-    ratio *= ((1 - 2.0 * messages) @ (1 - 2.0 * found.proposals.messages).T < k).all(1)
-    ratio = jnp.where(is_own, 1, ratio.reshape(is_own.shape))
-    likelihoods = p.TONES * jnp.maximum(likelihood.probability[:_MESSAGE_SYMBOLS], _LEAST_TONE)
-    kept = demapping.KEPT[:, :_MESSAGE_SYMBOLS]
-
-    def log_total(weights: Float[Array, "symbols tones"]) -> Array:
-        heard, erased = jnp.log((weights * likelihoods).sum(1)), jnp.log(weights.sum(1))
-        return jax.nn.logsumexp(kept @ heard + (1 - kept) @ erased + demapping.LOG_KEPT_SHARES)
-
-    every, own = log_total(ratio), log_total(is_own)
-    return log_prior + every + jnp.log(_NEIGHBOURS * (1 - (1 - _UNCHECKED) * jnp.exp(own - every)))
 
 
 def _log_odds(

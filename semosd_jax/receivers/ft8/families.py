@@ -1,4 +1,4 @@
-"""Rows of a-priori LLRs for the messages that the beam does not list, such as part-right ones.
+"""Rows of a-priori LLRs for the messages that are not listed whole, such as part-right ones.
 
 The rows of a-priori LLRs are in the order of `ROW_NAMES`. Each has the prior mass of its family
 of messages, less what is listed whole. The families of senders, addressees and pairs

@@ -6,15 +6,30 @@ import pytest
 from scipy import special
 
 from semosd_jax.receivers import ft8
-from semosd_jax.receivers.ft8 import baseband, demapping, fading, subtraction, trellis, waveform
+from semosd_jax.receivers.ft8 import (
+    baseband,
+    demapping,
+    fading,
+    subtraction,
+    trellis,
+    wandering,
+    waveform,
+)
 from semosd_jax.receivers.ft8 import protocol as p
 
 
-def test_the_evidence_has_mean_one_over_random_tones_whatever_the_audio():
+@pytest.mark.parametrize(
+    ("start", "transition"),
+    [
+        (trellis._START, trellis._TRANSITION),
+        (np.tile(wandering._START, (9, 1)), np.tile(wandering._TRANSITIONS, (3, 1, 1))),
+    ],
+)
+def test_the_evidence_has_mean_one_over_random_tones_whatever_the_audio(start, transition):
     """All but two symbols are left free, so that the sum over those has 64 terms."""
     shape = p.SYMBOLS, len(fading.KIND_OF), p.TONES, len(fading.KINDS[0].start)
     ratio = np.float32(np.random.default_rng(0).lognormal(0, 2, shape))
-    model = trellis.Trellis(ratio, np.zeros(shape[1], np.float32))
+    model = trellis.Trellis(ratio, start, transition, *np.zeros((3, shape[1]), np.float32))
     tones, (first, second) = np.tile(p.TONE_PRIOR, (64, 1, 1)), p.DATA_SYMBOLS[[3, 4]]
     tones[:, first], tones[:, second] = np.eye(8)[np.array(np.divmod(np.arange(64), 8))]
     posterior = jax.jit(trellis.posterior)(model)
@@ -29,8 +44,26 @@ def test_bit_llrs_are_the_marginals_of_the_gray_map():
     by_value = tones[:, [0, 1, 3, 2, 5, 6, 4, 7]].reshape(58, 2, 2, 2)
     bits = np.stack([by_value.sum(axes) for axes in ((2, 3), (1, 3), (1, 2))], 1).reshape(174, 2)
     np.testing.assert_allclose(
-        demapping.Tones(tones).llr, np.log(bits[:, 0] / bits[:, 1]), atol=1e-4
+        demapping.Tones(tones, None).llr, np.log(bits[:, 0] / bits[:, 1]), atol=1e-4
     )
+
+
+@pytest.mark.parametrize(
+    "shift",
+    [lambda t: 0 * t, lambda t: 1.2 * t - 7, lambda t: 9.0 * (t > 4), lambda t: -6.25 * (t > 10)],
+)
+def test_a_signal_is_tracked_and_subtracted_along_its_frequency(shift):
+    bits, seconds = ft8.pack("CQ K1ABC FN42"), np.arange(151_680) / p.SAMPLE_RATE
+    turn = np.exp(2j * np.pi * np.cumsum(shift(seconds)) / p.SAMPLE_RATE)
+    audio = ft8.render([], 0)
+    audio[6000 : 6000 + len(turn)] += (waveform.analytic(bits, 1000) * turn).real / 20
+    spectrum, tones = baseband.spectrum_of(audio, p.SAMPLE_RATE), waveform.tones(bits)
+    track = wandering.track(spectrum, tones, np.float32(1000), np.float32(0))
+    error_hz = track - shift((np.arange(p.SYMBOLS) + 0.5) * p.SYMBOL_S)
+    assert np.quantile(abs(error_hz), 0.95) < p.SPACING_HZ / 8  # A step of its grid.
+    residual, _ = subtraction.refit(spectrum, tones, subtraction.unfitted(1000, 0, track))
+    near = slice(round(950 * baseband.FRAME_S), round(1100 * baseband.FRAME_S))
+    assert np.sum(abs(residual[near]) ** 2) < 0.02 * np.sum(abs(spectrum[near]) ** 2)
 
 
 @pytest.mark.parametrize(("spread_hz", "left"), [(0, 1e-3), (1, 1e-2)])

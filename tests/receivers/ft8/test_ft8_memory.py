@@ -1,4 +1,5 @@
 import itertools
+import re
 import string
 
 import jax
@@ -7,8 +8,9 @@ import pytest
 
 from semosd_jax.errors import InputError
 from semosd_jax.io.ft8_logs import Line
+from semosd_jax.receivers.ft8.calls import hash_call
 from semosd_jax.receivers.ft8.forecast import forecast
-from semosd_jax.receivers.ft8.memory import MAX_STATIONS, Heard, Memory, learn, remember
+from semosd_jax.receivers.ft8.memory import MAX_STATIONS, Heard, Memory, learn, remember, spell
 from semosd_jax.receivers.ft8.messages import pack
 
 NOON, DAY = 1767268800, 86400
@@ -85,6 +87,10 @@ def test_a_station_that_is_only_named_is_expected_in_the_next_slot():
     assert named.sum() == 1 and tables.moves[named] > 0.02 and tables.stays[named] == 0
 
 
+def spelt(memory, text, hz=2500):
+    return spell(memory, Heard(pack(text), hz, 0.2, -10))
+
+
 def test_a_hash_and_the_call_in_full_are_one_station():
     memory = after({"W9XYZ <PJ4/K1ABC> -11": 700})
     assert memory.calls == ("W9XYZ",)
@@ -94,17 +100,37 @@ def test_a_hash_and_the_call_in_full_are_one_station():
     assert station(memory, "W9XYZ")["frequency_hz"] == 900
 
 
-def test_a_strangers_short_hash_is_seldom_spelt_as_a_known_call():
+@pytest.mark.parametrize(
+    ("text", "hz", "is_spelt"),
+    [
+        ("<W9XYZ> PJ4/K1ABC RR73", 2500, True),  # Their contact is under way.
+        ("PJ4/K1ABC <W9XYZ> 73", 2500, True),
+        ("N1AA RR73; W9XYZ <PJ4/K1ABC> -08", 2500, True),
+        ("EA8/N1AA <G4ABC> 73", 1200, True),  # The sender is where it was.
+        ("N1AA <G4ABC> -11", 2500, True),  # 22 bits.
+        ("EA8/N1AA <G4ABC> 73", 2500, False),
+        ("<G4ABC> PJ4/K1ABC RR73", 1200, False),
+        ("N1AA RR73; N2BB <G4ABC> -08", 2500, False),
+    ],
+)
+def test_a_hash_is_spelt_out_where_its_call_is_probable(text, hz, is_spelt):
+    slots = {"CQ PJ4/K1ABC": 700, "CQ G4ABC IO91": 1200}, {"<PJ4/K1ABC> W9XYZ R-10": 900}
+    shown, probability = spelt(after(*slots), text, hz)
+    assert shown == (text if is_spelt else re.sub("<.*>", "<...>", text))
+    assert 0.999 <= probability < 1 if is_spelt else probability == 1
+
+
+def test_a_stranger_with_a_known_stations_short_hash_is_never_taken_for_it():
+    """Not even when the message comes again, as it would if the first had been misfiled."""
     calls = ["K1" + "".join(tail) for tail in itertools.product(string.ascii_uppercase, repeat=3)]
-    calls = np.random.default_rng(0).permutation(calls)
-    slots = [{f"CQ {call} FN42": 500 for call in calls[i : i + 32]} for i in range(0, 1024, 32)]
-    memory = after(*slots)
-    assert memory.spell(pack(f"<{calls[1000]}> PJ4/K1ABC 73")) == f"<{calls[1000]}> PJ4/K1ABC 73"
-    assert memory.spell(pack(f"W9XYZ <{calls[0]}> -11")) == f"W9XYZ <{calls[0]}> -11"
-    mistaken = sum(
-        "<...>" not in memory.spell(pack(f"<{call}> PJ4/K1ABC 73")) for call in calls[2000:2600]
-    )
-    assert 0 < mistaken < 600 / 20  # All 1,024 calls would match one stranger in five.
+    known = {hash_call(call, 12) for call in calls[:200]}
+    memory = after({f"CQ {call} FN42": 300 + 10 * i for i, call in enumerate(calls[:200])})
+    twins = [call for call in calls[200:] if hash_call(call, 12) in known][:40]
+    texts = [f"<{call}> PJ4/{call} 73" for call in twins[:20]]
+    texts += [f"N1AA RR73; N2BB <{call}> -08" for call in twins[20:]]
+    later = after(dict.fromkeys(texts, 2500), memory=memory, start=NOON + 15)
+    assert len(texts) == 40
+    assert all("<...>" in spelt(own, text)[0] for own in (memory, later) for text in texts)
 
 
 def test_a_log_teaches_what_its_messages_would():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from semosd_jax.receivers.ft8 import endings, spelling
+from semosd_jax.receivers.ft8 import edits, endings, spelling
 from semosd_jax.receivers.ft8.calls import FIRST_HASH, FIRST_STANDARD, TOKENS_END
 from semosd_jax.receivers.ft8.families import ROW_NAMES
 from semosd_jax.receivers.ft8.features import CQ, STATIONS
@@ -71,7 +71,8 @@ def test_all_endings_of_a_pair_add_up_to_its_probability(band):
     total = np.exp(logsumexp(log_prob(at(tables, 1000), with_all("W9XYZ K1ABC", 58, 16))))
     share = tables.groups[tables.contexts[sender, addressee], SHORT_CALLS]
     pair = tables.kinds[sender, 0] * tables.addressees[sender, addressee] * share
-    expected = pair * (1 - spelling.HASHED_STANDARD) ** 2 + tables.repeats[sender]
+    expected = pair * (1 - spelling.HASHED_STANDARD) ** 2
+    expected += tables.edits[sender] * (1 - edits._CALL.changes)
     assert total == pytest.approx(expected, rel=2e-4) and total < 1
 
 
@@ -80,7 +81,7 @@ def test_each_factor_sums_to_one(band):
     for table in (tables.addressees, tables.grid_fields, tables.grid_squares, tables.reports):
         np.testing.assert_allclose(table.sum(1), 1, rtol=1e-5)
     np.testing.assert_allclose(tables.forms[tables.contexts].sum(2), 1, rtol=1e-5)
-    np.testing.assert_allclose(tables.kinds.sum(1) + tables.repeats, 1, rtol=1e-5)
+    np.testing.assert_allclose(tables.kinds.sum(1) + tables.edits, 1, rtol=1e-5)
     assert tables.kinds.min() > 0 and tables.heads.sum() == pytest.approx(1, rel=1e-4)
 
     @jax.jit
@@ -129,6 +130,39 @@ def test_the_next_message_of_a_contact_is_listed_and_likeliest(band, hz, text):
     tables, calls = band
     messages = np.asarray(_propose(at(tables, hz), np.zeros(77, np.float32)).messages)
     assert unpack(messages[np.argmax(log_prob(at(tables, hz), messages))], calls) == text
+
+
+EDITS = [
+    ("G3AAA KA0DEF 559 0041", ["N2BB KA0DEF 559 0042", "G3AAA KA0DEF R 579 0041"]),
+    ("G3AAA KA0DEF 2A WI", ["N2BB KA0DEF 2A WI", "G3AAA KA0DEF R 2A WI"]),
+    ("<G3AAA> <KA0DEF> 570041 EN37AA", ["<N2BB> <KA0DEF> 570042 EN37AA"]),
+    ("N1AA RR73; G3AAA <KA0DEF> -08", ["N1AA RR73; G3AAA <KA0DEF> -10"]),
+    ("<G3AAA> PJ4/KA0DEF RR73", ["<N2BB> PJ4/KA0DEF RR73"]),
+    ("TNX BOB 73 GL", ["TNX BOB 73 GB"]),
+    ("123456789ABCDEF012", ["123456789ABCDEF013", "123457789ABCDEF012"]),
+    ("G3AAA KA0DEF -11", ["N2BB KA0DEF -11"]),
+]
+
+
+@pytest.mark.parametrize(("last", "changed"), EDITS)
+def test_a_changed_field_of_any_type_has_a_family_that_competes_with_the_repeat(last, changed):
+    prior = at(tables_after([{last: 800}], ahead=1)[0], 800)
+    for text in changed:
+        sent = pack(text)
+        proposals = _propose(prior, 4 - 8 * sent.astype(np.float32))
+        rows, weights = proposals.llr[-edits.FAMILIES :], proposals.log_weight[-edits.FAMILIES :]
+        in_families = logsumexp(weights + jax.nn.log_sigmoid(rows * (1.0 - 2 * sent[None])).sum(1))
+        assert in_families > -26  # A new call alone costs 28 bits, which is 19.4.
+        assert log_prob(prior, [text])[0] >= in_families - 1e-3
+
+
+def test_the_edits_of_a_message_sum_to_their_share():
+    """Over all values of the exchange. Only the partner's change is left out of the sum."""
+    tables, _ = tables_after([{"G3AAA KA0DEF 2A WI": 800}], ahead=1)
+    messages = with_all("G3AAA KA0DEF 2A WI", 56, 15)
+    total = np.exp(logsumexp(edits.log_prob(*at(tables, 800)._arrays(), messages)))
+    share = tables.edits[row(tables, 800)]
+    assert total == pytest.approx(share * (1 - edits._CALL.changes), rel=1e-3) and share > 0.3
 
 
 def test_a_station_keeps_its_grid(band):

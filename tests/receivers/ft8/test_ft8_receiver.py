@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import random
 import re
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ from support import read_csv, shared
 
 import semosd_jax as so
 from semosd_jax import ft8
-from semosd_jax.receivers.ft8 import Transmission
+from semosd_jax.receivers.ft8 import Transmission, operators, waveform, weights
 from sims import ft8 as command
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -60,7 +61,8 @@ def test_every_type_is_found_where_and_as_strong_as_it_was_sent():
         Transmission("123456789ABCDEF012", 4500.6, -0.4, -17),
     ]
     decodes = decode(sent)
-    assert [one.message for one in decodes] == [one.message for one in sent]
+    unhashed = [re.sub("<.*?>", "<>", one.message) for one in [*decodes, *sent]]
+    assert unhashed[: len(sent)] == unhashed[len(sent) :]
     for found, truth in zip(decodes, sent, strict=True):
         assert (found.bits == ft8.pack(truth.message)).all() and not found.from_history
         assert found.frequency_hz == pytest.approx(truth.frequency_hz, abs=0.3)
@@ -150,7 +152,7 @@ def test_rate_scale_type_and_a_short_slot_do_not_matter():
 
 def test_a_slot_that_ends_before_the_check_bits_shows_nothing():
     audio = ft8.render(calling(5)[:3], 0)
-    for seconds, count in (8, 0), (10, 3):
+    for seconds, count in (5.9, 0), (9, 3):
         assert len(ft8.Receiver().decode(audio[: round(seconds * 12_000)])) == count
     audio[:80_000] = 0
     assert texts(ft8.Receiver().decode(audio)) == texts(calling(5)[:3])
@@ -242,3 +244,100 @@ def test_off_air_it_finds_what_wsjtx_does_and_a_quarter_more():
     theirs = {(row["utc"], row["message"]) for row in rows if row["utc"] in dict(ours)}
     unhashed = {row for row in theirs if "<" not in row[1]}
     assert len(ours) > 1.25 * len(theirs) > 100 and len(unhashed - ours) <= 2
+
+
+def bent(sent, shift=lambda t: 0 * t, gain=lambda t: 1, seed=0):
+    """A slot in which each signal's frequency and amplitude follow functions of its own time."""
+    audio, t = ft8.render([], seed), np.arange(151_680) / 12_000
+    for index, one in enumerate(sent):
+        turn = np.exp(2j * np.pi * np.cumsum((-1) ** index * shift(t)) / 12_000)
+        wave = (waveform.analytic(ft8.pack(one.message), one.frequency_hz) * turn * gain(t)).real
+        start = round((0.5 + one.dt_s) * 12_000)
+        audio[start : start + len(t)] += 0.01 * np.sqrt(10 ** (one.snr_db / 10) * 5 / 6) * wave
+    return audio
+
+
+@pytest.mark.parametrize(
+    "bend",
+    [
+        {"shift": lambda t: 0.8 * (t - 6.3)},
+        {"shift": lambda t: 12 * np.exp(-t / 3)},
+        {"shift": lambda t: 6.25 * (t > 10.5)},
+        {"shift": lambda t: 9.0 * (t > 4)},
+        {"shift": lambda t: 50.0 * (t > 10)},
+        {"gain": lambda t: t > 4.5},
+        {"gain": lambda t: abs(t - 6) > 1.7},
+    ],
+    ids=["drift", "warming up", "a tone's step", "early step", "far step", "late start", "gap"],
+)
+def test_a_signal_that_wanders_is_found_however_loud(bend):
+    sent = [one._replace(snr_db=25 - 7 * i) for i, one in enumerate(calling(0)[::2])]
+    decodes = ft8.Receiver().decode(bent(sent, **bend))
+    assert [one.message for one in decodes] == [one.message for one in sent]
+    assert all(abs(a[5] - b.frequency_hz) < 10 for a, b in zip(decodes, sent, strict=True))
+
+
+def test_a_signal_with_hum_is_shown_once_and_not_at_a_sideband():
+    sent = [one._replace(frequency_hz=500.0 + 450 * i) for i, one in enumerate(calling(15)[:6])]
+    decodes = ft8.Receiver().decode(bent(sent, gain=lambda t: 1 + 0.1 * np.cos(200 * np.pi * t)))
+    assert [round(one.frequency_hz) for one in decodes] == [one.frequency_hz for one in sent]
+    assert all(one.snr_db == pytest.approx(15, abs=2) for one in decodes)
+
+
+def strangers(count, snr_db, seed):
+    rng = random.Random(seed)
+    (a, _), *others = (operators.random_identity(rng) for _ in range(count + 1))
+    return [
+        Transmission(f"{a} {call} {grid}", 300 + 66 * i, rng.uniform(0, 0.5), snr_db, 0.3)
+        for i, (call, grid) in enumerate(others)
+    ]
+
+
+@pytest.mark.parametrize("seconds", [5.9, 6.3, 6.7])
+def test_signals_that_stop_near_the_end_of_their_message_bits_are_not_shown_wrong(seconds):
+    sent = strangers(40, -10, seed := round(10 * seconds))
+    audio = ft8.render(sent, seed)
+    audio[round(seconds * 12_000) :] = ft8.render([], 1)[round(seconds * 12_000) :] / 100
+    decodes = ft8.Receiver(min_confidence=0.5).decode(audio)
+    wrong = [one.confidence for one in decodes if one.message not in texts(sent)]
+    assert max(wrong, default=0) < 0.99
+    assert len(wrong) <= 2 + 2 * sum(1 - one.confidence for one in decodes)
+
+
+def test_a_contest_exchange_that_changes_is_not_shown_as_its_repeat():
+    layouts = "{} {} 559 {:04}", "{} {} 2A WI", "<{}> <{}> 57{:04} EN37AA"
+
+    def band(partner, serial, snr_db):
+        return [
+            one._replace(message=layouts[i % 3].format(partner, one.message.split()[1], serial))
+            for i, one in enumerate(strangers(36, snr_db, 0))
+        ]
+
+    receiver = ft8.Receiver()
+    assert len(decode(band("W9XYZ", 41, -8), receiver)) == 36
+    shown = decode(sent := band("N2BB", 42, -22), receiver, slot=2)
+    words = {ft8.pack(one.message).tobytes() for one in sent}
+    assert len(shown) >= 24 and all(one.bits.tobytes() in words for one in shown)
+
+
+def test_the_confidence_is_that_of_the_line_with_its_calls():
+    receiver, cq = ft8.Receiver(), Transmission("CQ G4ABC IO91", 400, 0, 0)
+    decode([cq, Transmission("<PJ4/K1ABC> W9XYZ R-10", 900, 0, 0)], receiver)
+    lines = ["<W9XYZ> PJ4/K1ABC RR73", "<G4ABC> EA8/N1AA RR73"]
+    sent = [Transmission(text, 1500 + 500 * i, 0, 0) for i, text in enumerate(lines)]
+    partner, stranger = decode(sent, receiver, slot=1)
+    assert partner.message == lines[0] and 0.999 < partner.confidence < 0.99999
+    assert stranger.message == "<...> EA8/N1AA RR73" and stranger.confidence > 0.99999
+
+
+def test_a_fitted_prior_is_used(tmp_path, memory):
+    own = weights.bundled_weights()
+    weights.save_weights(own._replace(rates=own.rates - 5), path := tmp_path / "silent")
+    assert len(decode(calling(-28), ft8.Receiver(memory, prior=path), slot=2)) <= 2
+    with pytest.raises(so.InputError, match="no such file"):
+        ft8.Receiver(prior=tmp_path / "absent")
+
+
+def test_a_loud_signal_that_starts_late_and_is_overlaid_is_found_off_air():
+    audio = soundfile.read(shared("ft8/single/contest.wav"))[0]
+    assert "N6OIL W1GKT 569 AL" in texts(ft8.Receiver().decode(audio))
