@@ -82,7 +82,10 @@ class Passes:
         """Takes out signals that an earlier look found."""
         sure = 1.0, _AMPLE_LOG_EVIDENCE
         self._take(
-            (detection.Finding(one.bits, *sure, one.frequency_hz, one.dt_s), False)
+            (
+                detection.Finding(one.bits, *sure, one.frequency_hz, one.dt_s),
+                Place(one.frequency_hz, one.dt_s),
+            )
             for one in sorted(known, key=lambda one: -one.snr_db)
         )
 
@@ -116,7 +119,7 @@ class Passes:
             _examine(self.residual, place, band, any(signal.is_at(place) for signal in taken))
             for place in places
         ]
-        return self._take(zip(jax.device_get(findings), (at.wanders for at in places), strict=True))
+        return self._take(zip(jax.device_get(findings), places, strict=True))
 
     def _is_tried(self, place: Place) -> bool:
         """False once a signal is subtracted near a place, which will then be searched again."""
@@ -136,8 +139,12 @@ class Passes:
             spectrum = self.residual
             if signal.confidence >= SURE:
                 spectrum = subtraction.put_back(spectrum, signal.fit)
-            again = _examine(spectrum, signal.place, band, is_taken=False)
-            signal.alone = float(again.confidence) * np.array_equal(again.bits, signal.bits)
+            signal.alone = 0.0
+            for wanders in False, True:  # As it would have been examined with an empty memory.
+                if signal.alone < SURE:
+                    again = _examine(spectrum, signal.place._replace(wanders=wanders), band, False)
+                    is_same = np.array_equal(again.bits, signal.bits)
+                    signal.alone = max(signal.alone, float(again.confidence) * is_same)
             signal.confidence = share * signal.confidence + (1 - share) * signal.alone
 
     def _forecast(self, memory: Memory, signals: list[Signal]) -> Forecast:
@@ -183,19 +190,19 @@ class Passes:
                 fresh.add(signal.place)
         return sorted(fresh)
 
-    def _take(self, findings: Iterable[tuple[detection.Finding, bool]]) -> bool:
+    def _take(self, findings: Iterable[tuple[detection.Finding, Place]]) -> bool:
         """Keeps what is new, and subtracts what is sure. Returns whether there was any of that.
 
-        Each finding comes with whether it was taken to wander.
+        Each finding comes with the place that was examined.
         """
         new = []
-        for found, wanders in sorted(findings, key=lambda pair: -pair[0].log_evidence):
+        for found, examined in sorted(findings, key=lambda pair: -pair[0].log_evidence):
             if not (found.confidence >= LEAST_CONFIDENCE and _is_valid(found.bits)):
                 continue
-            place = Place(float(found.frequency_hz), float(found.dt_s), wanders)
+            place = Place(float(found.frequency_hz), float(found.dt_s), examined.wanders)
             fit = subtraction.unfitted(place.frequency_hz, place.dt_s)
             scores = float(found.confidence), float(found.log_evidence)
-            signal = Signal(found.bits, *scores, place, fit)
+            signal = Signal(found.bits, *scores, examined, fit)
             if same := list(filter(signal.has_bits_of, self._subtracted)):
                 if signal.log_evidence > _COPY_LOG_EVIDENCE and not any(
                     s.is_at(place) for s in same

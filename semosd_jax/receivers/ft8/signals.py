@@ -26,7 +26,10 @@ class Place(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Signal:
-    """A message, its latest fit to the audio, and its confidence `alone`: with an empty memory."""
+    """A message, the place that gave it, and its latest fit to the audio.
+
+    Its confidence `alone` is that with an empty memory.
+    """
 
     bits: UInt8[np.ndarray, " 77"]
     confidence: float

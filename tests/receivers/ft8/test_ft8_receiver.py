@@ -277,6 +277,15 @@ def test_a_signal_that_wanders_is_found_however_loud(bend):
     assert all(abs(a[5] - b.frequency_hz) < 10 for a, b in zip(decodes, sent, strict=True))
 
 
+def test_a_memory_of_other_stations_loses_no_signal_that_is_sure_without_it():
+    """These drift so far that a slight change of the search decides which model finds them."""
+    receiver, sent = ft8.Receiver(), strangers(40, -13, 0)[::2]
+    for others in calling(-10), strangers(40, -10, 99):
+        decode(others, receiver)
+    decodes = receiver.decode(bent(sent, shift=lambda t: 0.8 * (t - 6.3)), NOON + 30)
+    assert texts(decodes) == texts(sent) and not any(one.from_history for one in decodes)
+
+
 def test_a_signal_with_hum_is_shown_once_and_not_at_a_sideband():
     sent = [one._replace(frequency_hz=500.0 + 450 * i) for i, one in enumerate(calling(15)[:6])]
     decodes = ft8.Receiver().decode(bent(sent, gain=lambda t: 1 + 0.1 * np.cos(200 * np.pi * t)))
