@@ -4,7 +4,7 @@ Its state in each symbol is a hidden Markov chain: an offset from the place's fr
 or displaced. An absent signal leaves noise. A displaced one leaves a tone that says nothing of the
 message, as after lost samples or a step beyond the grid. Symbols in those two states are erasures.
 
-The phase is not used, so this model needs about 3 dB more than those of `fading`.
+The phase is not used, so this model needs a stronger signal than those of `fading`.
 """
 
 import jax
