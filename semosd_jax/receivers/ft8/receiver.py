@@ -135,11 +135,10 @@ class Receiver:
             old, given = set(work.signals), set(work.signals)
             work.decode(go_on)
         # Any call of this slot may spell a hash, but no message may vouch for its own.
-        learnt = [signal.heard for signal in work.sure]
-        hashed = [one for one in learnt if parts.parse(one.bits).has_short_hash]
-        named = remember(
-            before, start, [one for one in learnt if not parts.parse(one.bits).has_short_hash]
-        )
+        hashed, others = list[Heard](), list[Heard]()
+        for signal in work.sure:
+            (hashed if parts.parse(signal.bits).has_short_hash else others).append(signal.heard)
+        named = remember(before, start, others)
         if self.history:
             self.memory = remember(named, start, hashed)
         decodes = self._shown([signal for signal in work.signals if signal not in old], named)
