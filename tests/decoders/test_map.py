@@ -11,8 +11,9 @@ from support import errors, in_one_batch, text_blocks
 
 import semosd_jax as so
 from semosd_jax.decoders.base import CERTAIN
-from semosd_jax.decoders.map import beam, proposals, source
+from semosd_jax.decoders.map import beam, proposals, readings, source
 from semosd_jax.decoders.search.basis import find_basis
+from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 
 RS = so.get_code("rs16_8")
@@ -171,6 +172,35 @@ def test_random_bytes_decode_about_as_well_as_by_osd():
     words, llr, context = text_blocks(RS, 1024, 1.5, "random")
     by_osd = errors(so.OSD(RS, 3)(llr), words)
     assert by_osd > 25 and errors(so.MAP(RS)(llr, context), words) <= 1.3 * by_osd
+
+
+def through(channel, count, ebn0_db):
+    return tuple(map(np.array, Trials(RS, channel, load_corpus()).blocks(ebn0_db, 0, count)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(0.1, 16, 100), (0.1, 64, 10), (0.05, 1, 1000)])
+def test_bursts_are_mended_from_the_llrs_alone(shape):
+    """With the LLRs as given it loses 4% of the first two."""
+    words, llr, context = through(so.GilbertElliott(*shape), 1024, 4.0)
+    result = jax.device_get(so.MAP(RS)(llr, context))
+    wrong = (result.codeword != words).any(1)
+    assert wrong.sum() <= 4 < errors(so.BM(RS)(llr), words) / 10
+    assert_not_overconfident(wrong, 1 - result.diagnostics.confidence)
+
+
+@pytest.mark.slow
+def test_the_code_chooses_between_the_llrs_as_given_and_as_mended():
+    """Neither kind can be told by its magnitudes: fading, and a block that lies in one burst."""
+    words, faded, context = through(so.Rayleigh(), 24, 0.0)
+    llr = np.concatenate([faded, 8 * text_blocks(RS, 24, 0.0)[1]])
+    words, context = np.concatenate([words, text_blocks(RS, 24, 0.0)[0]]), np.tile(context, (2, 1))
+    both, decoder = readings.read(llr), so.MAP(RS)
+    assert (both.first == llr).all(1).mean() > 0.9 and np.isfinite(both.offset).all()
+    together, alone = in_one_batch(decoder, llr, context), one_by_one(decoder, llr, context)
+    assert errors(together, words) == errors(alone, words) == 0
+    np.testing.assert_allclose(alone.diagnostics.confidence, together.diagnostics.confidence, 1e-3)
+    assert np.median(together.diagnostics.confidence[24:]) > 0.99
 
 
 def one_by_one(decoder, llr, context):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.adaptive.model import Cursor, LearntState, LinkModel
 from semosd_jax.decoders.base import log_evidence
-from semosd_jax.decoders.map import proposals
+from semosd_jax.decoders.map import proposals, readings
 from semosd_jax.decoders.map.cascade import Cascade, Search
 from semosd_jax.decoders.map.confidence import Calibration
 from semosd_jax.priors.protocols import LanguageModel
@@ -23,7 +23,11 @@ FOLLOWERS = 3  # Of the next block's candidates, how many are weighed behind eac
 
 
 class Found(NamedTuple):
-    """One block's search. See `Cascade`. `noise` is the score of bits that are no codeword."""
+    """One block's search. See `Cascade`.
+
+    `llr` is the reading that the scores are under, in the order sent, and `noise` the score of bits
+    that are no codeword.
+    """
 
     message: Int[Array, "count bytes"]
     score: Float[Array, " count"]
@@ -31,6 +35,7 @@ class Found(NamedTuple):
     patterns: Int[Array, ""]
     used_model: Bool[Array, ""]
     noise: Float[Array, ""]
+    llr: Float[Array, " n"]
 
 
 Searched = tuple[Found, Search]  # A stage's result, and what the next goes on from.
@@ -54,9 +59,26 @@ def one_stage(
 ) -> Searched:
     """One stage of the search for the best messages of a block behind `cursor`."""
     cascade, llr = cascade_of(code, effort, model, trigram), code.message_first(llr)[None]
-    found = cascade.search(llr, model.source(cursor), [stage], before)
-    own = found.progress
-    parts = (*own.best, cascade.missed(found), own.patterns, own.stage > 0, -log_evidence(llr))
+    return _searched(cascade, cascade.search(llr, model.source(cursor), [stage], before))
+
+
+def both_readings(
+    code: Code,
+    effort: int,
+    model: LinkModel,
+    trigram: Trigram,
+    first: Search,
+    second: Search,
+    offset: Float[Array, ""],
+) -> Searched:
+    """The searches of one block's two readings as one. See `readings.joined`."""
+    cascade = cascade_of(code, effort, model, trigram)
+    return _searched(cascade, readings.joined(first, second, offset[None]))
+
+
+def _searched(cascade: Cascade, found: Search) -> Searched:
+    own, llr = found.progress, cascade.sent.in_code_order(found.block.llr[:, -cascade.sent.n :])
+    parts = (*own.best, cascade.missed(found), own.patterns, own.stage > 0, -log_evidence(llr), llr)
     return Found(*(part[0] for part in parts)), found
 
 

@@ -153,6 +153,18 @@ class Cascade:
         progress = update_where(progress.goes_on, with_model, progress, inputs, chunk, work)
         return Search(progress, block)
 
+    def begin(
+        self, llr: Float[Array, "batch n"], context: Context, active: Array, others: Search
+    ) -> Search:
+        """Stage 0 for the `active` blocks. The rest keep their finished searches in `others`."""
+        return update_where(
+            active,
+            lambda _, own: self._trigram_stage(*own),
+            others,
+            (llr, context),
+            self._chunk(64),
+        )
+
     def missed(self, found: Search) -> Float[Array, " batch"]:
         """The log mass of all messages but the best few, if the search ends here."""
         progress, shares = found.progress, self.calibration

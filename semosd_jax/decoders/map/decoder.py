@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.decoders import base, lists
-from semosd_jax.decoders.map import proposals, surprisal, view
+from semosd_jax.decoders.map import proposals, readings, surprisal, view
 from semosd_jax.decoders.map import source as sources
 from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Search, stage_by_stage
 from semosd_jax.decoders.protocols import Predicting, Scoring
@@ -29,7 +29,8 @@ _ALL_LISTED_BITS = 16  # A list may hold every message of a code this small.
 class MAP(lists.ListDecoder, Scoring, Predicting):
     """The likeliest message given the channel and a causal byte model, with a confidence.
 
-    It needs true LLRs: unlike OSD it is not indifferent to their scale.
+    Unlike OSD it is not indifferent to the scale of the LLRs. It mends those of a receiver that
+    took bursts of noise for steady noise, and otherwise takes them as true.
 
     Attributes:
       code: A code whose k is a multiple of 8.
@@ -45,7 +46,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
     trigram: Trigram | None = dataclasses.field(default=None, repr=False)
 
     gives_confidence = is_slow = _is_long = True
-    revision = 2
+    revision = 3
 
     def __post_init__(self) -> None:
         self.code.check_whole_bytes()
@@ -84,27 +85,37 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
-        return self.cascade.decision(self.cascade.search(llr, context))
+        return self.cascade.decision(readings.search(self.cascade, llr, context))
 
     def _decode_one(self, llr: np.ndarray, context: np.ndarray) -> base.Decoded:
         """Most blocks need only the first stages, so each is compiled when it is first met."""
         if type(self).decode_batch is not MAP.decode_batch or not base.is_eager():
             return super()._decode_one(llr, context)
         run = compiler.jit(_one_stage, is_long=True, static=(0,))
-        return stage_by_stage(lambda stage, before: run(stage, before, self, llr, context))[0]
+
+        def search(own: Array) -> tuple[base.Decoded, Search]:
+            return stage_by_stage(lambda stage, before: run(stage, before, self, own, context))
+
+        both = compiler.jit(readings.read)(llr)
+        decoded, found = search(both.first)
+        if not jax.device_get(both).needs_second(np.asarray(decoded.diagnostics.confidence)):
+            return decoded
+        return compiler.jit(_both)(self, llr, found, search(both.second)[1], both.offset)
 
     def pool(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int
     ) -> lists.Pool:
         """The search's best messages and a list on its marginals, all scored by the model."""
         cascade, k = self.cascade, self.code.k
-        found = cascade.search(llr, context)
+        found = readings.search(cascade, llr, context)
         best, marginals = found.progress.best, found.block.marginals
         order = k if k <= _ALL_LISTED_BITS else 3 if k <= 128 else 2
         words = nearest(cascade.code, marginals, order, max(2 * count, 32)).word
         listed = to_bytes(words[..., :k]).astype(jnp.int32)
         own = best.message
-        scored = self._scored(jnp.concatenate([own, listed], 1), llr, context)
+        scored = self._scored(
+            jnp.concatenate([own, listed], 1), found.block.llr[:, -self.code.n :], context
+        )
         repeated = (listed[:, :, None] == own[:, None]).all(3).any(2)
         repeated = jnp.concatenate([best.score == -jnp.inf, repeated], 1)
         everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))
@@ -128,18 +139,32 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
 def _one_stage(
     stage: int, before: Search | None, decoder: MAP, llr: Array, context: Array
 ) -> tuple[base.Decoded, Search]:
-    code, cascade, llr = decoder.code, decoder.cascade, llr[None]
     with jax.default_matmul_precision("highest"):
-        found = cascade.search(base.as_searched(code, llr), context[None], [stage], before)
-        decoded = base.as_decoded(code, llr, cascade.decision(found))
-    return jax.tree.map(lambda x: x[0], decoded), found
+        own = base.as_searched(decoder.code, llr[None])
+        found = decoder.cascade.search(own, context[None], [stage], before)
+        return _decided(decoder, llr, found), found
+
+
+def _both(decoder: MAP, llr: Array, first: Search, second: Search, offset: Array) -> base.Decoded:
+    with jax.default_matmul_precision("highest"):
+        return _decided(decoder, llr, readings.joined(first, second, offset[None]))
+
+
+def _decided(decoder: MAP, llr: Float[Array, " n"], found: Search) -> base.Decoded:
+    decoded = base.as_decoded(decoder.code, llr[None], decoder.cascade.decision(found))
+    return jax.tree.map(lambda x: x[0], decoded)
 
 
 @jax.jit
 def _score_flat(decoder: MAP, message: Array, llr: Array, context: Array) -> Float[Array, " batch"]:
     def score(message: Array, llr: Array, context: Array) -> Array:
         data = to_bytes(message)[:, None].astype(jnp.int32)
-        return decoder._scored(data, decoder.code.message_first(llr), context).score[:, 0]
+        code, llr = decoder.code, jnp.clip(llr, -lists.LARGEST_LLR, lists.LARGEST_LLR)
+        both, word = readings.read(llr), code.in_code_order(view.encode(code, message))
+        by_first = decoder._scored(data, code.message_first(both.first), context).score[:, 0]
+        gain = base.distance(both.first, word) - base.distance(both.second, word) + both.offset
+        to_given = base.log_evidence(both.first) - base.log_evidence(llr)
+        return by_first + jnp.maximum(gain, 0) + to_given
 
     with jax.default_matmul_precision("highest"):
         return in_chunks(score, message, llr, context, chunk=256)

@@ -11,7 +11,7 @@ from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base, messages
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import LinkModel
-from semosd_jax.decoders.map import surprisal
+from semosd_jax.decoders.map import readings, surprisal
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.protocols import Predicting
 from semosd_jax.errors import InputError
@@ -49,7 +49,7 @@ class Adaptive(Learning, Predicting):
     rescore: Rescorer | None = base.static(None)
 
     gives_confidence = is_slow = True
-    revision = 2
+    revision = 3
 
     def __post_init__(self) -> None:
         lm = weights.load_causal("general") if self.lm is None else self.lm
@@ -59,11 +59,6 @@ class Adaptive(Learning, Predicting):
             raise InputError("rescore is not a name or a path: open one with load_rescorer")
         fitted = refit.of_memory(plain.trigram, memory.latest, int(memory.learnt))
         vars(self).update(lm=plain.model, memory=memory, trigram=plain.trigram, _fitted=fitted)
-
-    @property
-    def stream_revision(self) -> int:
-        """See `Learning`. Revision 2 changed only the confidence of separate blocks."""
-        return 1 if self.revision == 2 else self.revision
 
     @property
     def settings(self) -> Settings:
@@ -127,5 +122,5 @@ class Adaptive(Learning, Predicting):
         assert self.memory is not None
         model = LinkModel(self.settings.lm, self.memory.lessons)
         cascade = search.cascade_of(self.code, self.effort, model, vars(self)["_fitted"])
-        noise = self.memory.silence - base.log_evidence(llr)
-        return cascade.decision(cascade.search(llr, context), noise)
+        found = readings.search(cascade, llr, context)
+        return cascade.decision(found, self.memory.silence - base.log_evidence(found.block.llr))

@@ -37,6 +37,7 @@ class Posterior:
       patterns: Candidates evaluated.
       used_model: The block went past the trigram.
       support: The log odds that it was sent, against noise alone.
+      llr: The reading of its LLRs that the scores are under.
     """
 
     message: Int[np.ndarray, "count bytes"]
@@ -45,6 +46,7 @@ class Posterior:
     patterns: int
     used_model: bool
     support: float
+    llr: Float[np.ndarray, " n"]
 
     @functools.cached_property
     def confidence(self) -> float:

@@ -1,11 +1,12 @@
 """A receiver for a stream: it decodes each block as it is heard, and learns as it goes."""
 
 import functools
+import itertools
 import operator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from semosd_jax.codes import gf2
 from semosd_jax.codes.linear import Code
@@ -13,15 +14,16 @@ from semosd_jax.decoders import base, messages
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import Cursor, LinkModel
 from semosd_jax.decoders.lists import LARGEST_LLR
+from semosd_jax.decoders.map import readings
 from semosd_jax.decoders.map.cascade import Search, stage_by_stage
 from semosd_jax.errors import InputError
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 from semosd_jax.receivers.stream import silence
-from semosd_jax.receivers.stream.learner import Learner
+from semosd_jax.receivers.stream.learner import RUN_BLOCKS, Learner
 from semosd_jax.receivers.stream.memory import Memory, check_memory
 from semosd_jax.receivers.stream.posterior import Posterior, Rescorer, log_sum
-from semosd_jax.runtime import cores
+from semosd_jax.runtime import compiler, cores
 
 # Chosen by hand: the confidence above which a block is learnt, and the competing mass above which
 # it waits for the next block, or goes to the rescorer.
@@ -80,7 +82,6 @@ class Arrival(NamedTuple):
 
 class _Waiting(NamedTuple):
     posterior: Posterior
-    llr: Float[np.ndarray, " n"]
     arrival: Arrival | None
 
 
@@ -94,12 +95,21 @@ def _has_line_end(block: _Waiting, data: bytes) -> bool:
 
 def _posterior(found: search.Found, silent: float | np.float32) -> Posterior:
     """`silent` is the prior log odds that the block is noise."""
-    message, score, missed, patterns, used, noise = map(np.asarray, found)
+    message, score, missed, patterns, used, noise, llr = map(np.asarray, found)
     if np.isnan(score).any() or np.isnan(missed):
         raise InputError(base.BROKEN_MODEL_MESSAGE)
     support = log_sum(np.append(score, missed)) - float(noise)
     other = float(np.logaddexp(missed, noise + silent))
-    return Posterior(message, score.astype(float), other, int(patterns), bool(used), support)
+    return Posterior(message, score.astype(float), other, int(patterns), bool(used), support, llr)
+
+
+def _readings(llr: Float[np.ndarray, "blocks n"]) -> list[readings.Readings]:
+    """Of each block. They are padded to runs, so that one shape is compiled."""
+    rows = np.full((len(llr) + -len(llr) % RUN_BLOCKS, llr.shape[1]), LARGEST_LLR, np.float32)
+    rows[: len(llr)] = np.clip(llr, -LARGEST_LLR, LARGEST_LLR)
+    runs = map(compiler.jit(readings.read), rows.reshape(-1, RUN_BLOCKS, llr.shape[1]))
+    blocks = (row for run in runs for row in zip(*map(np.asarray, run), strict=True))
+    return [readings.Readings._make(row) for row in itertools.islice(blocks, len(llr))]
 
 
 class Receiver:
@@ -110,12 +120,13 @@ class Receiver:
         self._learner = Learner(lm, trigram, check_memory(memory))
         stages = range(effort + 2)
         self._stages = [search.bind(lm, search.one_stage, code, effort, stage) for stage in stages]
+        self._join_step = search.bind(lm, search.both_readings, code, effort)
         self._run_step = search.bind(lm, search.clear_run, code, effort)
         self._follow_step = search.bind(lm, search.follow, code)
         self._boundary = search.bind(lm, LinkModel.boundary)
         self._waiting: _Waiting | None = None
-        # The search of the next block, if `support` has made it or a clear run has begun it.
-        self._tried: tuple[bytes, search.Searched] | None = None
+        # The searches of the next block that `support` has made or a clear run has begun, by LLRs.
+        self._tried: dict[bytes, search.Searched] = {}
         self._text = b""  # The end of the message so far.
         self._padded = 0  # Messages that were seen to end in padding.
 
@@ -126,15 +137,14 @@ class Receiver:
 
     def decode(self, llr: ArrayLike) -> messages.DecodedText:
         """Decodes one whole message from its LLRs `[blocks, n]`, and learns from it."""
-        values = messages.check_blocks(self._settings.code, llr)
-        values, decided = np.clip(values, -LARGEST_LLR, LARGEST_LLR), []
-        while len(values):
+        blocks, decided = _readings(messages.check_blocks(self._settings.code, llr)), []
+        while blocks:
             most = self._learner.run_blocks(self._settings.code.message_bytes)
-            if most and self._waiting is None and self._tried is None:
-                new = self._clear_run(values[:most])
-                values = values[len(new) :]
+            if most and self._waiting is None and not self._tried:
+                new = self._clear_run(np.array([block.first for block in blocks[:most]]))
+                del blocks[: len(new)]
             else:
-                new, values = self.hear(values[0]), values[1:]
+                new = self._hear(blocks.pop(0), False, None)
             decided += new
         return messages.as_text(self._as_decoded(decided + self.end()))
 
@@ -152,7 +162,11 @@ class Receiver:
           arrival: From `decode_capture`. Without it a block is taken to have been sent, unless the
             latest were noise.
         """
-        values = self._checked(llr)
+        return self._hear(self._checked(llr), find_ends, arrival)
+
+    def _hear(
+        self, values: readings.Readings, find_ends: bool, arrival: Arrival | None
+    ) -> list[Decision]:
         decided: list[Decision] = []
         posterior = None
         if self._waiting is not None:
@@ -164,7 +178,7 @@ class Receiver:
         if find_ends and self._text and self._is_a_start(posterior):
             self.end()
             posterior = self._search(self._learner.cursor, values, arrival)
-        block = _Waiting(posterior, values, arrival)
+        block = _Waiting(posterior, arrival)
         if self._settings.lookahead and posterior.competing_mass > _WAIT_ABOVE:
             self._waiting = block
             return decided
@@ -178,14 +192,13 @@ class Receiver:
         values, cursor = self._checked(llr), self._learner.cursor
         if self._waiting is not None:
             cursor = self._learner.peek(cursor, self._waiting.posterior.message[0])[0]
-        self._tried = None
-        found, last = self._found(cursor, values)
-        self._tried = values.tobytes(), (found, last)
+        self._tried = {}
+        found, self._tried = self._found(cursor, values)
         return log_sum(_posterior(found, 0.0).score) - float(found.noise)
 
     def end(self) -> list[Decision]:
         """Ends the message, and returns the block that was held, if any."""
-        waiting, self._waiting, self._tried = self._waiting, None, None
+        waiting, self._waiting, self._tried = self._waiting, None, {}
         decided = [] if waiting is None else [self._decide(waiting, b"", True)]
         if self._text:
             self._learner.end_message()
@@ -195,13 +208,14 @@ class Receiver:
     def compile(self) -> None:
         """Compiles every step now, so that no block waits for that later. Nothing is learnt."""
         learner, llr = self._learner, np.full(self._settings.code.n, 20, np.float32)
-        found, begun = self._found(learner.cursor, llr)
-        posterior = _posterior(found, 0.0)
+        found, tried = self._found(learner.cursor, self._checked(llr))
+        posterior, (_, begun) = _posterior(found, 0.0), tried.popitem()[1]
         inputs = learner.state, learner.trigram, learner.cursor, llr, begun
         steps = [functools.partial(stage, *inputs) for stage in self._stages[:0:-1]]
         steps.append(functools.partial(self._is_a_start, posterior))
+        steps.append(functools.partial(self._join_step, *inputs[:2], begun, begun, np.float32(0)))
         if self._settings.lookahead:
-            steps.append(functools.partial(self._follow, posterior, posterior, llr))
+            steps.append(functools.partial(self._follow, posterior, posterior))
         list(cores.in_order(operator.call, steps, cores.usable()))
         # These two use up the state, so they cannot run beside the others.
         learner.peek(learner.cursor, posterior.message[0])
@@ -223,55 +237,65 @@ class Receiver:
         words = gf2.multiply(bits, code.generator)[:, 0]  # By rows, which wakes no BLAS thread.
         return words if code.coset is None else words ^ code.coset
 
-    def _checked(self, llr: ArrayLike) -> Float[np.ndarray, " n"]:
+    def _checked(self, llr: ArrayLike) -> readings.Readings:
         values = base.check_llr(self._settings.code, llr)
         if values.ndim != 1:
             raise InputError(f"one block's LLRs have the shape (n,), got {values.shape}")
-        return np.clip(values, -LARGEST_LLR, LARGEST_LLR)
+        return _readings(values[None])[0]
 
-    def _found(self, cursor: Cursor, llr: np.ndarray) -> search.Searched:
-        learner, tried, self._tried = self._learner, self._tried, None
+    def _found(
+        self, cursor: Cursor, block: readings.Readings
+    ) -> tuple[search.Found, dict[bytes, search.Searched]]:
+        """The block's search, and those of its readings in the form of `_tried`."""
+        learner, tried, self._tried = self._learner, self._tried, {}
 
-        def run(stage: int, before: Search | None) -> search.Searched:
-            if not stage and tried is not None and tried[0] == llr.tobytes():
-                return tried[1]
-            return self._stages[stage](learner.state, learner.trigram, cursor, llr, before)
+        def run(llr: Array | np.ndarray, stage: int, before: Search | None) -> search.Searched:
+            if stage or llr.tobytes() not in tried:
+                own = learner.state, learner.trigram, cursor, llr, before
+                tried[llr.tobytes()] = self._stages[stage](*own)
+            return tried[llr.tobytes()]
 
-        return stage_by_stage(run)
+        found, first = stage_by_stage(functools.partial(run, block.first))
+        if block.offset > -np.inf and block.needs_second(_posterior(found, -np.inf).confidence):
+            _, second = stage_by_stage(functools.partial(run, block.second))
+            found, _ = self._join_step(learner.state, learner.trigram, first, second, block.offset)
+        return found, tried
 
-    def _search(self, cursor: Cursor, llr: np.ndarray, arrival: Arrival | None) -> Posterior:
+    def _search(
+        self, cursor: Cursor, block: readings.Readings, arrival: Arrival | None
+    ) -> Posterior:
         silent = self._learner.silence if arrival is None else np.float32(-arrival.odds)
-        return _posterior(self._found(cursor, llr)[0], silent)
+        return _posterior(self._found(cursor, block)[0], silent)
 
     def _clear_run(self, llr: Float[np.ndarray, "blocks n"]) -> list[Decision]:
         """Decides the first blocks, for as long as `hear` would surely learn each at once."""
         learner, decided = self._learner, []
         leads = np.array([*_CLEAR_LEADS, silence.clear_lead(learner.silence)], np.float32)
         clear, stopped = learner.read_clear(self._run_step, llr, leads)
-        self._tried = stopped and (llr[len(clear)].tobytes(), stopped)
+        self._tried = {llr[len(clear)].tobytes(): stopped} if stopped else {}
         for found in clear:
             posterior = _posterior(found, learner.silence)
             decided.append(self._recorded(posterior, posterior.confidence))
         return decided
 
     def _settle_by(
-        self, llr: np.ndarray, arrival: Arrival | None
+        self, heard: readings.Readings, arrival: Arrival | None
     ) -> tuple[list[Decision], Posterior | None]:
         """Decides the held block with the next, whose search it returns if that still holds."""
         assert self._waiting is not None
         block, held, learner = self._waiting, self._waiting.posterior, self._learner
-        later = self._search(learner.peek(learner.cursor, held.message[0])[0], llr, arrival)
-        block = block._replace(posterior=held.after(self._follow(held, later, llr), later))
+        later = self._search(learner.peek(learner.cursor, held.message[0])[0], heard, arrival)
+        block = block._replace(posterior=held.after(self._follow(held, later), later))
         # The rescorer weighs one text for each candidate, so it gets the next block only if sure.
         following = _bytes(later.message[0]) if later.confidence > _LEARN_ABOVE else b""
         self._waiting, decision = None, self._decide(block, following, False)
         same = decision.data == _bytes(held.message[0]) and not _has_line_end(block, decision.data)
         return [decision], later if same else None
 
-    def _follow(self, held: Posterior, later: Posterior, llr: np.ndarray) -> np.ndarray:
+    def _follow(self, held: Posterior, later: Posterior) -> np.ndarray:
         learner = self._learner
         pair = held.message[: search.CANDIDATES], later.message[: search.FOLLOWERS]
-        scores = self._follow_step(learner.state, learner.trigram, learner.cursor, *pair, llr)
+        scores = self._follow_step(learner.state, learner.trigram, learner.cursor, *pair, later.llr)
         return np.asarray(scores, float)
 
     def _rescore(self, block: _Waiting, following: bytes, ended: bool) -> Posterior:
@@ -286,7 +310,7 @@ class Receiver:
         # Where the memory knows much that a model of text does not, the rescorer knows little.
         with_memory, alone = np.asarray(self._learner.state.surprisal) + 1
         weight = _RESCORER_WEIGHT * min(with_memory / alone, 1) ** 2
-        return posterior.rescored(log_probs - self._encode(candidates) @ block.llr, weight)
+        return posterior.rescored(log_probs - self._encode(candidates) @ posterior.llr, weight)
 
     def _end_at_padding(self) -> bool:
         if ends := messages.ends_in_padding(self._text):
@@ -303,7 +327,7 @@ class Receiver:
         posterior, learner = self._rescore(block, following, ended), self._learner
         message, confidence = posterior.message[0], posterior.confidence
         if block.arrival is not None:
-            match = silence.log_ratio(block.llr * (1 - 2.0 * self._encode(message)[0]))
+            match = silence.log_ratio(posterior.llr * (1 - 2.0 * self._encode(message)[0]))
             confidence = silence.capped(confidence * block.arrival.trust, match)
         decision = self._recorded(posterior, confidence)
         if _has_line_end(block, decision.data):

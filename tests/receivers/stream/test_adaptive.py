@@ -161,13 +161,15 @@ def test_a_separate_block_gets_what_a_link_gives_it():
     assert confidence.min() < 0.9 and confidence.max() > 0.99
 
 
-def test_whole_messages_keep_the_confidence_of_their_revision():
-    released = ROOT / "tests/released/0.2.0"
-    gave = json.loads((released / "outputs.json").read_text())["memory"]
-    link = so.Link(decoder(), so.Memory.load(released / "link.memory"))
-    found = link.decode(np.load(released / "llr.npy")).blocks.diagnostics.confidence
-    assert decoder().stream_revision == gave["revision"]
-    np.testing.assert_allclose(1 - found, 1 - np.array(gave["confidence"]), 0.05, 1e-6)
+def test_a_link_mends_bursts_and_tries_both_readings():
+    """In the last four messages each block lies in one burst, so that its LLRs are only too large."""
+    link, rng = so.Link(decoder(), warm()), np.random.default_rng(0)
+    for number, message in enumerate(BUOY[100:112]):
+        words, llr = noisy(message, -1.0, rng)
+        channel = so.GilbertElliott(0.3, 16, 100)
+        bursty = so.transmit(jax.random.key(number), CODE, words, -2.0, channel)
+        found = link.decode(bursty if number < 8 else 8 * llr)
+        assert found.data == message and np.median(found.blocks.diagnostics.confidence) > 0.99
 
 
 def test_a_whole_message_is_decoded_as_if_heard_block_by_block(monkeypatch):
@@ -175,8 +177,8 @@ def test_a_whole_message_is_decoded_as_if_heard_block_by_block(monkeypatch):
     texts = [f"PUMP {n % 7} OPEN P={n * 37 % 1000} " * (1 + 11 * (n == 70)) for n in range(100)]
     memory = decoder().learn(so.Memory.empty(), texts[:60])
     whole, single = so.Link(decoder(), memory), so.Link(decoder(), memory)
-    hear, heard, blocks = whole.hear, [], 0
-    monkeypatch.setattr(whole, "hear", lambda llr: heard.append(llr) or hear(llr))
+    hear, heard, blocks = whole._hear, [], 0
+    monkeypatch.setattr(whole, "_hear", lambda *own: heard.append(own) or hear(*own))
     for number, text in enumerate(texts[60:]):
         llr = np.array(so.transmit(jax.random.key(number), CODE, so.encode_text(CODE, text), -1.0))
         if number in (5, 6):  # Noise, after which a block must do more to be believed.
@@ -371,15 +373,16 @@ def test_a_pipe_is_decoded_as_it_arrives_and_saved_when_stopped(tmp_path):
 
 @pytest.mark.slow
 def test_on_bch_and_bursts_and_single_blocks():
-    options = {
-        "corpus": BUOY[:96],
-        "context": "stream",
-        "channel": so.GilbertElliott(receiver="hmm"),
-    }
+    """It is not told of the bursts, and beats an OSD that is."""
     code = so.get_code("bch127_64")
-    results = so.sweep({"osd": so.OSD(code), "adaptive": so.Adaptive(code, 1)}, -6, **options)
-    by_osd, ours = (sum(tally.message_errors[32:]) for tally in results.values())
-    assert by_osd > 20 and 4 * ours <= by_osd
+
+    def later_errors(decoder, receiver):
+        channel = so.GilbertElliott(receiver=receiver)
+        results = so.sweep({"a": decoder}, -6, corpus=BUOY[:96], context="stream", channel=channel)
+        return sum(results["a", -6].message_errors[32:])
+
+    by_osd = later_errors(so.OSD(code, 2), "hmm")
+    assert by_osd > 20 and 4 * later_errors(so.Adaptive(code, 1), "average") <= by_osd
     words, llr = noisy(BUOY[100], 0.0, np.random.default_rng(0))
     told = so.Adaptive(CODE, 1, memory=warm())
     assert (told(llr[1], BUOY[100][:8]).codeword == words[1]).all()
