@@ -20,6 +20,9 @@ from semosd_jax.runtime import compiler
 
 CANDIDATES = 16  # On SNLI's validation split, lookahead gains nothing from more.
 FOLLOWERS = 3  # Of the next block's candidates, how many are weighed behind each of those.
+# Fitted as `MAP`'s was, on streams of five validation files. A wrong block misleads the model on
+# the next, so a stream misses more.
+_CALIBRATION = Calibration(poor_channel=(7.6, 0.54))
 
 
 class Found(NamedTuple):
@@ -36,15 +39,15 @@ class Found(NamedTuple):
     used_model: Bool[Array, ""]
     noise: Float[Array, ""]
     llr: Float[Array, " n"]
+    temperature: Float[Array, ""]
 
 
 Searched = tuple[Found, Search]  # A stage's result, and what the next goes on from.
 
 
 def cascade_of(code: Code, effort: int, model: LinkModel, trigram: Trigram) -> Cascade:
-    """The search. With no temperature, its confidence holds at 0 dB on real traffic."""
-    calibration = Calibration(temperature=1.0)
-    return Cascade(code, effort, model, trigram, CANDIDATES, model.is_predictable, calibration)
+    """The search."""
+    return Cascade(code, effort, model, trigram, CANDIDATES, model.is_predictable, _CALIBRATION)
 
 
 def one_stage(
@@ -79,7 +82,7 @@ def both_readings(
 def _searched(cascade: Cascade, found: Search) -> Searched:
     own, llr = found.progress, cascade.sent.in_code_order(found.block.llr[:, -cascade.sent.n :])
     parts = (*own.best, cascade.missed(found), own.patterns, own.stage > 0, -log_evidence(llr), llr)
-    return Found(*(part[0] for part in parts)), found
+    return Found._make([*(part[0] for part in parts), jnp.float32(cascade.temperature)]), found
 
 
 def clear_run(

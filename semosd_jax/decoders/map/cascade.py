@@ -108,6 +108,11 @@ class Cascade:
         return view.with_message(self.sent)
 
     @property
+    def temperature(self) -> float:
+        """The confidence's T. A weak code is hedged in its place."""
+        return 1.0 if view.is_weak(self.sent) else self.calibration.temperature
+
+    @property
     def _kept(self) -> int:
         return _WEAK_SCORED if view.is_weak(self.sent) else self.kept
 
@@ -172,14 +177,14 @@ class Cascade:
             jnp.log(jnp.asarray(own, jnp.float32))[progress.stage]
             for own in (shares.missed_text, shares.missed_uniform)
         )
+        poor = confidence.missed_on_poor_channel(found.block.llr, self.code.k, shares.poor_channel)
+        text = jnp.logaddexp(text, poor)
         missed = jnp.logaddexp(text + progress.untried_text, uniform + progress.untried_uniform)
         return self._hedged(progress.best, missed, found.block)
 
     def log_odds(self, found: Search, other: Array | float = -np.inf) -> Float[Array, " batch"]:
         """That the best message is right. `other` is the log mass of any further explanation."""
-        score = found.progress.best.score
-        if not view.is_weak(self.sent):
-            score = confidence.tempered(score, self.calibration.temperature)
+        score = confidence.tempered(found.progress.best.score, self.temperature)
         return confidence.log_odds(score, jnp.logaddexp(self.missed(found), other))
 
     def decision(

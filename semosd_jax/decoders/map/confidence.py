@@ -6,6 +6,7 @@ The s_i are the scores of the candidates, best first, T is a temperature, and `m
 mass of the messages that the search did not list.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -21,19 +22,37 @@ class Calibration(NamedTuple):
     """The fitted constants. `python -m training.constants map` fits them again.
 
     The first three were fitted on SNLI's validation split with RS(16,8), mainly on blocks with even
-    odds or better, and rounded. `hedges` was chosen by hand.
+    odds or better, and rounded. `poor_channel` was fitted there and on five other kinds of data
+    from -6 to 2 dB, then raised to suit the least familiar text. `hedges` was chosen by hand.
 
     Attributes:
       missed_text: For each last stage, the share of the untried text mass that it tends to miss.
       missed_uniform: The same for uniform data, which no beam looks for.
       temperature: T. On new text a model is too sure of its choice.
       hedges: For `hedged`, which takes the place of T on a weak code.
+      poor_channel: The slope and the threshold in `missed_on_poor_channel`.
     """
 
     missed_text: Any = (0.15, 0.4, 0.1, 0.01, 0.005)
     missed_uniform: Any = (0.15, 0.4, 0.4, 0.4, 0.4)
     temperature: Any = 0.7
     hedges: Any = (0.03, 0.25)
+    poor_channel: Any = (10.5, 0.44)
+
+
+def missed_on_poor_channel(
+    llr: Float[Array, "batch n"], k: int, constants: Any
+) -> Float[Array, " batch"]:
+    """The log of a share of the untried text mass that is missed on top of `missed_text`.
+
+    The less of the message the channel carries, the more often a search misses, and the further
+    the model's estimate of what it missed falls short. So the share is exp(slope (threshold - q)),
+    where q is the block's mutual information over k, and it can pass 1.
+    """
+    size = jnp.abs(llr)
+    odds = jnp.exp(-size)
+    entropy = jnp.log1p(odds) + size * odds / (1 + odds)
+    return constants[0] * (constants[1] - (1 - entropy / math.log(2)).sum(1) / k)
 
 
 def log_odds(score: Float[Any, "*batch count"], missed: Float[Any, "*batch"], xp: Any = jnp) -> Any:
@@ -41,9 +60,9 @@ def log_odds(score: Float[Any, "*batch count"], missed: Float[Any, "*batch"], xp
     return score[..., 0] - xp.logaddexp(xp.logaddexp.reduce(score[..., 1:], -1), missed)
 
 
-def tempered(score: Float[Array, "batch count"], temperature: Any) -> Float[Array, "batch count"]:
+def tempered(score: Float[Any, "*batch count"], temperature: Any) -> Float[Any, "*batch count"]:
     """Scores whose differences from the best are scaled."""
-    return score[:, :1] + temperature * (score - score[:, :1])
+    return score[..., :1] + temperature * (score - score[..., :1])
 
 
 def hedged(

@@ -38,6 +38,7 @@ class Posterior:
       used_model: The block went past the trigram.
       support: The log odds that it was sent, against noise alone.
       llr: The reading of its LLRs that the scores are under.
+      temperature: The confidence's T.
     """
 
     message: Int[np.ndarray, "count bytes"]
@@ -47,16 +48,18 @@ class Posterior:
     used_model: bool
     support: float
     llr: Float[np.ndarray, " n"]
+    temperature: float
 
     @functools.cached_property
     def confidence(self) -> float:
-        """The best one's share of all the mass."""
-        return float(special.expit(confidence.log_odds(self.score, self.missed, np)))
+        """The probability that the best one is right."""
+        score = confidence.tempered(self.score, self.temperature)
+        return float(special.expit(confidence.log_odds(score, self.missed, np)))
 
     @property
     def competing_mass(self) -> float:
         """The share of the other candidates: all that a change of order could win."""
-        return float(self.confidence * np.exp(log_sum(self.score[1:]) - self.score[0]))
+        return float(np.exp(log_sum(self.score[1:]) - log_sum(np.append(self.score, self.missed))))
 
     @property
     def plausible(self) -> int:

@@ -95,12 +95,13 @@ def _has_line_end(block: _Waiting, data: bytes) -> bool:
 
 def _posterior(found: search.Found, silent: float | np.float32) -> Posterior:
     """`silent` is the prior log odds that the block is noise."""
-    message, score, missed, patterns, used, noise, llr = map(np.asarray, found)
+    message, score, missed, patterns, used, noise, llr, temperature = map(np.asarray, found)
     if np.isnan(score).any() or np.isnan(missed):
         raise InputError(base.BROKEN_MODEL_MESSAGE)
     support = log_sum(np.append(score, missed)) - float(noise)
     other = float(np.logaddexp(missed, noise + silent))
-    return Posterior(message, score.astype(float), other, int(patterns), bool(used), support, llr)
+    known = int(patterns), bool(used), support, llr, float(temperature)
+    return Posterior(message, score.astype(float), other, *known)
 
 
 def _readings(llr: Float[np.ndarray, "blocks n"]) -> list[readings.Readings]:
