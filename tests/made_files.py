@@ -116,7 +116,7 @@ def official_zip():
             archive.writestr("__MACOSX/snli_1.0/._snli_1.0_test.txt", b"\0\5")
             archive.writestr("snli_1.0/Icon\r", b"")
             archive.writestr("snli_1.0/snli_1.0_train.txt", "label\tsentence2\nx\tFor training.\n")
-            archive.writestr("snli_1.0/snli_1.0_test.txt", CORPORA["snli.txt"])
+            archive.writestr("snli_1.0/snli_1.0_test.txt", CORPORA["snli.tsv"])
 
     return written(write)
 
@@ -126,8 +126,8 @@ CORPORA = {
     "snli.jsonl": "".join(
         json.dumps({"sentence2": s}, ensure_ascii=False) + "\n" for s in SENTENCES
     ),
-    "snli.txt": "label\tsentence2\tid\n" + "".join(f"x\t{s}\t1\n" for s in SENTENCES),
-    "resaved.txt": 'id;sentence2\n1;"""Stop"", she said; he didn\'t."\n2;A café, at 5°.\n3;Text\n',
+    "snli.tsv": "label\tsentence2\tid\n" + "".join(f"x\t{s}\t1\n" for s in SENTENCES),
+    "resaved.CSV": 'id;sentence2\n1;"""Stop"", she said; he didn\'t."\n2;A café, at 5°.\n3;Text\n',
     "sheet.csv": "My corpus\nid;Text\n"
     '1;"""Stop"", she said; he didn\'t."\n;\n2;A café, at 5°.\n3;Text\n',
 }

@@ -80,7 +80,12 @@ _SHARED = {
         str, None, "Keep sentences of LOW:HIGH bytes, or all. Default: 60:64, but all for a stream."
     ),
     "encoding": Flag(str, None, "Code page of a text that is not UTF-8 or UTF-16, as cp1252."),
-    "column": Flag(str, None, "The column that holds the text: a name, a number, or line for all."),
+    "column": Flag(
+        str,
+        None,
+        "The column, field or tag with the text: a name, a number, or line for whole lines. "
+        "Default: a known name such as text, but whole lines in a .txt.",
+    ),
     "context": Flag(
         str,
         "clean",

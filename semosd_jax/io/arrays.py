@@ -15,6 +15,8 @@ from semosd_jax.errors import InputError
 from semosd_jax.io import files, octave
 
 _CONVERTER_SECONDS = 60
+# A MAT-file of version 4 starts with a type code: to 52 if little-endian, from 1000 if big-endian.
+_VERSION_4 = rb"[\x00-\x34]\0\0\0|\0\0[\x03\x04]."
 _UNREAD = {
     rb"MATLAB 7\.3": "a MATLAB 7.3 (HDF5) file: save it with -v7",
     rb"\x89HDF\r\n": "an HDF5 file: save it as .npy, or with -v7",
@@ -27,8 +29,8 @@ _UNREAD = {
 }
 
 
-def kind_of(head: bytes, path: files.PathLike) -> str | None:
-    """Which of these formats a file is in, by its first bytes. None for all other files."""
+def kind_of(head: bytes, path: files.PathLike, suffix: str) -> str | None:
+    """Which of these formats a file's header and `suffix` name. None for all other files."""
     for mark, what in _UNREAD.items():
         if re.match(mark, head, re.DOTALL):
             raise InputError(f"{path} is {what}")
@@ -43,9 +45,8 @@ def kind_of(head: bytes, path: files.PathLike) -> str | None:
         return "Matrix Market"
     if re.search(r"[#%] (Created by Octave|name: \S+\s+[#%] type: )", text):
         return "Octave text"
-    suffix = Path(path).suffix.lower()
-    if suffix == ".mat" and "\0" in text:
-        return ".mat"  # Version 4 has no mark.
+    if suffix == ".mat" and re.match(_VERSION_4, head, re.DOTALL):
+        return ".mat"
     if suffix in (".npy", ".npz", ".xlsx", ".xls", ".pkl"):
         raise InputError(f"{path} is not a .npy, a MATLAB -v7 .mat or a text file: save it as one")
     return None

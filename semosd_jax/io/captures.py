@@ -4,7 +4,7 @@ import contextlib
 import io
 import itertools
 import sys
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -12,15 +12,14 @@ import numpy as np
 from jaxtyping import Float
 
 from semosd_jax.errors import InputError, check_choice, check_integer
-from semosd_jax.io import arrays, files, llr_files, recordings, samples, soft_text, symbols
+from semosd_jax.io import arrays, files, llr_files, samples, sigmf_files, soft_text, sound, symbols
 from semosd_jax.io.symbols import Runs
 
 SAMPLE_FORMATS = (*samples.FORMATS, "text")
 
 _PIECE_BYTES = 2**20
 _GZIP_MARK = b"\x1f\x8b\x08"  # With its method, since raw samples can start with any two bytes.
-_GUESS_BYTES = 64  # Fewer cannot show the format.
-_MOST_SQUELCH_BYTES = 2**22  # How long a guess of the format waits for a first byte that differs.
+_HEADER_BYTES = 64  # Enough to tell every format that has a header.
 
 
 class Chunk(NamedTuple):
@@ -29,12 +28,10 @@ class Chunk(NamedTuple):
     Attributes:
       values: Centred on zero, with the scale and the sign of the source.
       starts_message: The format marks the start of a message at the first of them.
-      description: How the source was read, in a few words. All its chunks have the same.
     """
 
     values: Float[np.ndarray, " values"]
     starts_message: bool
-    description: str
 
 
 def read_capture(
@@ -45,7 +42,8 @@ def read_capture(
     Args:
       source: A path, or `-` for standard input.
       n: The values in a block.
-      sample_format: One of `SAMPLE_FORMATS`. Default: by the first bytes and the suffix.
+      sample_format: One of `SAMPLE_FORMATS`. A file's own header wins over it, and it over the
+        suffix. A source with none of the three is refused.
       row: The values in a row, where the format has rows. Default: `n`.
     """
     check_integer("n", n, 2)
@@ -53,12 +51,11 @@ def read_capture(
         check_choice("--sample_format", sample_format, SAMPLE_FORMATS)
     name = "standard input" if source == "-" else str(source)
     with contextlib.closing(_pieces(source, name)) as pieces:
-        if recordings.is_sigmf(name, sample_format):
-            runs, form = recordings.read_sigmf(source)
+        if sigmf_files.is_sigmf(name, sample_format):
+            runs, is_typed = sigmf_files.read_sigmf(source), True
         else:
-            runs, form = _decode(pieces, name, row or n, sample_format)
-        for values, starts in symbols.soft_values(runs, name, n):
-            yield Chunk(values, starts, form)
+            runs, is_typed = _decode(pieces, name, row or n, sample_format)
+        yield from itertools.starmap(Chunk, symbols.soft_values(runs, name, n, is_typed))
 
 
 def _pieces(source: files.PathLike, name: str) -> Generator[bytes, None, None]:
@@ -82,49 +79,42 @@ def _as_they_arrive(pipe: io.BufferedIOBase) -> Iterator[bytes]:
     return iter(lambda: pipe.read1(_PIECE_BYTES), b"")
 
 
-def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> tuple[Runs, str]:
-    wanted = max(n, _GUESS_BYTES) if chosen is None else min(n, 12)
-    head, squelch = b"", 0
-    while len(head) - squelch < wanted and (piece := next(pieces, b"")):
+def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> tuple[Runs, bool]:
+    """The samples, and whether their type says if they are signed."""
+    head, wanted = b"", _HEADER_BYTES if chosen is None else min(n, _HEADER_BYTES)
+    while len(head) < wanted and (piece := next(pieces, b"")):  # A pipe's first block may not wait.
         head += piece
-        if chosen is None and len(head) < _MOST_SQUELCH_BYTES:
-            squelch = (len(head) - len(head.lstrip(head[:1]))) // 16 * 16
     every = itertools.chain([head], pieces)
-    if head.startswith(_GZIP_MARK) and chosen is None:
+    if head.startswith(_GZIP_MARK):
         raise InputError(f"{name} is gzipped: unpack it, as with zcat")
-    if recordings.is_sound(head):
-        return recordings.read_sound(files.join_pieces(every, name, files.MAX_FILE_BYTES), name)
-    kind = arrays.kind_of(head, name) if chosen is None or head.startswith(b"\x93NUMPY") else None
-    if kind:
+    if sound.is_sound(head):
+        return sound.read_sound(files.join_pieces(every, name, files.MAX_FILE_BYTES), name), True
+    if llr_files.has_text_header(head):
+        chosen = "text"
+    suffix = "" if chosen else files.suffix(name)
+    if kind := arrays.kind_of(head, name, suffix):
         return _from_array(files.join_pieces(every, name, files.MAX_FILE_BYTES), name, n, kind)
-    chosen = chosen or samples.SUFFIXES.get(Path(name.lower().removesuffix(".gz")).suffix)
-    form = chosen or samples.guess_format((head[squelch:] or head)[: 2**16], name)
-    if form == "text":
-        return soft_text.read_blocks(every, name, n), form
-    return _from_raw(every, name, form), f"raw {form}" + ("" if chosen else " (by its content)")
+    if chosen == "text" or suffix in (*llr_files.TEXT_SUFFIXES, ".mat"):  # As from `save -ascii`.
+        return soft_text.read_blocks(every, name, n), False
+    if not (chosen := chosen or samples.SUFFIXES.get(suffix)):
+        raise InputError(
+            f"no header or suffix names the format of {name}: give --sample_format, one of "
+            + ", ".join(SAMPLE_FORMATS)
+        )
+    if suffix == ".raw":  # Audio tools mean 16 bits by it, but some radio programs do not.
+        files.note(
+            f"{name} is read as {chosen}, as any .raw is; --sample_format names another type"
+        )
+    return samples.read_raw(every, name, chosen), True
 
 
-def _from_raw(pieces: Iterable[bytes], name: str, sample_format: str) -> Runs:
-    dtype, rest = np.dtype(samples.FORMATS[sample_format]), b""
-    for piece in pieces:
-        data = rest + piece
-        whole = len(data) // dtype.itemsize
-        rest, values = data[whole * dtype.itemsize :], np.frombuffer(data, dtype, whole)
-        if values.ndim == 2:  # Whole numbers for I and Q, which if unsigned are centred.
-            middle = np.iinfo(values.dtype).max / 2 * (values.dtype.kind == "u")
-            values = (values - middle).astype(np.float32).view(np.complex64)[:, 0]
-        yield values, False
-    if rest:
-        files.note(f"{name} ends in the middle of a {sample_format} value")
-
-
-def _from_array(data: bytes, name: str, n: int, kind: str) -> tuple[Runs, str]:
+def _from_array(data: bytes, name: str, n: int, kind: str) -> tuple[Runs, bool]:
     def fits(values: np.ndarray) -> bool:
         return values.size % n == 0 and not np.isin(values, (0, 1)).all()
 
     found = arrays.read_arrays(data, name, kind)
     starts = found.pop(llr_files.MARK, None)
-    values, form = arrays.choose(found, name, kind, fits, "llr|soft")
+    values, _ = arrays.choose(found, name, kind, fits, "llr|soft")
     if values.ndim not in (1, 2, 3):
         raise InputError(f"{name} holds an array of shape {values.shape}, not blocks of {n}")
     is_vector = values.ndim == 1 or (values.ndim == 2 and 1 in values.shape)
@@ -135,4 +125,6 @@ def _from_array(data: bytes, name: str, n: int, kind: str) -> tuple[Runs, str]:
         starts = np.arange(len(values) if values.ndim == 3 else 0) * values[:1].size
     cuts = llr_files.checked_starts(starts, values.size, name)
     parts = np.split(values.ravel(), cuts)
-    return ((part, index > 0) for index, part in enumerate(parts)), form
+    # NumPy and MATLAB keep any numbers in wide types, such as levels from 0 to 255 in doubles.
+    is_typed = values.dtype in (np.int8, "<i2", ">i2") or bool((values.real < 0).any())
+    return ((part, index > 0) for index, part in enumerate(parts)), is_typed

@@ -43,6 +43,11 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
+def suffix(name: PathLike) -> str:
+    """The suffix that names a file's format: in lower case, and before any `.gz`."""
+    return Path(str(name).lower().removesuffix(".gz")).suffix
+
+
 def too_large(name: PathLike, limit: int) -> InputError:
     """The refusal of a file past its limit."""
     return InputError(f"{name} holds more than the limit of {limit // 2**20} MiB: split it")

@@ -1,6 +1,7 @@
 """Writes LLRs in the formats that captures are read from, with marks where messages start."""
 
 import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from semosd_jax.io import files
 
 # The name of the array that counts the values before each message, or a comment before each.
 MARK = "message_start_v1"
+TEXT_SUFFIXES = (".txt", ".csv", ".tsv")
+
+_TEXT_HEADER = "soft_values_v1"  # A first comment, which names the format where no suffix does.
 
 
 def save_llr(
@@ -38,12 +42,20 @@ def save_llr(
         if starts and in_text:
             files.note(f"{path} cannot mark where messages start, as .npy, .mat and text can")
     else:
+        if suffix not in TEXT_SUFFIXES:
+            stream.write(f"# {_TEXT_HEADER}\n".encode())
         rows = llr.reshape(len(llr), -1)
         cuts = [start // rows.shape[1] for start in starts] if in_text else []
         for index, part in enumerate(np.split(rows, cuts)):
             delimiter = "," if suffix == ".csv" else "\t"
             np.savetxt(stream, part, "%.9g", delimiter, header=MARK * (index > 0))
     files.write_bytes(path, stream.getvalue())
+
+
+def has_text_header(head: bytes) -> bool:
+    """Whether a file starts with one of the comments that `save_llr` writes."""
+    text = head[:256].decode(files.marked_encoding(head) or "utf-8", "replace")
+    return bool(re.match(rf"[\ufeff\s]*# ({_TEXT_HEADER}|{MARK})", text))
 
 
 def checked_starts(

@@ -13,7 +13,7 @@ MAX_BYTES = 256 * 2**20  # The largest matrix that the limits allow, as float64.
 def read_matrix(path: files.PathLike, named: str) -> Matrix:
     """The file's matrix, as bits. `named` matches its name in a workspace that holds several."""
     data = files.read_bytes(path, MAX_BYTES + 2**20)
-    if kind := arrays.kind_of(data[:4096], path):
+    if kind := arrays.kind_of(data[:4096], path, files.suffix(path)):
         found = arrays.read_arrays(data, path, kind)
         values, form = arrays.choose(found, path, kind, _could_be_a_code, named, dtypes="biuf")
     elif listed := sparse_text.read(data, path):
@@ -28,8 +28,11 @@ def read_matrix(path: files.PathLike, named: str) -> Matrix:
     if (wrong := (values != 0) & (values != 1)).any():
         row, column = divmod(int(wrong.argmax()), values.shape[1])
         hint = ""
-        if values.min() == -1 and values.max() > 1:
-            hint = "; a matrix of shifts needs a first line of columns, rows and lifting size"
+        if values.max() > 1:
+            hint = (
+                "; a matrix of shifts needs the suffix .qc, and a first line of columns, rows and "
+                "lifting size"
+            )
         raise InputError(
             f"{path}, row {row + 1}, column {column + 1}: {values[row, column]:g} is not 0 or 1"
             + hint

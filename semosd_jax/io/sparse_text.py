@@ -39,23 +39,25 @@ class Matrix(NamedTuple):
 
 
 def read(data: bytes, path: files.PathLike) -> Matrix | None:
-    """The file's matrix, or None if by its name and first lines it is in neither format."""
+    """The file's matrix, or None if neither its suffix nor an alist's header names a format."""
     suffixes = Path(path).name.lower().split(".")[1:]
-    try:
-        head = [row for _, row in itertools.islice(_rows(data[: 2**20], path), 5)]
-    except InputError:
-        head = []
-    sizes, second = [*head, [], []][:2]
-    has_sizes = len(sizes) in (2, 3) and max(sizes) > 1
-    has_shifts = has_sizes and len(sizes) == 3 and len(second) in sizes[:2] and len(second) > 2
-    if "qc" in suffixes or (has_shifts and any(set(row) - {0, 1} for row in head[1:])):
+    if "qc" in suffixes:
         reader = _quasi_cyclic
-    elif "alist" in suffixes or (has_sizes and len(second) == 2 and len(head) > 4):
+    elif "alist" in suffixes or _has_alist_header(data, path):
         reader = _alist
     else:
         return None
     files.check_limit(path, len(data), MAX_BYTES)
     return reader(_rows(data, path), path)
+
+
+def _has_alist_header(data: bytes, path: files.PathLike) -> bool:
+    """A line of sizes, then a line of the two largest degrees, which is no row of 0 and 1."""
+    try:
+        (_, sizes), (_, degrees) = itertools.islice(_rows(data[: 2**20], path), 2)
+    except ValueError:
+        return False
+    return len(sizes) in (2, 3) and len(degrees) == 2 and min(max(sizes), max(degrees)) > 1
 
 
 def _rows(data: bytes, path: files.PathLike) -> Rows:

@@ -17,10 +17,14 @@ _PHASE_SYMBOLS = 128  # On each side. At an Es/N0 of -3 dB the phase is then goo
 
 
 def soft_values(
-    runs: Runs, name: str, n: int, is_signed: bool = False
+    runs: Runs, name: str, n: int, is_typed: bool
 ) -> Iterator[tuple[Float[np.ndarray, " some"], bool]]:
-    """The same runs, checked. A message that starts in an empty run starts in the next."""
-    carrier, middle, count, marked = None, 0.0 if is_signed else None, 0, False
+    """The same runs, checked. A message that starts in an empty run starts in the next.
+
+    With `is_typed`, values of a signed type keep their zero. Otherwise, as in text, values that
+    start without a negative one may be unsigned levels, and are then centred.
+    """
+    carrier, middle, count, marked = None, None, 0, False
     for run, starts in _at_least(runs, name, n):
         marked |= starts
         for start in range(0, len(run), _PIECE):
@@ -34,10 +38,12 @@ def soft_values(
             if values.dtype.kind == "c":
                 carrier = carrier or _Carrier(name)
                 values, middle = carrier.project(values), 0.0
+            is_signed = is_typed and values.dtype.kind != "u"
             if middle is None and values.min() == values.max() >= 0:
-                values = np.zeros(len(values))  # A closed squelch shows nothing of the range.
+                # A closed squelch shows nothing of the range.
+                values = values if is_signed else np.zeros(len(values))
             elif middle is None:
-                middle = _middle(values, name)
+                middle = _middle(values, name, is_signed)
             if middle and values.min() < 0:
                 raise InputError(f"{name} began as unsigned values, but has negative ones later")
             yield values.astype(float) - (middle or 0), marked
@@ -68,7 +74,7 @@ def _at_least(runs: Runs, name: str, n: int) -> Runs:
     yield from rest
 
 
-def _middle(first: Real[np.ndarray, " samples"], name: str) -> float:
+def _middle(first: Real[np.ndarray, " samples"], name: str, is_signed: bool) -> float:
     """The value that means undecided, judged by the first samples."""
     if first.dtype.kind == "b" or np.isin(first, (0, 1)).all():
         raise InputError(f"{name} holds only 0 and 1, so bits and not LLRs: map 0 to +1, 1 to -1")
@@ -90,7 +96,7 @@ def _middle(first: Real[np.ndarray, " samples"], name: str) -> float:
             return by_type
     # LLRs of the zero word are positive too, but they gather in the middle of their range.
     apart = whole or np.abs(first.astype(float) - middle).mean() > middle / 8
-    if (two_sided and apart) or (middle and first.dtype.kind == "u"):
+    if (two_sided and apart and not is_signed) or (middle and first.dtype.kind == "u"):
         files.note(
             f"{name} has no negative values, so they are taken as unsigned, with an offset of "
             f"{middle:g} for undecided"
@@ -98,8 +104,8 @@ def _middle(first: Real[np.ndarray, " samples"], name: str) -> float:
         return middle
     if first.size >= 24:
         files.note(
-            f"{name} has no negative values, so every bit reads as the same: if they are "
-            "unsigned, subtract their offset"
+            f"{name} starts with no negative values, so every bit there reads as the same: if "
+            "they are unsigned, subtract their offset, or give raw ones such a --sample_format"
         )
     return 0
 

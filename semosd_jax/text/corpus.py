@@ -42,12 +42,13 @@ def load_corpus(
     """Loads `demo`, `snli` or a file.
 
     Args:
-      source: `demo`, `snli`, or a file: lines, JSON, a table, markup, parquet or SNLI's zip.
+      source: `demo`, `snli`, or a file: JSON, a table, markup, parquet or SNLI's zip, as its
+        header or suffix says, and otherwise lines.
       split: `train`, `validation` or `test`, for sources that hold all three.
       sentence_bytes: Keeps sentences of this length, both ends included.
       encoding: The code page of a file that is neither UTF-8 nor UTF-16.
       column: The column, field or tag with the text: its name or its number from 1. `line` takes
-        whole lines as they are. Default: found from the file.
+        whole lines as they are. Default: one with a known name, such as `text`.
       repeats: Keeps every sentence in the file's order, and not only the first of each.
     """
     name, path = str(source), source

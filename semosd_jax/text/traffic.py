@@ -1,43 +1,30 @@
 """A link's traffic: from a file, or made up so that a receiver can be watched with no data."""
 
-import contextlib
-import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.io.corpora import markup
+from semosd_jax.io.corpora.fields import NoTextError
 from semosd_jax.text.corpus import Corpus, load_corpus
 
 _MESSAGES = 400
 _BUOYS = ("KX41", "KX07", "TB22")
-_STRUCTURED = (".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".parquet", ".zip", *markup.SUFFIXES)
 
 
 def load_traffic(
     source: files.PathLike, *, column: str | int | None = None, **options: Any
 ) -> Corpus:
-    """`load_corpus` with repeats. A line is sent whole, since machines send JSON and ids too.
+    """`load_corpus` with repeats.
 
-    Only `column`, or a structured format's suffix, makes the file a table or markup.
+    Machines send JSON and rows of numbers too, so a file in which no field is named as the text is
+    not refused: its lines are sent whole.
     """
-    if column is not None or source in ("demo", "snli"):
+    try:
         return load_corpus(source, column=column, repeats=True, **options)
-    is_structured = Path(str(source).lower().removesuffix(".gz")).suffix in _STRUCTURED
-    text = None
-    with (
-        warnings.catch_warnings(action=None if is_structured else "ignore"),
-        contextlib.suppress(InputError),
-    ):
-        text = load_corpus(source, repeats=True, **options)
-    if is_structured and text is not None:
-        return text
-    lines = load_corpus(source, column="line", repeats=True, **options)
-    if text != lines:
-        files.note(f"every line of {source} is sent whole; --column takes one column, field or tag")
+    except NoTextError:
+        lines = load_corpus(source, column="line", repeats=True, **options)
+    files.note(f"every line of {source} is sent whole; --column takes one column, field or tag")
     return lines
 
 

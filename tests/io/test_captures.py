@@ -1,4 +1,5 @@
 import gzip
+import io
 import os
 import pickle
 import sys
@@ -23,7 +24,7 @@ from made_files import (
 
 import semosd_jax as so
 from semosd_jax.errors import InputWarning
-from semosd_jax.io import files
+from semosd_jax.io import captures, files
 from semosd_jax.io.captures import read_capture
 
 pytestmark = QUIET
@@ -49,9 +50,9 @@ def npy(values):
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_text_as_people_save_it(tmp_path, form):
     for layout in (BYTES, BYTES.reshape(-1, 1), BYTES.reshape(1, -1)):
-        path = saved(tmp_path, "llr", SAVED_AS[form](delimited(layout, ",")))
-        (chunk, *others) = read_capture(path, 128)
-        assert np.array_equal(blocks(path, 128), BYTES) and chunk.description == "text"
+        path = saved(tmp_path, "llr.csv", SAVED_AS[form](delimited(layout, ",")))
+        (_, *others) = read_capture(path, 128)
+        assert np.array_equal(blocks(path, 128), BYTES)
         assert not any(other.starts_message for other in others)
 
 
@@ -64,31 +65,70 @@ def test_arrays(tmp_path):
         octave(sent=LLR > 0, x=LLR),
     ):
         assert np.array_equal(blocks(saved(tmp_path, "llr", content), 4), LLR)
+    misnamed = saved(tmp_path, "llr.f32", written(lambda stream: np.savez(stream, x=LLR)))
+    assert np.array_equal(blocks(misnamed, 4, sample_format="int8"), LLR)
+
+
+@pytest.mark.parametrize(
+    ("sample_format", "suffix"),
+    list(zip(RAW, [".f32", ".F64", ".s8", ".u8", ".s16", ".TXT"], strict=True)),
+)
+def test_a_suffix_or_a_flag_names_the_format(tmp_path, sample_format, suffix):
+    content, values = RAW[sample_format]
+    assert np.array_equal(blocks(saved(tmp_path, f"x{suffix}", content), 128), values)
+    packed = saved(tmp_path, f"x{suffix}.GZ", gzip.compress(content))
+    assert np.array_equal(blocks(packed, 128), values)
+    for name in ("x.cf32", "x.csv", "x.raw", "x.bin"):
+        path = saved(tmp_path, name, content)
+        assert np.array_equal(blocks(path, 128, sample_format=sample_format), values)
 
 
 @pytest.mark.parametrize("sample_format", RAW)
-def test_a_format_is_named_or_found(tmp_path, sample_format):
-    content, values = RAW[sample_format]
-    (found,) = read_capture(saved(tmp_path, "capture.bin", content), 128)
-    assert np.array_equal(found.values, values.ravel()) and sample_format in found.description
-    misnamed = saved(tmp_path, "capture.s16", content)
-    assert np.array_equal(blocks(misnamed, 128, sample_format=sample_format), values)
+def test_the_content_never_names_it(tmp_path, monkeypatch, sample_format):
+    content, _ = RAW[sample_format]
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+    for source in ("-", *(saved(tmp_path, name, content) for name in ("x", "x.bin", "x.dat"))):
+        with pytest.raises(so.InputError, match=f"give --sample_format.*{sample_format}"):
+            blocks(source, 128)
 
 
-@pytest.mark.parametrize("gain", [3, 20, 60, 100, 200])
-def test_signed_and_offset_bytes_are_told_apart_at_any_gain(tmp_path, gain):
-    values = np.clip(np.round(gain * SOFT), -128, 127)
-    for content in (values.astype("i1"), (values + 128).astype("u1")):
-        assert np.array_equal(
-            noted(blocks, saved(tmp_path, "x", content.tobytes()), 128)[0], values
-        )
+def test_a_header_on_a_pipe_is_never_read_as_samples(monkeypatch):
+    def piped(content, **options):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+        return blocks("-", 128, **options)
+
+    assert np.array_equal(piped(npy(SOFT)), SOFT)
+    with pytest.raises(so.InputError, match="gzipped"):
+        piped(gzip.compress(SOFT.tobytes()), sample_format="float32")
 
 
-def test_bytes_without_noise_are_ambiguous_without_a_suffix(tmp_path):
-    content = (64 * SIGNS).astype("i1").tobytes()
-    with pytest.warns(InputWarning, match="read as int8"):
-        assert np.array_equal(blocks(saved(tmp_path, "x", content), 128), 64 * SIGNS)
-    assert np.array_equal(blocks(saved(tmp_path, "x.u8", content), 128), -64 * SIGNS)
+def test_the_suffix_raw_is_sixteen_bits_with_a_note(tmp_path):
+    content, values = RAW["int16"]
+    with pytest.warns(InputWarning, match="int16.*--sample_format"):
+        assert np.array_equal(blocks(saved(tmp_path, "x.raw", content), 128), values)
+
+
+def test_the_text_of_matlab_may_have_the_suffix_mat(tmp_path):
+    assert np.array_equal(blocks(saved(tmp_path, "x.mat", delimited(BYTES, " ")), 128), BYTES)
+
+
+def test_signed_samples_without_a_negative_one_keep_their_zero(tmp_path):
+    zero_word = np.abs(BYTES).clip(0, 127)
+    for name, content in {
+        "x.s8": zero_word.astype("i1").tobytes(),
+        "x.f32": zero_word.astype("<f4").tobytes(),
+        "x.npy": npy(zero_word.astype("i2")),
+    }.items():
+        with pytest.warns(InputWarning, match="no negative values, so every bit"):
+            assert np.array_equal(blocks(saved(tmp_path, name, content), 128), zero_word)
+
+
+@pytest.mark.parametrize("idle", [np.abs(BYTES[0]).clip(0, 127), np.full(128, 127)])
+def test_a_signed_pipe_may_start_with_the_zero_word(monkeypatch, idle):
+    rows = np.vstack([idle, BYTES]).astype("i1")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(rows.tobytes())))
+    monkeypatch.setattr(captures, "_PIECE_BYTES", 128)
+    assert np.array_equal(noted(blocks, "-", 128, sample_format="int8")[0], rows)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +142,7 @@ def test_bytes_without_noise_are_ambiguous_without_a_suffix(tmp_path):
 )
 def test_unsigned_values_are_centred(tmp_path, content, expected):
     with pytest.warns(InputWarning, match="unsigned"):
-        assert np.array_equal(blocks(saved(tmp_path, "soft", content), 128), expected)
+        assert np.array_equal(blocks(saved(tmp_path, "soft.txt", content), 128), expected)
 
 
 def test_an_array_of_unsigned_bytes_is_centred_as_raw_ones_are(tmp_path):
@@ -116,19 +156,20 @@ def test_llrs_of_the_zero_word_stay_as_they_are(tmp_path):
         assert np.array_equal(blocks(saved(tmp_path, "llr", npy(llr)), 128), llr)
 
 
-@pytest.mark.parametrize(
-    "content",
-    [SOFT.tobytes()[:-9], npy(SOFT.ravel()[:-3]), delimited(SOFT, " ")[:-40]],
-    ids=["raw", "npy", "text"],
-)
-def test_a_part_block_loses_nothing_else(tmp_path, content):
-    values, _ = noted(blocks, saved(tmp_path, "cut", content), 128)
+@pytest.mark.parametrize("name", ["cut.f32", "cut.npy", "cut.txt"])
+def test_a_part_block_loses_nothing_else(tmp_path, name):
+    content = {
+        "cut.f32": SOFT.tobytes()[:-9],
+        "cut.npy": npy(SOFT.ravel()[:-3]),
+        "cut.txt": delimited(SOFT, " ")[:-40],
+    }[name]
+    values, _ = noted(blocks, saved(tmp_path, name, content), 128)
     np.testing.assert_allclose(values, SOFT[:-1], rtol=1e-5)
 
 
 def test_where_messages_start(tmp_path):
     def lengths(content):
-        chunks = list(read_capture(saved(tmp_path, "llr", content), 128))
+        chunks = list(read_capture(saved(tmp_path, "llr.txt", content), 128))
         assert all(chunk.starts_message == (len(chunks) > 1) for chunk in chunks)
         return [len(chunk.values) / 128 for chunk in chunks]
 
@@ -141,8 +182,7 @@ def test_where_messages_start(tmp_path):
 
 
 @pytest.mark.parametrize("sample_format", ["float32", "int8", "text"])
-@pytest.mark.parametrize("named", [True, False])
-def test_a_pipe_yields_each_block_before_the_next_is_sent(monkeypatch, sample_format, named):
+def test_a_pipe_yields_each_block_before_the_next_is_sent(monkeypatch, sample_format):
     content, values = RAW[sample_format]
     size = len(content) // 12
     parts = [content[i * size : (i + 1) * size] for i in range(12)]
@@ -151,7 +191,7 @@ def test_a_pipe_yields_each_block_before_the_next_is_sent(monkeypatch, sample_fo
         monkeypatch.setattr(sys, "stdin", reader)
         watchdog = threading.Timer(20, writer.close)
         watchdog.start()
-        chunks = read_capture("-", 128, sample_format=sample_format if named else None)
+        chunks = read_capture("-", 128, sample_format=sample_format)
         try:
             for part, row in zip(
                 content.splitlines(True) if sample_format == "text" else parts, values, strict=True
@@ -179,11 +219,6 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 2**20)
     with pytest.raises(so.InputError, match=r"limit of 1 MiB.*pipe"):
         blocks(tmp_path / "bomb.gz", 4, sample_format="int8")
-
-
-def test_big_endian_floats_are_refused(tmp_path):
-    with pytest.raises(so.InputError, match="big-endian"):
-        blocks(saved(tmp_path, "llr", SOFT.astype(">f4").tobytes()), 128)
 
 
 @pytest.mark.parametrize(
@@ -226,7 +261,7 @@ def test_spellings_of_a_table(tmp_path, content):
 )
 def test_bad_llr_files(tmp_path, content, message):
     with pytest.raises(so.InputError, match=message):
-        blocks(saved(tmp_path, "llr", content), 4)
+        blocks(saved(tmp_path, "llr.txt", content), 4)
 
 
 def test_a_mat_file_that_crashes_scipy_gives_one_line(tmp_path):

@@ -37,6 +37,10 @@ def code(path):
     return so.get_code(path, matrix="parity_check")
 
 
+def second(path):
+    return load_corpus(path, column=2)
+
+
 def capture(path):
     return blocks(path, 4)
 
@@ -46,15 +50,18 @@ def recording(path):
     return capture(path)
 
 
-SIGMF = {"global": {"core:datatype": "rf32_le"}, "captures": [{"core:sample_start": 0}]}
+SIGMF = {
+    "global": {"core:datatype": "rf32_le", "core:offset": 1, "core:trailing_bytes": 4},
+    "captures": [{"core:sample_start": 1}, {"core:sample_start": 9, "core:header_bytes": 4}],
+}
 IN_PROCESS = [
     *((name, content, load_corpus) for name, content in CORPORA.items()),
     ("c.parquet", parquet(SENTENCES), load_corpus),
     ("c.zip", official_zip(), load_corpus),
-    ("c.gz", gzip.compress(CORPORA["lines.txt"].encode("utf-16")), load_corpus),
-    ("c.txt", "".join(f"{i}.jpg#0\t{s}\n" for i, s in enumerate(CAPTIONS)), load_corpus),
-    ("c.csv", "".join(f'{i},"{s}\nmore"\n' for i, s in enumerate(CAPTIONS)), load_corpus),
-    ("c.json", json.dumps({"a": [{"say": s} for s in CAPTIONS]}, indent=1), load_corpus),
+    ("c.txt.gz", gzip.compress(CORPORA["lines.txt"].encode("utf-16")), load_corpus),
+    ("c.txt", "".join(f"{i}.jpg#0\t{s}\n" for i, s in enumerate(CAPTIONS)), second),
+    ("c.csv", "".join(f'{i},"{s}\nmore"\n' for i, s in enumerate(CAPTIONS)), second),
+    ("c.json", json.dumps({"a": [{"text": s} for s in CAPTIONS]}, indent=1), load_corpus),
     ("c.sgm", "".join(f"<seg id='1'>{s}&#38;<![CDATA[x]]></seg>\n" for s in CAPTIONS), load_corpus),
     ("h.alist", alist(HAMMING), so.get_code),
     ("h.qc", "4 2 3\n\n0 1 2 -1\n2 -1 0 1\n1 1 1 0\n", so.get_code),
@@ -62,7 +69,7 @@ IN_PROCESS = [
     ("h.mat", octave(H=scipy.sparse.csc_array(HAMMING), x=LLR, y=LLR > 0), code),
     ("h.npz", written(lambda stream: np.savez_compressed(stream, H=HAMMING)), code),
     ("l.csv", delimited(LLR, ","), capture),
-    ("l.gz", gzip.compress(delimited(LLR, "\n").encode("utf-16")), capture),
+    ("l.txt.gz", gzip.compress(delimited(LLR, "\n").encode("utf-16")), capture),
     ("l.npy", written(lambda stream: np.save(stream, LLR)), capture),
     ("l.f32", SOFT.astype("<f4").tobytes(), capture),
     ("l.wav", wav(SOFT), capture),
@@ -72,12 +79,11 @@ IN_PROCESS = [
     ("r.sigmf-meta", json.dumps(SIGMF, indent=1), recording),
     ("l.u8", (SOFT + 128).astype("u1").tobytes(), capture),
 ]
-# Each of these takes a process, or a fit.
+# Each of these takes a process.
 SLOWER = [
     ("l.mat", written(lambda stream: scipy.io.savemat(stream, {"x": LLR})), capture),
     ("h.mtx", written(lambda s: scipy.io.mmwrite(s, scipy.sparse.coo_array(HAMMING))), code),
     ("h.npz", written(lambda s: scipy.sparse.save_npz(s, scipy.sparse.csr_array(HAMMING))), code),
-    ("l.bin", SOFT.astype("i1").tobytes(), capture),
 ]
 NOISE = [b"9", b"-", b'"', b"\n", b",", b"\xff", b"<", b"[", b"\t", b"0", b"99999999"]
 

@@ -50,7 +50,8 @@ def from_zero(matrix):
 PARITY_CHECKS = {
     "columns_only.alist": lines(alist(LDPC, padded=True), 4 + 48),
     "base.qc": QC,
-    "base.txt": QC,
+    "48.16.3": alist(LDPC),
+    "BASE.QC": QC,
     "rows_first.qc": QC.replace("6 2 8", "2 6 8").replace("-1", "-"),
     "sparse.mtx": written(lambda stream: scipy.io.mmwrite(stream, SPARSE, field="pattern")),
     "dense.mtx": written(lambda stream: scipy.io.mmwrite(stream, LDPC)).decode().encode("utf-16"),
@@ -180,6 +181,7 @@ WITH_VALUES = lines(alist(HAMMING), 4) + re.sub(r"(\d+)", r"\1 9", alist(HAMMING
         ("h.qc", QC + "1 1 2 1 1 1\n", "line 5.*0 and 1"),
         ("h.qc", QC + "0 0 0 1 1 1\n", "same codeword"),
         ("h.txt", delimited(SHIFTS, " "), "lifting size"),
+        ("h.txt", QC, r"suffix \.qc"),
         ("h.txt", "16 48\n" + delimited(LDPC[:9], " "), "cut short"),
         ("h.txt", "01" * 5000, "too large"),
         ("h.mtx", "%%MatrixMarket matrix coordinate real general\n99999 99999 1\n1 1 1\n", "limit"),
@@ -191,7 +193,7 @@ WITH_VALUES = lines(alist(HAMMING), 4) + re.sub(r"(\d+)", r"\1 9", alist(HAMMING
         ("h.npz", npz(code=np.array([{}])), "pickled"),
         ("h.npz", npz(code=LDPC)[:-9], "not a whole zip"),
     ],
-    ids=range(24),
+    ids=range(25),
 )
 def test_bad_matrix_files(tmp_path, name, content, message):
     with pytest.raises(so.InputError, match=message):

@@ -13,7 +13,8 @@ pytestmark = QUIET
 
 
 def test_real_files():
-    as_json, as_table = (texts(shared(f"snli/official_sample.{x}")) for x in ("jsonl", "txt"))
+    as_json = texts(shared("snli/official_sample.jsonl"))
+    as_table = texts(shared("snli/official_sample.txt"), column="sentence2")
     assert as_json[: len(as_table)] == as_table and len(as_table) == 10
     assert len(texts(shared("snli/test.txt"), sentence_bytes=(60, 64))) == 290
     codes = [so.get_code(shared(f"codes/{name}.alist")) for name in ("DEBUG_6_3", "CCSDS_64_128")]

@@ -1,6 +1,7 @@
 """Corpora in binary files: parquet and zip."""
 
 import io
+import re
 
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
@@ -29,8 +30,11 @@ def parquet(data: bytes, name: str, column: fields.Column) -> list[str]:
     return texts
 
 
-def zip_member(data: bytes, name: str, split: str) -> tuple[str, bytes]:
-    """The split's file in the official archive, or the only file in any other."""
+def zip_member(data: bytes, name: str, split: str) -> tuple[str, str, bytes]:
+    """The name, format and content of the split's file, or of the archive's only file.
+
+    The format is a suffix. The `.txt` files of SNLI and MultiNLI are tab-separated tables.
+    """
     endings = [f"_{_OFFICIAL_SPLITS[split]}{suffix}" for suffix in (".txt", ".jsonl")]
     with files.open_zip(data, name) as archive:
         members = [
@@ -44,4 +48,5 @@ def zip_member(data: bytes, name: str, split: str) -> tuple[str, bytes]:
             raise InputError(f"{name} has no member named *{endings[0]} or *{endings[1]}")
         member = (found or members)[0]
         label = f"{name}:{member}"
-        return label, files.read_stream(archive.open(member), label, files.MAX_FILE_BYTES)
+        suffix = ".tsv" if re.search(r"nli_1\.0_\w+\.txt$", member) else files.suffix(member)
+        return label, suffix, files.read_stream(archive.open(member), label, files.MAX_FILE_BYTES)

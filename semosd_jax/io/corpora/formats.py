@@ -1,13 +1,14 @@
-"""Tells a corpus's format, and hands it to that format's reader."""
+"""Hands a corpus to the reader that its own header, its suffix or `--column` names."""
 
 import itertools
 import re
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 
 from semosd_jax.errors import check_integer
 from semosd_jax.io import files
 from semosd_jax.io.corpora import archives, columns, fields, markup, records
+
+_LINE_SUFFIXES = (".txt", ".text", ".log")
 
 
 def read_texts(
@@ -19,44 +20,41 @@ def read_texts(
     if column is not None and not isinstance(column, str):
         check_integer("--column", column, 1)
     column = column or None
-    data, name = files.read_bytes(path), str(path)
-    if data.startswith(b"PAR1"):
+    data, name, suffix = files.read_bytes(path), str(path), files.suffix(path)
+    if data.startswith(b"PAR1\x15") or suffix == ".parquet":  # Text may start with the letters.
         return archives.parquet(data, name, column)
     if data.startswith(b"PK\x03\x04"):
-        name, data = archives.zip_member(data, name, split)
-    encoding = encoding or markup.declared_encoding(data)
-
-    def lines() -> Iterable[tuple[int, str]]:
-        return files.decode_lines(data, name, encoding)
-
-    head = list(itertools.islice(lines(), fields.SAMPLE))
-    if column == "line" or not head:
-        return (line for _, line in lines())
-    suffix = Path(name.lower().removesuffix(".gz")).suffix
-    texts = [line for _, line in head]
-    if suffix in (".json", ".jsonl", ".ndjson") or _looks_like_json(texts):
-        return records.read_records(lines(), name, len(data), column)
-    if suffix in markup.SUFFIXES or markup.looks_marked_up(texts):
+        name, suffix, data = archives.zip_member(data, name, split)
+    rest = files.decode_lines(data, name, encoding or markup.declared_encoding(data))
+    if (first := next(rest, None)) is None:
+        return []
+    lines = itertools.chain([first], rest)
+    if column == "line":
+        return (line for _, line in lines)
+    if suffix in records.SUFFIXES:
+        return records.read_records(lines, name, len(data), column)
+    is_open = suffix not in (*_LINE_SUFFIXES, *columns.SUFFIXES)
+    if suffix in markup.SUFFIXES or (is_open and markup.declares(first[1])):
         files.check_limit(name, len(data), markup.MAX_BYTES)
-        sentences, taken = markup.read_markup(lines(), name, suffix, column)
-        if sentences and column is None:
-            files.note(
-                f"{name} was read as markup: the text of {taken} was taken, without tags; "
-                "--column names a tag, and --column=line sends whole lines"
-            )
-        if sentences:
-            return sentences
-        if suffix in markup.SUFFIXES:
-            raise fields.missing(name, "tag", column)
-    if layout := columns.find_layout(head, name, suffix, column):
-        return columns.read_column(itertools.islice(lines(), layout.skip, None), name, layout)
-    return (line for _, line in lines())
+        return markup.read_markup(lines, name, suffix, column)
+    if column is None and suffix not in columns.SUFFIXES:
+        return _whole_lines(lines, name, suffix)
+    return columns.read_column(list(lines), name, suffix, column)
 
 
-def _looks_like_json(head: list[str]) -> bool:
-    """A line of a log may start with a bracket, but not with a bracket and a quotation mark."""
-    first, start = head[0].strip(), "".join(line.strip()[:100] for line in head[:4])
-    if first.startswith('{"'):
-        return True
-    alone = first in ("[", "{", "[{") or (len(head) == 1 and first.endswith(("]", "}")))
-    return bool(re.match(r'[\[{][\[{\s]*"', start)) and (alone or first.startswith("[{"))
+def _whole_lines(lines: Iterable[tuple[int, str]], name: str, suffix: str) -> Iterator[str]:
+    """Each line, and then one note if a table or another format may have been meant."""
+    all_hold_tabs = True
+    for _, line in lines:
+        all_hold_tabs = all_hold_tabs and "\t" in line.strip()
+        yield line
+    if all_hold_tabs:
+        files.note(
+            f"every line of {name} holds a tab, and is sent whole: --column=2 or --column=NAME "
+            "takes one column, and --column=line drops this note"
+        )
+    elif suffix not in _LINE_SUFFIXES:
+        files.note(
+            f"every line of {name} is sent whole, since no suffix such as .csv, .jsonl or .xml "
+            "names another format; --column=line drops this note"
+        )

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from html.parser import HTMLParser
 
 from semosd_jax.errors import InputError
@@ -19,7 +19,6 @@ _INLINE = {
     "mark", "q", "small", "span", "strong", "sub", "sup", "time", "tt", "u", "w", "wbr",
 }  # fmt: skip
 _NOT_TEXT = {"script", "style", "noscript"}
-_TAG = r"<[a-z][\w:.-]*"
 
 
 def declared_encoding(data: bytes) -> str | None:
@@ -30,15 +29,9 @@ def declared_encoding(data: bytes) -> str | None:
     return match[1] if match and not match[1].lower().startswith("utf") else None
 
 
-def looks_marked_up(head: Sequence[str]) -> bool:
-    """By the first lines. A chat log's `<nick>` is never closed and has no attributes."""
-    start, text = head[0].lstrip()[:200], "\n".join(line[:2000] for line in head)
-    if re.match(rf"<\?xml|<!doctype|<html|{_TAG}\s+[\w:-]+=[^<>]*>\s*$", start, re.I):
-        return True
-    tags = re.findall(r"^\s*<([a-z][\w:.-]{0,40})[\s>]", text, re.I | re.M)
-    closed = set(re.findall(r"</([\w:.-]+)>", text))
-    mostly_closed = 2 * sum(tag in closed for tag in tags) > len(tags)
-    return mostly_closed and bool(re.match(rf"{_TAG}|<!--", start, re.I))
+def declares(first_line: str) -> bool:
+    """Whether a file starts with an XML declaration, a document type or `<html>`."""
+    return bool(re.match(r"\s*<(\?xml|!doctype|html)\b", first_line, re.I))
 
 
 class _Parser(HTMLParser):
@@ -94,32 +87,25 @@ class _Parser(HTMLParser):
 
 def read_markup(
     lines: Iterable[tuple[int, str]], name: str, suffix: str, column: fields.Column
-) -> tuple[list[str], str]:
-    """The sentences, without tags and with entities resolved, and which were taken."""
+) -> list[str]:
+    """The sentences, without tags and with entities resolved."""
     parser = _parse("\n".join(line for _, line in lines), name, "htm" in suffix)
     by_tag = defaultdict(list)
     for tag, text in parser.runs:
         by_tag[tag].append(text)
-    if column is not None:
+    if column is None and parser.is_html:
+        texts, taken = [text for tag, text in parser.runs if tag != "title"], "the page"
+    else:
         found = {**parser.attributes, **by_tag}
-        if (tag := str(column).lower()) not in found:
-            raise fields.missing(name, "tag or attribute", column, list(found))
-        return found[tag], f"<{tag}>"
-    if parser.is_html:
-        return [text for tag, text in parser.runs if tag != "title"], "the page"
-    tags = [tag for tag in _SENTENCE_TAGS if tag in by_tag][:1]
-    if not tags:
-        prose = [tag for tag, texts in by_tag.items() if fields.prose_share(texts) >= 0.5]
-        most = max((len(by_tag[tag]) for tag in prose), default=0)
-        named = [t for t in fields.NAMES + fields.WEAK_NAMES if 2 * len(by_tag.get(t, ())) > most]
-        tags = named[:1] or prose
-    if tags:
-        taken = ", ".join(f"<{tag[:20]}>" if tag else "the top level" for tag in tags[:5])
-        chosen = set(tags)
-        return [text for tag, text in parser.runs if tag in chosen], taken
-    if (key := fields.most_prose(parser.attributes)) is not None:
-        return parser.attributes[key], f"the attribute {key[:40]!r}"
-    return [], ""
+        usual = next((tag for tag in _SENTENCE_TAGS if tag in by_tag), None)
+        key = fields.choose(found, name, "tag or attribute", column or usual)
+        texts, taken = found[key], f"<{key}>" if key in by_tag else f"the attribute {key!r}"
+    if column is None:
+        files.note(
+            f"{name} was read as markup: the text of {taken} was taken, without tags; "
+            "--column names a tag, and --column=line sends whole lines"
+        )
+    return texts
 
 
 def _parse(text: str, name: str, is_html: bool) -> _Parser:

@@ -11,6 +11,7 @@ from semosd_jax.io import files
 from semosd_jax.io.corpora import fields
 
 MAX_DOCUMENT_BYTES = 128 * 2**20
+SUFFIXES = (".json", ".jsonl", ".ndjson")
 
 Lines = Iterable[tuple[int, str]]
 
@@ -51,7 +52,7 @@ def _parse(line: str, name: str, number: int) -> Any:
         return json.loads(line)
     except (ValueError, RecursionError):
         raise InputError(
-            f"{name}, line {number}: not JSON; the file needs one whole object a line"
+            f"{name}, line {number}: not JSON; give one whole object a line, or --column=line"
         ) from None
 
 
@@ -60,7 +61,7 @@ def _text_of(record: Any, column: fields.Column) -> str | None:
         return None
     by_number = isinstance(column, int)
     names = [key for key, value in record.items() if by_number or isinstance(value, str)]
-    index = fields.find(names, column, weak=False)
+    index = fields.find(names, column, fields.FIRST_NAMES)
     text = None if index is None else record[names[index]]
     return text if isinstance(text, str) else None
 
@@ -95,28 +96,6 @@ def _strings(document: Any, by_number: bool) -> dict[str, list[str]]:
 
 def _search(document: Any, name: str, column: fields.Column) -> list[str]:
     found = _strings(document, by_number=isinstance(column, int))
-    if isinstance(column, int):
-        if str(column) not in found:
-            raise fields.missing(name, "text field", column)
-        return found[str(column)]
-    if column is not None:
-        if (index := fields.find(list(found), column)) is None:
-            raise fields.missing(name, "text field", column, list(found))
-        return list(found.values())[index]
-    if not found or list(found) == [""]:
-        return found.get("", [])
-    most = max(map(len, found.values()))
-    names = [key for key, texts in found.items() if 10 * len(texts) >= most]  # Not the file's own.
-    if (index := fields.find(names, None)) is not None:
-        named = found[names[index]]
-        if names[index].lower() in fields.NAMES or fields.prose_share(named) >= 0.3:
-            return named
-    everything = [text for texts in found.values() for text in texts]
-    by_id = isinstance(document, dict) and len(document) == len(found) > 2
-    if by_id and fields.prose_share(everything) >= 0.8 and 2 * most < len(everything):
-        files.note(f"{name}: its keys were taken as ids, and every string as a sentence")
-        return everything
-    if (best := fields.most_prose(found)) is None:
-        raise fields.missing(name, "text field", column, list(found))
-    files.note(f"{name}: the field {best[:40]!r} was taken as the text; --column names another")
-    return found[best]
+    if column is None and list(found) == [""]:  # An array of strings.
+        return found[""]
+    return found[fields.choose(found, name, "text field", column)]

@@ -50,7 +50,8 @@ def decode_capture(
     Args:
       receiver: A decoder, or a `Link`, which keeps what it learns.
       source: A file, `-` for standard input, or an array: a vector, or `[blocks, n]`.
-      sample_format: Such as `float32`, `int8` or `text`. Default: by the suffix and the content.
+      sample_format: Such as `float32`, `int8` or `text`. A pipe or a file needs it, unless its own
+        header or its suffix names the format.
       scale: A factor that makes the values LLRs, or `estimate`. `auto` estimates one only if they
         are evidently not true LLRs.
       positive_is_one: A positive value favours 1. Default: wherever the capture evidently says so.
@@ -125,18 +126,13 @@ def _open(
     if isinstance(source, str | os.PathLike):
         row = layout.period if len(layout.sync) else layout.n
         rest = read_capture(source, layout.n, sample_format=sample_format, row=row)
-        first = next(rest)
-        if first.description.startswith("raw"):
-            files.note(
-                f"the capture is read as {first.description}; --sample_format overrules that"
-            )
-        return itertools.chain([first], rest), not Path(source).expanduser().is_file()
+        return itertools.chain([next(rest)], rest), not Path(source).expanduser().is_file()
     values = np.asarray(source)
     if values.ndim == 1 and values.dtype.kind in "ifc":
-        runs = symbols.soft_values([(values, False)], "the array", layout.n, is_signed=True)
-        return [Chunk(own, False, "") for own, _ in runs], False
+        runs = symbols.soft_values([(values, False)], "the array", layout.n, is_typed=True)
+        return [Chunk(own, False) for own, _ in runs], False
     rows = messages.check_blocks(decoder.code, np.atleast_2d(values))
-    return [Chunk(rows.ravel().astype(float), False, "")], False
+    return [Chunk(rows.ravel().astype(float), False)], False
 
 
 def _whole(slots: Slots, first: int, end: int) -> Slots:
