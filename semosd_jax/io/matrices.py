@@ -28,7 +28,7 @@ def read_matrix(path: files.PathLike, named: str) -> Matrix:
     if (wrong := (values != 0) & (values != 1)).any():
         row, column = divmod(int(wrong.argmax()), values.shape[1])
         hint = ""
-        if values.max() > 1:
+        if 1 < values.max() < np.inf:
             hint = (
                 "; a matrix of shifts needs the suffix .qc, and a first line of columns, rows and "
                 "lifting size"

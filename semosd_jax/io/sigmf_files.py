@@ -122,10 +122,10 @@ def _sample_spans(metadata: Metadata, size: int, total: int) -> list[tuple[int, 
 
     A capture's header lies where its first sample would otherwise be.
     """
-    captures = sorted(
-        (_count(capture, "core:sample_start"), _count(capture, "core:header_bytes"))
-        for capture in metadata.get("captures") or []
-    )
+    listed = metadata.get("captures") or []
+    headers = [_count(capture, "core:header_bytes") for capture in listed]
+    firsts = [_count(capture, "core:sample_start") for capture in listed] if any(headers) else []
+    captures = sorted(zip(firsts, headers, strict=False))  # Without headers, they do not matter.
     index = _count(metadata["global"], "core:offset")  # That of the dataset's first sample.
     if captures and captures[0][0] < index:  # Some writers count captures from the file's start.
         index = 0

@@ -47,6 +47,7 @@ COCO = {
 KINDS = {
     "spaced pipes": ("c.csv", "image| number| comment\n" + each("{i}.jpg| 0| {s}"), ""),
     "one column": ("c.csv", each("{s}", QUOTED), ""),
+    "one filled column": ("c.csv", each("{s},,", QUOTED), ""),
     "one bare column": ("c.csv", each("{s}"), ""),
     "one named column": ("c.csv", "Text\n" + each("{s}"), ""),
     "titles": ("c.csv", 'Sent,\n"May, June",\nid,text\n' + each("{i},{s}", QUOTED), ""),

@@ -73,8 +73,10 @@ def _under_header(rows: Rows, name: str, index: int, width: int) -> Iterator[str
 def _without_header(lines: Lines, name: str, suffix: str, column: fields.Column) -> Iterator[str]:
     """A column by its number, or the only one. The last column may hold the separator."""
     separator = _separators(lines[:_SAMPLE])[:1]
-    if isinstance(column, str) or (separator and column is None):
-        names = lines[0][1].split(separator) if separator else []
+    filled = (_unquoted(line).rstrip(f"{separator} ") for _, line in lines)
+    has_several = separator and any(separator in line for line in filled)
+    if isinstance(column, str) or (has_several and column is None):
+        names = next(csv.reader([lines[0][1][:1000]], delimiter=separator)) if separator else []
         error = fields.missing(name, "column", column, names)
         if suffix not in SUFFIXES:
             error = InputError(f"{error}; JSON or markup needs its suffix, such as .jsonl or .xml")
