@@ -28,10 +28,20 @@ class Chunk(NamedTuple):
     Attributes:
       values: Centred on zero, with the scale and the sign of the source.
       starts_message: The format marks the start of a message at the first of them.
+      description: The source's format, such as `text` or `raw int8`. All its chunks have the same.
     """
 
     values: Float[np.ndarray, " values"]
     starts_message: bool
+    description: str
+
+
+class _Source(NamedTuple):
+    """Samples, their format in a few words, and whether their type says if they are signed."""
+
+    runs: Runs
+    description: str
+    is_typed: bool = True
 
 
 def read_capture(
@@ -52,10 +62,11 @@ def read_capture(
     name = "standard input" if source == "-" else str(source)
     with contextlib.closing(_pieces(source, name)) as pieces:
         if sigmf_files.is_sigmf(name, sample_format):
-            runs, is_typed = sigmf_files.read_sigmf(source), True
+            runs, form, is_typed = _Source(sigmf_files.read_sigmf(source), "SigMF")
         else:
-            runs, is_typed = _decode(pieces, name, row or n, sample_format)
-        yield from itertools.starmap(Chunk, symbols.soft_values(runs, name, n, is_typed))
+            runs, form, is_typed = _decode(pieces, name, row or n, sample_format)
+        for values, starts in symbols.soft_values(runs, name, n, is_typed):
+            yield Chunk(values, starts, form)
 
 
 def _pieces(source: files.PathLike, name: str) -> Generator[bytes, None, None]:
@@ -79,8 +90,7 @@ def _as_they_arrive(pipe: io.BufferedIOBase) -> Iterator[bytes]:
     return iter(lambda: pipe.read1(_PIECE_BYTES), b"")
 
 
-def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> tuple[Runs, bool]:
-    """The samples, and whether their type says if they are signed."""
+def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> _Source:
     head, wanted = b"", _HEADER_BYTES if chosen is None else min(n, _HEADER_BYTES)
     while len(head) < wanted and (piece := next(pieces, b"")):  # A pipe's first block may not wait.
         head += piece
@@ -88,33 +98,30 @@ def _decode(pieces: Iterator[bytes], name: str, n: int, chosen: str | None) -> t
     if head.startswith(_GZIP_MARK):
         raise InputError(f"{name} is gzipped: unpack it, as with zcat")
     if sound.is_sound(head):
-        return sound.read_sound(files.join_pieces(every, name, files.MAX_FILE_BYTES), name), True
+        whole = files.join_pieces(every, name, files.MAX_FILE_BYTES)
+        return _Source(sound.read_sound(whole, name), "sound")
     if llr_files.has_text_header(head):
         chosen = "text"
     suffix = "" if chosen else files.suffix(name)
     if kind := arrays.kind_of(head, name, suffix):
         return _from_array(files.join_pieces(every, name, files.MAX_FILE_BYTES), name, n, kind)
     if chosen == "text" or suffix in (*llr_files.TEXT_SUFFIXES, ".mat"):  # As from `save -ascii`.
-        return soft_text.read_blocks(every, name, n), False
+        return _Source(soft_text.read_blocks(every, name, n), "text", is_typed=False)
     if not (chosen := chosen or samples.SUFFIXES.get(suffix)):
         raise InputError(
             f"no header or suffix names the format of {name}: give --sample_format, one of "
             + ", ".join(SAMPLE_FORMATS)
         )
-    if suffix == ".raw":  # Audio tools mean 16 bits by it, but some radio programs do not.
-        files.note(
-            f"{name} is read as {chosen}, as any .raw is; --sample_format names another type"
-        )
-    return samples.read_raw(every, name, chosen), True
+    return _Source(samples.read_raw(every, name, chosen), f"raw {chosen}")
 
 
-def _from_array(data: bytes, name: str, n: int, kind: str) -> tuple[Runs, bool]:
+def _from_array(data: bytes, name: str, n: int, kind: str) -> _Source:
     def fits(values: np.ndarray) -> bool:
         return values.size % n == 0 and not np.isin(values, (0, 1)).all()
 
     found = arrays.read_arrays(data, name, kind)
     starts = found.pop(llr_files.MARK, None)
-    values, _ = arrays.choose(found, name, kind, fits, "llr|soft")
+    values, form = arrays.choose(found, name, kind, fits, "llr|soft")
     if values.ndim not in (1, 2, 3):
         raise InputError(f"{name} holds an array of shape {values.shape}, not blocks of {n}")
     is_vector = values.ndim == 1 or (values.ndim == 2 and 1 in values.shape)
@@ -127,4 +134,4 @@ def _from_array(data: bytes, name: str, n: int, kind: str) -> tuple[Runs, bool]:
     parts = np.split(values.ravel(), cuts)
     # NumPy and MATLAB keep any numbers in wide types, such as levels from 0 to 255 in doubles.
     is_typed = values.dtype in (np.int8, "<i2", ">i2") or bool((values.real < 0).any())
-    return ((part, index > 0) for index, part in enumerate(parts)), is_typed
+    return _Source(((part, index > 0) for index, part in enumerate(parts)), form, is_typed)

@@ -17,6 +17,7 @@ SUFFIXES = {
     **dict.fromkeys((".s8", ".i8", ".int8"), "int8"),
     **dict.fromkeys((".u8", ".uint8"), "uint8"),
     **dict.fromkeys((".f64", ".float64"), "float64"),
+    # Audio tools mean 16 bits by `.raw`. Some radio programs do not, so the reading is announced.
     **dict.fromkeys((".s16", ".i16", ".int16", ".raw"), "int16"),
     **dict.fromkeys((".u16", ".uint16"), "uint16"),
     **dict.fromkeys((".cf32", ".fc32", ".c64", ".cfile", ".complex64"), "complex64"),

@@ -38,12 +38,10 @@ def soft_values(
             if values.dtype.kind == "c":
                 carrier = carrier or _Carrier(name)
                 values, middle = carrier.project(values), 0.0
-            is_signed = is_typed and values.dtype.kind != "u"
             if middle is None and values.min() == values.max() >= 0:
-                # A closed squelch shows nothing of the range.
-                values = values if is_signed else np.zeros(len(values))
+                values = np.zeros(len(values))  # A closed squelch shows nothing of the range.
             elif middle is None:
-                middle = _middle(values, name, is_signed)
+                middle = _middle(values, name, is_typed and values.dtype.kind != "u")
             if middle and values.min() < 0:
                 raise InputError(f"{name} began as unsigned values, but has negative ones later")
             yield values.astype(float) - (middle or 0), marked

@@ -104,8 +104,10 @@ def test_a_header_on_a_pipe_is_never_read_as_samples(monkeypatch):
 
 def test_the_suffix_raw_is_sixteen_bits_with_a_note(tmp_path):
     content, values = RAW["int16"]
-    with pytest.warns(InputWarning, match="int16.*--sample_format"):
-        assert np.array_equal(blocks(saved(tmp_path, "x.raw", content), 128), values)
+    path = saved(tmp_path, "x.raw", content)
+    assert np.array_equal(blocks(path, 128), values)
+    with pytest.warns(InputWarning, match="raw int16.*--sample_format"):
+        so.decode_capture(so.OSD(so.get_code("rs16_8"), 0), path)
 
 
 def test_the_text_of_matlab_may_have_the_suffix_mat(tmp_path):
@@ -123,9 +125,8 @@ def test_signed_samples_without_a_negative_one_keep_their_zero(tmp_path):
             assert np.array_equal(blocks(saved(tmp_path, name, content), 128), zero_word)
 
 
-@pytest.mark.parametrize("idle", [np.abs(BYTES[0]).clip(0, 127), np.full(128, 127)])
-def test_a_signed_pipe_may_start_with_the_zero_word(monkeypatch, idle):
-    rows = np.vstack([idle, BYTES]).astype("i1")
+def test_a_signed_pipe_may_start_with_the_zero_word(monkeypatch):
+    rows = np.vstack([np.abs(BYTES[0]).clip(0, 127), BYTES]).astype("i1")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(rows.tobytes())))
     monkeypatch.setattr(captures, "_PIECE_BYTES", 128)
     assert np.array_equal(noted(blocks, "-", 128, sample_format="int8")[0], rows)

@@ -126,13 +126,19 @@ def _open(
     if isinstance(source, str | os.PathLike):
         row = layout.period if len(layout.sync) else layout.n
         rest = read_capture(source, layout.n, sample_format=sample_format, row=row)
-        return itertools.chain([next(rest)], rest), not Path(source).expanduser().is_file()
+        first = next(rest)
+        if first.description.startswith("raw") and sample_format is None:
+            files.note(
+                f"the capture is read as {first.description}, by its suffix; --sample_format "
+                "overrules that"
+            )
+        return itertools.chain([first], rest), not Path(source).expanduser().is_file()
     values = np.asarray(source)
     if values.ndim == 1 and values.dtype.kind in "ifc":
         runs = symbols.soft_values([(values, False)], "the array", layout.n, is_typed=True)
-        return [Chunk(own, False) for own, _ in runs], False
+        return [Chunk(own, False, "") for own, _ in runs], False
     rows = messages.check_blocks(decoder.code, np.atleast_2d(values))
-    return [Chunk(rows.ravel().astype(float), False)], False
+    return [Chunk(rows.ravel().astype(float), False, "")], False
 
 
 def _whole(slots: Slots, first: int, end: int) -> Slots:
