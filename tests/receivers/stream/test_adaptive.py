@@ -330,11 +330,12 @@ def capture(traffic, ebn0_db=0.0):
 @pytest.mark.parametrize("factor", [1, 0.05, -50, "int8"])
 def test_a_capture_of_any_scale_and_sign(tmp_path, capsys, factor):
     llr = capture(ENGLISH[:26])
+    path = tmp_path / ("soft.s8" if factor == "int8" else "soft.f32")
     if factor == "int8":
-        np.round(-127 * llr / np.abs(llr).max()).astype(np.int8).tofile(tmp_path / "soft")
+        np.round(-127 * llr / np.abs(llr).max()).astype(np.int8).tofile(path)
     else:
-        (factor * llr).astype("<f4").tofile(tmp_path / "soft")
-    decode.main([str(tmp_path / "soft"), "--effort=1", f"--out={tmp_path}"])
+        (factor * llr).astype("<f4").tofile(path)
+    decode.main([str(path), "--effort=1", f"--out={tmp_path}"])
     out, err = capsys.readouterr()
     assert sum(sentence.decode() in out for sentence in ENGLISH[:26]) >= 24
     assert ("positive_is_one" in err) == (factor in (-50, "int8"))
@@ -356,6 +357,7 @@ def test_the_memory_file_carries_one_capture_to_the_next(tmp_path, capsys):
 @pytest.mark.slow
 def test_a_pipe_is_decoded_as_it_arrives_and_saved_when_stopped(tmp_path):
     command = [sys.executable, "-m", "sims.decode", "-", "--effort=1", "--memory=memory"]
+    command.append("--sample_format=float32")
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
     with subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes) as process:
