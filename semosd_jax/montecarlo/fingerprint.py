@@ -1,135 +1,109 @@
-"""A digest of a user's code, which changes with any edit but one to comments or docstrings.
+"""A digest of a user's decoder or channel: what it is made of, and what it does on fixed blocks.
 
-It covers the bytecode and every value that the code refers to. So it does not depend on how JAX
-traces the code, and it sees code that runs on the host. The libraries that we build on count by
-name alone, and any other installed package by its source files.
+Its source and settings show an edit that changes few blocks. Its output shows an edit to anything
+that it only refers to, such as a helper, a global or a model in another library.
 """
 
+import ast
 import contextlib
-import dis
 import functools
-import hashlib
-import importlib
-import re
-import sys
-import types
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+import inspect
+import textwrap
+from collections.abc import Callable, Iterator
+from dataclasses import is_dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from semosd_jax.codes.linear import Code
+from semosd_jax.decoders.base import Decoder
+from semosd_jax.montecarlo import identity
+from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
+from semosd_jax.montecarlo.runners import protocol
+from semosd_jax.montecarlo.trials import Trials, send_program
 
-_LIBRARIES = {"flax", "jax", "jaxlib", "numpy", "optax", "scipy", "torch"}
-_HOLDS = ("__func__", "__self__", "func", "args", "keywords", "fget")  # In a method or a partial.
-
-
-def digest(*parts: Any) -> str:
-    """Of strings and arrays."""
-    hashed = hashlib.sha256()
-    for part in parts:
-        hashed.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
-    return hashed.hexdigest()[:8]
-
-
-def of_code(root: Any) -> str:
-    """Of a function or an object."""
-    labels, pending, seen = [], [root], dict[int, Any]()
-    while pending:
-        if id(value := pending.pop()) in seen:
-            labels.append(f"#{seen[id(value)][0]};")
-            continue
-        label, inner = _opened(value)
-        if inner and label and not isinstance(value, tuple):  # Only these can refer to themselves.
-            seen[id(value)] = len(seen), value
-        labels.append(label and f"{label}/{len(inner)};")
-        pending += inner
-    return digest(*labels)
+VERSION = "digest-2"  # Digests of two versions cannot be compared.
+_POINTS_DB = (-2.0, 4.0)
+_BLOCKS = {"clean": 256, "decoded": 128, "stream": 128}  # At each point, by context.
+# Where a closure's cell, a method, a property and a partial keep their parts.
+_PARTS = ("cell_contents", "__func__", "__self__", "fget", "func", "args", "keywords")
 
 
-def _is_library(module: Any, ours_too: bool = True) -> bool:
-    package = str(module).partition(".")[0]
-    if package in sys.stdlib_module_names:  # Unless a user's file has taken the name.
-        file = getattr(sys.modules.get(package), "__file__", None)
-        return file is None or Path(file).is_relative_to(Path(dis.__file__).parent)
-    return package in _LIBRARIES or (ours_too and package == "semosd_jax")
+def of_decoder(
+    decoder: Decoder, trials: Trials, runner_at: Callable[[float], protocol.Runner]
+) -> str:
+    """`runner_at` gives the sweep's own runner for an Eb/N0, so nothing more is compiled."""
+
+    def counts(ebn0_db: float) -> tuple[float, ...]:
+        limits = Limits(MAX_BLOCKS, _BLOCKS[trials.context], 0)
+        *_, (tally, _) = protocol.run(runner_at(ebn0_db), trials, Tally(), limits)
+        return tally.block_errors, tally.bit_errors, round(tally.expected_errors, 2)
+
+    parts = list(_contents(decoder, {}))
+    with contextlib.suppress(Exception):  # The sweep raises it, if it happens at its own points.
+        found = [counts(ebn0_db) for ebn0_db in _POINTS_DB]
+        if counts(_POINTS_DB[0]) == found[0]:  # A random output would tell nothing.
+            parts.append(repr(found))
+    return identity.digest(*parts)
 
 
-@functools.cache
-def _installed(module: str) -> str:
-    """A digest of the package that holds `module`, or nothing unless it is in site-packages."""
-    path = Path(getattr(sys.modules.get(module.partition(".")[0]), "__file__", None) or "")
-    if not {"site-packages", "dist-packages"} & set(path.parts):
-        return ""
-    files = sorted(path.parent.rglob("*.py")) if path.stem == "__init__" else [path]
-    return digest(*(np.fromfile(file, np.uint8) for file in files))
+def of_channel(trials: Trials) -> str:
+    """LLRs enter by their signs and their mean size, which rounding errors leave alone."""
+    parts = list(_contents(trials.channel, {}))
+    send_program.clear_cache()  # Or the sweep might send with a global's earlier value.
+    with contextlib.suppress(Exception):
+        for ebn0_db in _POINTS_DB:
+            llr = trials.blocks(ebn0_db, 0, _BLOCKS["clean"])[1].astype(float)
+            parts += [identity.digest(llr < 0), f"{np.arctan(np.abs(llr)).mean():.4f}"]
+    return identity.digest(*parts)
 
 
-def _opened(value: Any) -> tuple[str, list[Any]]:
-    """A label for `value`, and the values in it."""
-    kind = type(value)
-    if isinstance(value, np.ndarray | jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return digest(str(value.shape), jax.random.key_data(value) if is_key else value), []
-    if isinstance(value, Code):
-        return value.digest, []
-    scope = value.__globals__ if isinstance(value, types.FunctionType) else {}
-    if scope and not _is_library(module := str(scope.get("__name__"))):
-        package = _installed(module)
-        steps = [package, value.__name__] if package else _instructions(value.__code__, scope)
-        cells = [cell.cell_contents for cell in value.__closure__ or () if _is_set(cell)]
-        return "function", [*steps, *cells, value.__defaults__, value.__kwdefaults__]
-    if isinstance(value, type | types.ModuleType):
-        if _is_library(module := getattr(value, "__module__", value.__name__)):
-            return value.__name__, [vars(value).get("revision")]
-        if package := _installed(module):
-            return value.__name__, [package]
-        return "namespace", [*getattr(value, "__bases__", ()), *_attributes(value)]
-    if isinstance(value, Mapping):
-        return "mapping", list(value.items())
-    if isinstance(value, list | tuple):
-        return "items", [kind, *value]
-    if isinstance(value, set | frozenset):
-        return "set", sorted(value, key=repr)
-    if not _is_library(kind.__module__, ours_too=False) or kind is types.SimpleNamespace:
-        return "object", [kind, *_attributes(value)]
-    if hasattr(value, "__wrapped__"):  # Such as by `jit`, which a version of JAX may add or drop.
-        return "", [value.__wrapped__]
-    inner = [getattr(value, name) for name in _HOLDS if hasattr(value, name)]
-    inner = inner or [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
-    name = getattr(value, "__name__", kind.__name__ if inner else repr(value))
-    return re.sub(r" at 0x\w+", "", str(name)), inner
+def _contents(value: Any, seen: dict[int, Any], is_nested: bool = False) -> Iterator[str]:
+    """The source, numbers, text and arrays that `value` holds. What cannot be read is left out.
 
-
-def _is_set(cell: types.CellType) -> bool:
-    with contextlib.suppress(ValueError):
-        return cell.cell_contents is not cell
-    return False
-
-
-def _attributes(owner: Any) -> Iterator[tuple[str, Any]]:
-    """Without those that Python adds or caches."""
-    slots = {name: getattr(owner, name, None) for name in getattr(type(owner), "__slots__", ())}
-    for name, value in sorted({**getattr(owner, "__dict__", {}), **slots}.items()):
-        is_cached = isinstance(getattr(type(owner), name, None), functools.cached_property)
-        if isinstance(value, types.FunctionType) or not (name.startswith("__") or is_cached):
-            yield name, value
-
-
-def _instructions(code: types.CodeType, scope: dict[str, Any]) -> Iterator[Any]:
-    """Each operation with its argument, and each global or module's attribute that they load."""
-    loaded: Any = None
-    for step in dis.get_instructions(code):
-        given = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
-        if step.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(loaded, types.ModuleType):
-            loaded = None if _is_library(loaded.__name__, False) else vars(loaded).get(given)
+    Of a plain object inside another only a pytree's leaves count, so no library is entered.
+    """
+    with contextlib.suppress(Exception):
+        package, inner = type(value).__module__.partition(".")[0], list[Any]()
+        if identity.FOREIGN not in (text := identity.describe(value)):
+            yield f"{text};"
+        elif isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
+            yield identity.digest(str(value.shape), value)
+        elif id(value) in seen:
+            return
+        elif inspect.isfunction(own := inspect.unwrap(value)):
+            if not str(own.__module__).startswith("semosd_jax."):
+                inner = [_source(own), own.__defaults__, own.__kwdefaults__, own.__closure__]
+        elif isinstance(value, dict | list | tuple | bytes):
+            inner = list(value.items() if isinstance(value, dict) else value)
+        elif package in ("builtins", "functools"):
+            inner = [getattr(value, name, None) for name in _PARTS]
+        elif package == "semosd_jax" or isinstance(value, Decoder) or is_dataclass(value):
+            inner = list(_members(value))
         else:
-            yield loaded
-            loaded = scope.get(given) if step.opname == "LOAD_GLOBAL" else None
-        if step.opname == "IMPORT_NAME" and not _is_library(given):
-            with contextlib.suppress(ImportError, ValueError):
-                yield importlib.import_module(given)
-        yield step.opname
-        yield from _instructions(given, scope) if isinstance(given, types.CodeType) else [given]
+            inner, is_nested = jax.tree.leaves(value) if is_nested else list(_members(value)), True
+        seen[id(value)] = value
+        for part in inner:
+            yield from _contents(part, seen, is_nested)
+
+
+def _members(value: Any) -> Iterator[Any]:
+    """Its attributes and methods, less those that Python adds or caches."""
+    for name, member in inspect.getmembers_static(value):
+        is_cached = isinstance(getattr(type(value), name, None), functools.cached_property)
+        if inspect.isfunction(member) or not (name.startswith("__") or is_cached):
+            yield getattr(value, name, None) if inspect.ismemberdescriptor(member) else member
+
+
+def _source(function: Any) -> str:
+    """Without comments and docstrings. Of a lambda, or with no source, its names and literals."""
+    with contextlib.suppress(OSError, SyntaxError):
+        if function.__name__ != "<lambda>":  # Its source would be all of the line that it is on.
+            tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+            for node in ast.walk(tree):
+                if isinstance(node, ast.FunctionDef) and ast.get_docstring(node):
+                    del node.body[0]
+            return ast.unparse(tree)
+    return " ".join(
+        map(identity.describe, function.__code__.co_names + function.__code__.co_consts)
+    )

@@ -1,17 +1,25 @@
 """What tells one decoder's counts from another's in a sweep's folder."""
 
 import dataclasses
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
 
-from semosd_jax.montecarlo import fingerprint
 from semosd_jax.priors import weights
 from semosd_jax.priors.trigram import Trigram
 from semosd_jax.receivers.stream.memory import Memory
 
 FOREIGN = "<your own>"
+
+
+def digest(*parts: Any) -> str:
+    """Of strings and arrays."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
+    return hashed.hexdigest()[:8]
 
 
 def describe(value: Any) -> str:
@@ -21,9 +29,9 @@ def describe(value: Any) -> str:
     if isinstance(value, weights.CausalModel | weights.Denoiser):
         return weights.digest(value)
     if isinstance(value, Trigram):
-        return fingerprint.digest(*jax.tree.leaves(value))
+        return digest(*jax.tree.leaves(value))
     if isinstance(value, Memory):  # Its whole numbers, which no hardware rounds differently.
-        return fingerprint.digest(value.latest, value.learnt, value.lessons.counts.rows[:, -2:])
+        return digest(value.latest, value.learnt, value.lessons.counts.rows[:, -2:])
     if not (type(value).__module__.startswith("semosd_jax.") and dataclasses.is_dataclass(value)):
         return FOREIGN
     shown = (field.name for field in dataclasses.fields(value) if field.compare)

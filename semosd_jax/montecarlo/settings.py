@@ -1,6 +1,7 @@
 """The settings of a sweep: all that decides a count, and whether a folder's are the same."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from semosd_jax.io import files
 from semosd_jax.montecarlo import fingerprint, identity
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.runners.protocol import Runner
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.receivers.stream.learning import Learning
 
@@ -44,21 +46,28 @@ def of_trials(trials: Trials) -> dict[str, Any]:
         "sbert": None,
     }
     if type(channel) not in known:
-        settings["channel_digest"] = fingerprint.of_code(channel)
+        settings["channel_digest"] = fingerprint.of_channel(trials)
     return settings
 
 
-def of_decoder(decoder: Decoder, trials: Trials, shared: bool, stored: bool) -> dict[str, Any]:
+def of_decoder(
+    decoder: Decoder,
+    trials: Trials,
+    shared: bool,
+    stored: bool,
+    runner_at: Callable[[float], Runner],
+) -> dict[str, Any]:
     """Its entry in `Results.decoders`. Unless the settings are `shared`, with its own columns."""
     entry: dict[str, Any] = {"revision": str(decoder.revision)}
     if isinstance(decoder, Learning) and trials.context != "clean":
         entry["revision"] = str(decoder.stream_revision)
     if stored:
         now = run_file.environment()
-        entry["made_with"] = " ".join([*now["versions"].values(), now["devices"]["kind"]])
+        made_with = *now["versions"].values(), now["devices"]["kind"], fingerprint.VERSION
+        entry["made_with"] = " ".join(made_with)
         entry["settings"] = identity.describe(decoder)
         if identity.FOREIGN in entry["settings"]:
-            entry["revision"] += f"-{fingerprint.of_code(decoder)}"
+            entry["revision"] += f"-{fingerprint.of_decoder(decoder, trials, runner_at)}"
     if not shared:
         own = {name: getattr(decoder.ungated, name, None) for name in ("order", "search")}
         plain = {name: x if isinstance(x, int | str) else None for name, x in own.items()}

@@ -66,10 +66,12 @@ class Sweep:
         if limits.precision is not None:
             check_served(decoders.values(), trials, self.points, similarity is not None)
             self.results.settings["method"] = "importance"
-        for name, decoder in decoders.items():
-            entry = sweep_settings.of_decoder(decoder, trials, bool(settings), folder is not None)
-            self.results.decoders[name] = entry
         self._engines = {name: Engine(own, trials, limits) for name, own in decoders.items()}
+        for name, decoder in decoders.items():
+            runner_at = functools.partial(self._counting, name)
+            self.results.decoders[name] = sweep_settings.of_decoder(
+                decoder, trials, bool(settings), folder is not None, runner_at
+            )
         self._blocks = functools.cache(lambda name: surprisal.of_corpus(trials, decoders[name]))
         self._unfinished: dict[Point, protocol.Runner] = {}
         self._exits = contextlib.ExitStack()
@@ -84,14 +86,20 @@ class Sweep:
         with self._exits:
             self.save()
 
+    def _counting(
+        self, name: str, ebn0_db: float, files: PointFiles | None = None
+    ) -> protocol.Runner:
+        """The runner without importance sampling."""
+        decoder = self.decoders[name]
+        if isinstance(decoder, Learning) and self.trials.context != "clean":
+            return StreamRunner(decoder, self.trials, ebn0_db, files)
+        return PlainRunner(self._engines[name], ebn0_db)
+
     def _runner(self, point: Point, files: PointFiles | None) -> protocol.Runner:
-        (name, ebn0_db), trials = point, self.trials
-        decoder, engine = self.decoders[name], self._engines[name]
-        if isinstance(decoder, Learning) and trials.context != "clean":
-            return StreamRunner(decoder, trials, ebn0_db, files)
         if self.limits.precision is None:
-            return PlainRunner(engine, ebn0_db)
-        reads_text = trials.corpus is not None and decoder.reads_context
+            return self._counting(*point, files)
+        (name, ebn0_db), engine = point, self._engines[point[0]]
+        reads_text = self.trials.corpus is not None and engine.decoder.reads_context
         return ImportanceRunner(engine, ebn0_db, self._blocks(name) if reads_text else None, files)
 
     def _repeats(self, point: Point, stored: Tally) -> bool:

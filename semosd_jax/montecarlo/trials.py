@@ -180,7 +180,7 @@ class Trials:
     def blocks(self, ebn0_db: float, start: int, size: int) -> tuple[np.ndarray, ...]:
         """The codeword, LLRs and context of each trial's first block, on the host."""
         texts = self.texts(ebn0_db, start, size + -size % jax.device_count())
-        sent = jax.device_get(self.send(ebn0_db, start, 0, self.message(texts, 0)))
+        sent = devices.to_host(self.send(ebn0_db, start, 0, self.message(texts, 0)))
         return tuple(x[:size] for x in (*sent, self.prefix(texts)))
 
 

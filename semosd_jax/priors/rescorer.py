@@ -25,9 +25,9 @@ class Pretrained:
     """See `load_rescorer`. `digest` identifies the weights."""
 
     digest: str
-    model: Any = dataclasses.field(repr=False)
-    tokenizer: Any = dataclasses.field(repr=False)
-    vocabulary: list[tuple[str, int]] = dataclasses.field(repr=False)
+    model: Any = dataclasses.field(compare=False, repr=False)
+    tokenizer: Any = dataclasses.field(compare=False, repr=False)
+    vocabulary: list[tuple[str, int]] = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, texts: list[bytes], ended: bool) -> Float[np.ndarray, " texts"]:
         """The log probability of a message that starts with each text, or, if `ended`, is it."""

@@ -1,9 +1,11 @@
 """Which edits to a user's code set its counts aside, and which upgrades do not."""
 
 import functools
-import importlib
 import json
+import linecache
+import logging
 import sys
+import threading
 import types
 
 import jax
@@ -12,37 +14,35 @@ import pytest
 from support import run
 
 import semosd_jax as so
-from semosd_jax.montecarlo import fingerprint
+from semosd_jax.montecarlo import fingerprint, identity
+from semosd_jax.priors.rescorer import Pretrained
 
 CODE = so.get_code("bch15_7")
 SOURCE = """
 import dataclasses, functools
 import jax, jax.numpy as jnp, numpy as np
 from flax import nnx
-import helpers
 import semosd_jax as so
 
-TABLE, UNUSED = np.arange(2000), 1
-SETTINGS = {"gain": 2, "names": {"a", "b"}}
-
-@jax.jit
-def scaled(x, by=3):
-    return jnp.sum(x * by, axis=0) + TABLE + helpers.first(x)
-
-def recursive(x):
-    from inner import value
-    return recursive(x) if x else value
+LIMIT = 100
 
 def make(offset):
-    return lambda x: x + offset
+    @jax.jit
+    def step(x, by=3):
+        return jnp.sum(x * by, axis=0) + offset if x else step(x)
+    return step
+
+@dataclasses.dataclass(slots=True)
+class Options:
+    gain: int = 2
 
 @dataclasses.dataclass
 class Mine(so.Decoder):
     weight: float = 0.5
+    DEPTH = 11
 
     def __post_init__(self):
-        self.code, self.step = so.get_code("bch15_7"), functools.partial(make(4), 5)
-        self.layer, self.inner = nnx.Linear(2, 2, rngs=nnx.Rngs(6)), so.OSD(self.code, 1)
+        self.code = so.get_code("bch15_7")
 
     @property
     def limit(self):
@@ -53,82 +53,142 @@ class Mine(so.Decoder):
         return [8]
 
     def decode_batch(self, llr, context):
-        return [scaled(x) < SETTINGS["gain"] for x in recursive(llr)], so.BM
+        return llr < 0
+
+mine = Mine()
+mine.step, mine.options = functools.partial(make(4), 5), {"a": Options(), "b": np.arange(2000)}
+mine.layer, mine.inner = nnx.Linear(2, 2, rngs=nnx.Rngs(6)), so.OSD(so.get_code("bch7_4"), 1)
+mine.last, limit = lambda x: x[9], 100
 """
-HELPERS = "def first(x):\n    return x[9]\n\ndef second(x):\n    return x[10]\n"
 
 
-@pytest.fixture
-def digest(monkeypatch):
-    def of(old="", new=""):
-        sources = {"helpers": HELPERS, "inner": "value = 11", "mine": SOURCE}
-        assert not old or sum(source.count(old) for source in sources.values()) == 1
-        for name, source in sources.items():
-            monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
-            exec(source.replace(old, new), vars(sys.modules[name]))
-        return fingerprint.of_code(sys.modules["mine"].Mine())
-
-    return of
+def in_a_cell(source, has_source=True):
+    """Runs it as a notebook does, which keeps a cell's lines but has no file."""
+    name, scope = f"<cell {len(linecache.cache)} {hash(source)}>", {"__name__": "__main__"}
+    if has_source:
+        linecache.cache[name] = len(source), None, source.splitlines(True), name
+    exec(compile(source, name, "exec"), scope)
+    return types.SimpleNamespace(**scope)
 
 
-def test_every_edit_is_seen(digest, monkeypatch):
+def contents(value):
+    return identity.digest(*fingerprint._contents(value, {}))
+
+
+def edited(old="", new=""):
+    assert not old or SOURCE.count(old) == 1
+    return contents(in_a_cell(SOURCE.replace(old, new)).mine)
+
+
+def test_an_edit_to_its_source_or_settings_is_seen_with_no_block_decoded():
     edits = [
-        ("arange(2000)", "arange(2000) * (np.arange(2000) != 999)"), ('"gain": 2', '"gain": 3'),
+        ("arange(2000)", "arange(2000) * (np.arange(2000) != 999)"), ("int = 2", "int = 3"),
         ('"b"', '"c"'), ("by=3", "by=4"), ("x * by", "x / by"), ("jnp.sum", "jnp.max"),
-        ("axis=0", "dtype=0"), ("x[9]", "x[8]"), ("value = 11", "value = 12"), ("0.5", "0.6"),
-        ("make(4)", "make(5)"), ("), 5)", "), 6)"), ("Rngs(6)", "Rngs(7)"), ("e, 1)", "e, 2)"),
-        ("return 7", "return 8"), ("[8]", "[9]"), (") < S", ") <= S"), ("bch15_7", "bch15_5"),
+        ("x[9]", "x[8]"), ("H = 11", "H = 12"), ("0.5", "0.6"), ("make(4)", "make(5)"),
+        ("), 5)", "), 6)"), ("Rngs(6)", "Rngs(7)"), ("), 1)", "), 2)"), ("return 7", "return 8"),
+        ("llr < 0", "llr <= 0"), ("bch15_7", "bch15_5"),
     ]  # fmt: skip
-    found = {digest(), *(digest(*edit) for edit in edits)}
-    assert len(found) == len(edits) + 1
-    monkeypatch.setattr(so.BM, "revision", 2, raising=False)
-    assert digest() not in found
+    assert len({edited(), *(edited(*edit) for edit in edits)}) == len(edits) + 1
 
 
-def test_what_changes_no_decision_is_not(digest):
-    before = digest()
+def test_what_changes_no_decision_is_not():
+    before = edited()
     for edit in (
-        ("def make(offset):", "# A comment.\n\ndef make(offset):"),
+        ("        return llr", "        # A comment.\n\n        return llr"),
         ("def limit(self):", 'def limit(self):\n        """A docstring."""'),
-        ("arange(2000), 1", "arange(2000), 2"),
-        ("x[10]", "x[11]"),
-        ("@jax.jit\n", ""),
+        ("LIMIT = 100", "LIMIT = 200"),
+        ("x[9], 100", "x[9], 200"),
     ):
-        assert digest(*edit) == before, edit
-    digest()
-    used = sys.modules["mine"].Mine()
-    assert used.cached and used.code.generator.any() and fingerprint.of_code(used) == before
-
-
-@pytest.mark.parametrize("name", ["__main__", "wave"])
-def test_a_script_or_a_file_named_like_pythons_own_is_the_users(name, tmp_path, monkeypatch):
-    module = types.ModuleType(name)
-    module.__file__ = str(tmp_path / "mine.py")
-    monkeypatch.setitem(sys.modules, name, module)
-    functions = (eval(f"lambda x, y: x + {offset}", vars(module)) for offset in (1, 2))
-    assert len({fingerprint.of_code(jax.jit(functools.partial(f, 0))) for f in functions}) == 2
-
-
-def test_an_installed_package_counts_by_its_files_and_not_by_its_state(tmp_path, monkeypatch):
-    (root := tmp_path / "site-packages/plug").mkdir(parents=True)
-    (root / "__init__.py").write_text("CALLS = []\ndef make(a):\n  return lambda: CALLS.append(a)")
-    monkeypatch.syspath_prepend(root.parent)
-    monkeypatch.delitem(sys.modules, "plug", raising=False)
-    make = importlib.import_module("plug").make
-    before = fingerprint.of_code(make(1))
-    make(1)()
-    assert fingerprint.of_code(make(1)) == before != fingerprint.of_code(make(2))
-    (root / "more.py").write_text("EDITED = True")
-    fingerprint._installed.cache_clear()
-    assert fingerprint.of_code(make(1)) != before
+        assert edited(*edit) == before, edit
+    used = in_a_cell(SOURCE).mine
+    assert used.cached and used.code.digest and used.inner(np.ones(7)) and contents(used) == before
 
 
 @pytest.mark.slow
-def test_another_process_gives_the_same_digest(digest, tmp_path):
-    for name, source in {"helpers": HELPERS, "inner": "value = 11", "mine": SOURCE}.items():
-        (tmp_path / f"{name}.py").write_text(source)
-    script = "import mine; from semosd_jax.montecarlo import fingerprint as f; "
-    assert run(f"{script}print(f.of_code(mine.Mine()))", cwd=tmp_path).strip() == digest()
+def test_another_process_gives_the_same_digest(tmp_path):
+    (tmp_path / "mine.py").write_text(SOURCE)
+    script = "import mine; from semosd_jax.montecarlo import fingerprint as f, identity; "
+    script += "print(identity.digest(*f._contents(mine.mine, {})))"
+    assert run(script, cwd=tmp_path).strip() == edited()
+
+
+def resumed(decoder, out, **options):
+    """Whether a second call with this decoder found the counts of the first."""
+    options = {"corpus": "random", "max_blocks": 16, "out": out} | options
+    return not so.sweep({"mine": decoder}, 9, **options).superseded
+
+
+HELPED = """
+import jax, numpy as np
+import semosd_jax as so
+CODE, SHIFT, GAIN = so.get_code("rs2_1"), 0.0, 1.0
+def helper(llr):
+    return np.asarray(llr) < SHIFT
+def decode(llr, context):
+    return jax.pure_callback(helper, jax.ShapeDtypeStruct(llr.shape, bool), llr)
+class Learner(so.Learning):
+    code = CODE
+    def init(self):
+        return 0
+    def update(self, state, llr):
+        return state, so.Decoded(helper(llr)[:, :8], helper(llr), so.Diagnostics())
+def channel(key, bits, variance):
+    return GAIN * so.AWGN()(key, bits, variance)
+"""
+
+
+@pytest.mark.parametrize("context", ["clean", "stream"])
+def test_a_global_of_a_helper_on_the_host_is_seen_with_no_source(tmp_path, context):
+    def again(source):
+        cell = in_a_cell(source, has_source=False)
+        mine = cell.Learner() if context == "stream" else so.as_decoder(cell.CODE, cell.decode)
+        return resumed(mine, tmp_path, context=context)
+
+    assert again(HELPED) and again(HELPED)
+    with pytest.warns(so.InputWarning, match="counted apart"):
+        assert not again(HELPED.replace("0.0", "0.1"))
+
+
+def test_a_global_of_a_channel_is_seen_when_only_its_cell_is_run_again(tmp_path):
+    cell = in_a_cell(HELPED)
+    again = functools.partial(resumed, so.OSD(cell.CODE, 0), tmp_path, channel=cell.channel)
+    assert again() and again()
+    cell.channel.__globals__["GAIN"] = 1.01
+    with pytest.raises(so.InputError, match="channel_digest"):
+        again()
+
+
+class Lazy:
+    """Like a library that imports on demand, and lacks what that needs."""
+
+    def __getattr__(self, name):
+        raise ImportError(name)
+
+    def __repr__(self):
+        raise RuntimeError
+
+
+def test_a_decoder_resumes_whatever_it_holds_and_even_if_it_is_random(tmp_path):
+    rng, loop = np.random.default_rng(0), []
+    loop.append(loop)
+
+    def make():
+        held = Lazy(), threading.Lock(), logging.getLogger("mine"), sys, loop, iter(loop), rng
+
+        def guess(llr):
+            return (np.asarray(llr) < 0) ^ (held[-1].random(llr.shape) < 0.1)
+
+        def decode(llr, context):
+            return jax.pure_callback(guess, jax.ShapeDtypeStruct(llr.shape, bool), llr)
+
+        return so.as_decoder(CODE, decode)
+
+    assert resumed(make(), tmp_path) and resumed(make(), tmp_path)
+
+
+def test_a_pretrained_rescorer_counts_by_its_weights_as_in_release_0_2_0():
+    decoder = so.Adaptive(so.get_code("rs16_8"), rescore=Pretrained("abc", Lazy(), Lazy(), []))
+    assert identity.describe(decoder).endswith("rescore=Pretrained(digest=abc))")
 
 
 def sweep(out, threshold=0.0, flips=0.05, max_blocks=256):
@@ -150,13 +210,13 @@ def test_how_jax_traces_the_code_does_not_matter(tmp_path, monkeypatch, recwarn)
 
 
 def age(folder, channel_too):
-    """As release 0.2.0 or another Python would leave it, with digests that ours cannot match."""
+    """As an earlier release would leave it, with digests that ours cannot match."""
     record = json.loads((folder / "run.json").read_text())
     for path in (folder / "run.json", folder / "results.csv"):
         text = path.read_text().replace(record["decoders"]["mine"]["revision"], "1-0badc0de")
         if channel_too:
             text = text.replace(record["settings"]["channel_digest"], "0badc0de")
-        path.write_text(text.replace('"made_with"', '"other"'))
+        path.write_text(text.replace(f" {fingerprint.VERSION}", ""))
 
 
 def test_counts_from_other_versions_go_on_if_their_first_errors_come_again(tmp_path):
