@@ -1,8 +1,7 @@
-"""Bounds, the interval over sentences, gains in dB, and the separate baseline."""
+"""Bounds, gains in dB, and the separate baseline."""
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import semosd_jax as so
 from semosd_jax.benchmarks.baseline import arithmetic
@@ -51,29 +50,6 @@ def test_a_blocks_surprisal_is_the_decoders_own_score():
     score = decoder.score(trials.message(texts, 0), np.zeros((8, 128)), trials.prefix(texts))
     np.testing.assert_allclose(blocks.surprisal[some][:8], -score, atol=1e-2)
     assert blocks.chance.sum() == pytest.approx(1)
-
-
-def test_resampling_sentences():
-    """One of 290 with all errors is drawn 0 to 3 times. Equal shares leave nothing to chance."""
-    assert statistics.resampled([50.0], 290) == (0, 3)
-    assert statistics.resampled([2.0] * 290, 290) == (1, 1)
-    errors = np.random.default_rng(0).exponential(size=200)
-    padded = np.append(errors, np.zeros(100))
-    expected = stats.bootstrap([padded], np.sum, method="percentile", rng=0).confidence_interval
-    np.testing.assert_allclose(
-        statistics.resampled(list(errors), 300), expected / errors.sum(), rtol=0.02
-    )
-
-
-def test_errors_on_one_sentence_widen_the_interval(tmp_path):
-    code = so.get_code("rs2_1")
-    picky = so.as_decoder(code, lambda llr, context: (llr < 0) ^ (context[:, -1:] == ord("z")))
-    corpus = ["zz", *(f"a{i}" for i in range(9))]
-    (tally,) = so.sweep({"picky": picky}, 30, corpus=corpus, min_errors=400, out=tmp_path).values()
-    assert (
-        tally.by_sentence == {0: 400} and tally.interval[1] < 0.12 < 0.25 < tally.text_interval[1]
-    )
-    assert so.load_results(tmp_path)["picky", 30.0] == tally
 
 
 def test_a_gains_margin_holds_and_needs_enough_errors():

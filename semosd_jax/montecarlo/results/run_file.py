@@ -18,7 +18,7 @@ from semosd_jax.version import __version__
 RUN_VERSION = 2
 
 _NEEDED = ("code", "channel", "n", "k", "context", "sbert", "corpus")
-_BY_MESSAGE = ("message_blocks", "message_errors")
+_LISTS = ("message_blocks", "message_errors", "group_blocks")
 
 
 def environment() -> dict[str, Any]:
@@ -70,7 +70,7 @@ def results_of(run: dict[str, Any], folder: Path) -> Results:
 
 def _unpacked(point: dict[str, Any]) -> dict[str, Any]:
     """A tally's fields. Long lists are stored as one line of text, and not at all if empty."""
-    lists = {key: list(map(int, point.get(key, "").split())) for key in _BY_MESSAGE}
+    lists = {key: list(map(int, point.get(key, "").split())) for key in _LISTS}
     pairs = (word.split(":") for word in point.get("by_sentence", "").split())
     since_version_2 = {"judged_errors": 0, "unavoidable": 0.0, "corpus_size": 0, "weighted": None}
     by_sentence = {int(sentence): float(errors) for sentence, errors in pairs}
@@ -78,7 +78,7 @@ def _unpacked(point: dict[str, Any]) -> dict[str, Any]:
 
 
 def _packed(tally: Tally) -> dict[str, Any]:
-    lines = {key: " ".join(map(str, getattr(tally, key))) for key in _BY_MESSAGE}
+    lines = {key: " ".join(map(str, getattr(tally, key))) for key in _LISTS}
     lines["by_sentence"] = " ".join(f"{at}:{x!r}" for at, x in sorted(tally.by_sentence.items()))
     fields = vars(tally) | lines | {"weighted": tally.weighted and vars(tally.weighted)}
     return {name: value for name, value in fields.items() if value != ""}

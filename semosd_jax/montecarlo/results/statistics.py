@@ -11,25 +11,33 @@ from scipy import special
 MIN_ERRORS_FOR_GAIN = 30  # At each of the two points that a reading in dB rests on.
 
 
-def clopper_pearson(errors: int, trials: int) -> tuple[float, float]:
+def clopper_pearson(errors: float, trials: float) -> tuple[float, float]:
     """The exact two-sided 95% interval of a binomial rate."""
     low = special.betaincinv(errors, trials - errors + 1, 0.025) if errors else 0.0
     high = special.betaincinv(errors + 1, trials - errors, 0.975) if errors < trials else 1.0
     return float(low), float(high)
 
 
-def resampled(errors: list[float], sentences: int) -> tuple[float, float]:
-    """The middle 95% of the sum of `errors` when the sentences are drawn again, as factors.
+def clustered(
+    rate: float, variance: float, noise: float, residuals: np.ndarray
+) -> tuple[float, float]:
+    """A 95% interval of a rate whose trials come in clusters (Korn and Graubard, 1998).
 
-    The sentences that are not in the list had none.
+    It is Clopper and Pearson's for as many independent trials as would have this variance. They
+    are made fewer by Student's t, and on the side of a long tail by the Cornish-Fisher term for
+    skewness. Both count only for the share of the variance that is due to the clusters.
+
+    Args:
+      rate: The estimate, between 0 and 1.
+      variance: Its variance divided by its square, which is above `noise`.
+      noise: The same if all clusters had the same rate.
+      residuals: Each cluster's errors, less those expected at this rate.
     """
-    scale, some = max(errors), np.array(errors)
-    # Nearly equal values are drawn as one kind, which makes a large corpus quick.
-    _, kind, count = np.unique(np.round(30 * np.sqrt(some / scale)), False, True, True)
-    shares = np.append(count, sentences - len(some)) / sentences
-    drawn = np.random.default_rng(0).multinomial(sentences, shares, 2000)[:, :-1]
-    low, high = np.quantile(drawn @ (np.bincount(kind, some) / count), [0.025, 0.975]) / some.sum()
-    return float(low), float(high)
+    z, share = special.ndtri(0.975), 1 - noise / variance
+    t = special.stdtrit((len(residuals) - 1) / share**2, 0.975)
+    skew = share * ((residuals / np.linalg.norm(residuals)) ** 3).sum() * (2 * z**2 + 1) / 6
+    below, above = (1 / rate - 1) / variance * (z / (t + np.maximum([-skew, skew], 0))) ** 2
+    return clopper_pearson(rate * below, below)[0], clopper_pearson(rate * above, above)[1]
 
 
 def ebn0_at(curve: Iterable[tuple[float, float]], target: float) -> float | None:

@@ -8,12 +8,13 @@ import numpy as np
 
 from semosd_jax.errors import check_choice, check_integer, check_range
 from semosd_jax.io.files import note
-from semosd_jax.montecarlo.results.statistics import clopper_pearson, resampled
+from semosd_jax.montecarlo.results.statistics import clopper_pearson, clustered
 from semosd_jax.montecarlo.results.weighted import Weighted
 
 MAX_BLOCKS = 4_000_000_000  # A block's index must fit in 32 bits.
 ENDLESS = 1_000_000_000  # A command's limit where none was given.
 CHUNK = 512  # Under importance sampling, blocks between two looks at the precision.
+SENTENCE_GROUPS = 1024  # A larger corpus's sentences are pooled by their numbers, modulo this.
 # Blocks are binned by 1 - confidence. Bin i lies between edges i - 1 and i.
 DOUBT_EDGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -63,6 +64,8 @@ class Tally:
       corpus_size: Sentences in the corpus, if errors were counted for each.
       by_sentence: The errors of each one that had any, weighted likewise.
       weighted: Under importance sampling, the sums of the weights.
+      group_blocks: The blocks counted of each sentence, or of each of 1,024 groups of them. Empty
+        under importance sampling, and in counts that an earlier release began.
     """
 
     blocks: int = 0
@@ -86,6 +89,7 @@ class Tally:
     corpus_size: int = 0
     by_sentence: dict[int, float] = dataclasses.field(default_factory=dict, repr=False)
     weighted: Weighted | None = None
+    group_blocks: list[int] = dataclasses.field(default_factory=list, repr=False)
 
     @property
     def bler(self) -> float:
@@ -102,12 +106,30 @@ class Tally:
 
     @property
     def text_interval(self) -> tuple[float, float] | None:
-        """A 95% interval that also covers the choice of sentences, by resampling them."""
-        if self.corpus_size < 2 or not sum(self.by_sentence.values()):
+        """A 95% interval of the rate on all sentences like the corpus's. It holds `interval`.
+
+        It is wider only as far as the sentences' rates differ by more than the noise explains.
+        """
+        total, count = sum(self.by_sentence.values()), min(self.corpus_size, SENTENCE_GROUPS)
+        if count < 2 or not total or not self.effective_errors:
             return None
-        low, high = resampled(list(self.by_sentence.values()), self.corpus_size)
-        low, high = min(low * self.bler, self.interval[0]), max(high * self.bler, self.interval[1])
-        return low, min(high, 1)
+        rate, group = self.bler, np.array(list(self.by_sentence)) % count
+        sent = np.array(self.group_blocks or np.bincount(np.arange(self.corpus_size) % count))
+        errors = np.bincount(group, list(self.by_sentence.values()), count) / total
+        residuals = (errors - sent / sent.sum())[sent > 0]
+        # Both are variances of the estimate, divided by its square.
+        noise = max(1 / self.effective_errors - 1 / self.blocks, 0)
+        spread = residuals @ residuals * len(residuals) / max(len(residuals) - 1, 1)
+        if not self.group_blocks:
+            # How often each sentence was drawn is then part of the spread, and is taken out. The
+            # most that can remain is that of sentences that always fail or never do.
+            trials = max(self.trials, 1)
+            most = noise * self.blocks / trials + (1 / rate - 1) / self.corpus_size
+            spread = min(spread - 1 / trials, most)
+        if spread <= noise or rate == 1:
+            return self.interval
+        low, high = clustered(rate, spread, noise, residuals)
+        return min(low, self.interval[0]), max(high, self.interval[1])
 
     @property
     def effective_errors(self) -> float:
@@ -146,11 +168,13 @@ class Tally:
             tally.weighted = _checked_sums(Weighted, values["weighted"])
         bins = np.array([tally.doubt_blocks, tally.doubt_errors], int).sum(1).tolist()
         stream = np.array([tally.message_blocks, tally.message_errors], int).sum(1).tolist()
+        groups, count = tally.group_blocks, min(tally.corpus_size, SENTENCE_GROUPS)
         if not (
             tally.trial_errors <= tally.block_errors <= tally.blocks
             and tally.trial_errors <= tally.trials <= tally.blocks - tally.part_trial
             and tally.judged_errors <= tally.block_errors
             and len(tally.by_sentence) <= tally.corpus_size
+            and (len(groups), sum(groups)) in ((0, 0), (count, tally.blocks))
             and tally.model_blocks <= tally.blocks
             and bins in ([0, 0], [tally.blocks, tally.block_errors])
             and stream in ([0, 0], [tally.blocks, tally.block_errors])

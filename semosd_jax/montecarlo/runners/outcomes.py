@@ -14,7 +14,7 @@ from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import Decoded, check_model_output
 from semosd_jax.errors import InputError
 from semosd_jax.montecarlo.results.point_files import Failures
-from semosd_jax.montecarlo.results.tally import DOUBT_EDGES, Limits, Tally
+from semosd_jax.montecarlo.results.tally import DOUBT_EDGES, SENTENCE_GROUPS, Limits, Tally
 from semosd_jax.montecarlo.trials import Trials
 
 
@@ -156,6 +156,10 @@ def add(
         sentences, index = np.unique(batch.outcomes.sentence[failed], return_inverse=True)
         for sentence, more in zip(sentences.tolist(), np.bincount(index, worth), strict=True):
             new.by_sentence[sentence] = new.by_sentence.get(sentence, 0.0) + float(more)
+        if weight is None and (tally.group_blocks or not tally.blocks):
+            count = min(new.corpus_size, SENTENCE_GROUPS)
+            sent = np.bincount(batch.outcomes.sentence[counted] % count, minlength=count)
+            new.group_blocks = (sent + np.array(tally.group_blocks or 0)).tolist()
     if own.confidence is not None and weight is None:
         risk = 1 - own.confidence.astype(float)
         bins, size = np.searchsorted(DOUBT_EDGES, risk), len(tally.doubt_blocks)
