@@ -57,12 +57,27 @@ class CRC(NamedTuple):
 
 
 def named(crc: str | int) -> CRC:
-    """The CRC of a short name, a width, a catalogue name, `0x11021` or `16:0x1021`."""
+    """The CRC of a short name, a width, a catalogue name, `0x11021` or `16:0x1021`.
+
+    A catalogue name is always the catalogue's CRC. Without its hyphen it may be a short name.
+    """
     text = str(crc).strip().lower()
-    if (name := "crc" + re.sub(r"^crc[-_]?", "", text).replace("24a", "24")) in POLYNOMIALS:
-        return CRC(POLYNOMIALS[name])
-    if entry := _CATALOGUE.get(re.sub(r"^crc_?(?=[0-9])", "crc-", text)):
+    spelt = re.sub(r"^crc[-_]?(?=[0-9])", "crc-", text)
+    entry = _CATALOGUE.get(spelt)
+    short = "crc" + spelt.removeprefix("crc-").replace("24a", "24")
+    if entry and text not in POLYNOMIALS:
         return CRC(1 << entry.width() | entry.poly(), entry)
+    if short in POLYNOMIALS:
+        found = CRC(POLYNOMIALS[short])
+        bare = crccheck.crc.Crc(found.width, found.divisor ^ 1 << found.width)
+        if entry and entry.check_result() != bare.calc(b"123456789"):
+            warnings.warn(
+                f"{crc} is the polynomial {found.divisor:#x} alone, as {found.width} is: for the "
+                f"catalogue's {entry._names[0]}, write {spelt.upper()}",
+                InputWarning,
+                stacklevel=3,
+            )
+        return found
     if not (match := re.fullmatch(r"(?:([1-9][0-9]?):)?(0x[0-9a-f]{1,24})", text)):
         raise InputError(
             f"unknown CRC {crc!r}: use {', '.join(POLYNOMIALS)}, a catalogue name such as "

@@ -205,7 +205,7 @@ class Code:
 
         Args:
           polynomial: A name such as `crc16`, its width alone, `"0x11021"` or `"16:0x1021"`; or
-            a catalogue name such as `crc-16/ibm-3740`.
+            a catalogue name such as `CRC-32` or `crc-16/ibm-3740`.
         """
         check = crc.named(polynomial)
         if (width := check.width) >= self.k:

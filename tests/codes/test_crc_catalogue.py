@@ -1,4 +1,5 @@
 import binascii
+import re
 import zlib
 
 import crccheck.crc
@@ -20,7 +21,7 @@ def appended(name, data):
 @pytest.mark.parametrize(
     ("name", "oracle"),
     [
-        ("CRC-32/ISO-HDLC", lambda data: zlib.crc32(data).to_bytes(4, "little")),
+        ("CRC-32", lambda data: zlib.crc32(data).to_bytes(4, "little")),
         ("crc-16/ibm-3740", lambda data: binascii.crc_hqx(data, 0xFFFF).to_bytes(2, "big")),
         ("crc-16/ccitt-false", lambda data: binascii.crc_hqx(data, 0xFFFF).to_bytes(2, "big")),
         ("crc-16/xmodem", lambda data: binascii.crc_hqx(data, 0).to_bytes(2, "big")),
@@ -33,13 +34,42 @@ def test_against_the_standard_library(name, oracle):
         assert appended(name, data) == oracle(data)
 
 
-def test_every_entry_of_whole_bytes_gives_its_published_check_value():
-    entries = [kind for kind in crccheck.crc.ALLCRCCLASSES if kind.width() % 8 == 0]
-    assert len(entries) > 70
-    for kind in entries:
-        name = next(name for name in kind._names if "/" in name or name == kind._names[-1])
-        order = "little" if kind.reflect_output() else "big"
-        assert int.from_bytes(appended(name, CHECKED), order) == kind.check_result(), name
+def in_the_codeword(name, reflected=False):
+    """The check bits that follow `CHECKED`, as a number. A reflected CRC comes low end first."""
+    width, bits = crc.named(name).width, np.unpackbits(np.frombuffer(CHECKED, "u1"))
+    code = so.get_code("bch255_171", crc=name, shorten=171 - width - len(bits))
+    word = bits.astype(int) @ code.generator % 2 ^ (0 if code.coset is None else code.coset)
+    assert np.array_equal(word[: len(bits)], bits)
+    units = word[len(bits) :][:width].reshape(-1, 1 if width % 8 else 8)
+    return int("".join(map(str, units[:: -1 if reflected else 1].ravel())), 2)
+
+
+def test_every_name_and_alias_gives_the_catalogues_crc():
+    assert len(crccheck.crc.ALLCRCCLASSES) > 100
+    for kind in crccheck.crc.ALLCRCCLASSES:
+        assert in_the_codeword(kind._names[0], kind.reflect_output()) == kind.calc(CHECKED), kind
+        for name in kind._names:
+            spellings = [name, f" {name.lower()} "]
+            spellings += [re.sub(r"^CRC-(?=\d)", start, name) for start in ("crc_", "CRC")]
+            for own in spellings:
+                assert own.lower() in crc.POLYNOMIALS or crc.named(own).entry is kind, own
+
+
+@pytest.mark.parametrize(
+    ("name", "check"), [("CRC-32", 0xCBF43926), ("CRC-24", 0x21CF02), ("CRC-11", 0x5A3)]
+)
+def test_a_short_name_stays_a_bare_polynomial_and_says_that_the_catalogues_differs(name, check):
+    assert in_the_codeword(name, name == "CRC-32") == check
+    width = int(name[4:])
+    with pytest.warns(so.InputWarning, match=f"write {name}$"):
+        short = in_the_codeword(f"crc{width}")
+    bare = crccheck.crc.Crc(width, {32: 0x04C11DB7, 24: 0x864CFB, 11: 0x621}[width])
+    assert short == in_the_codeword(width) == bare.calc(CHECKED) != check
+
+
+def test_short_names_that_the_catalogue_does_not_contradict_get_no_note(recwarn):
+    assert so.get_code("bch63_36", crc="crc8") == so.get_code("bch63_36", crc="CRC-8")
+    assert crc.named("crc16") == crc.named("CRC-16") and not recwarn
 
 
 @pytest.mark.parametrize("polynomial", ["0x1edc6f41", "0x8005", "0x3d65", "0x864cfb"])
