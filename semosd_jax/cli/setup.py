@@ -16,6 +16,7 @@ from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.decoders.bm import BMFirst
 from semosd_jax.decoders.map.cascade import MAX_EFFORT
+from semosd_jax.decoders.osd import order_for
 from semosd_jax.decoders.search.bit_flips import check_search
 from semosd_jax.errors import InputError, check_choice, check_integer, check_range
 from semosd_jax.io.captures import read_capture
@@ -112,9 +113,9 @@ def _is_blind_to_bursts(channel: Channel | None) -> bool:
 
 def _resolve(args: SimpleNamespace, code: Code, channel: Channel | None) -> None:
     """Fills in the defaults that depend on code and channel, and checks even unused settings."""
-    if args.order is None:  # The paper's for its three settings, and one of like cost for others.
-        quick = isinstance(channel, GilbertElliott) or code.k > 64
-        args.order = min(2 if quick else 4 if code.name == "bch127_64" else 3, code.k)
+    if args.order is None:  # The paper's on bursts and for its BCH code, or else the library's.
+        is_bursty, is_bch = isinstance(channel, GilbertElliott), code.name == "bch127_64"
+        args.order = order_for(code, min(2, code.k) if is_bursty else 4 if is_bch else None)
     if args.alpha is None:  # The paper's two values. Where LLRs discount a burst, 0.5 suits.
         args.alpha = 0.1 if _is_blind_to_bursts(channel) else 0.5
     check_search(code, args.order, args.search)

@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base
+from semosd_jax.decoders.osd import order_for
 from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.decoders.search.bit_flips import batch_limit, check_search, search_bits
 from semosd_jax.errors import InputError
@@ -147,17 +148,18 @@ class FieldMAP(base.Decoder):
     Attributes:
       code: Any systematic binary linear code.
       prior: A `FieldPrior`.
-      order: Of the OSD that completes each row of a-priori LLRs.
+      order: Of the OSD that completes each row of a-priori LLRs. Default: as for `OSD`.
     """
 
     code: Code
     prior: FieldPrior
-    order: int = base.static(2)
+    order: int = base.static(None)
 
     reads_context = False
     gives_confidence = True
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "order", order_for(self.code, self.order))
         check_search(self.code, self.order, "exact")
         if not self.code.is_systematic:
             raise InputError(

@@ -11,23 +11,29 @@ from semosd_jax.decoders.search.bit_flips import batch_limit, check_search, sear
 from semosd_jax.decoders.search.nearest import MAX_LISTED_PATTERNS, nearest
 
 
+def order_for(code: Code, order: int | None) -> int:
+    """`order`, or for None the default that all decoders share, so that they compare fairly."""
+    return min(3 if code.k <= 64 else 2, code.k) if order is None else order
+
+
 @dataclasses.dataclass(frozen=True)
 class OSD(lists.ListDecoder):
     """The likeliest codeword within `order` flips of the most reliable basis.
 
     Attributes:
       code: Any binary linear code.
-      order: From 0 to k, where it is maximum-likelihood decoding.
+      order: From 0 to k, where it is maximum-likelihood decoding. Default: 3, or 2 if k > 64.
       search: `exact` returns what an exhaustive search would; `pb` stops by PB-OSD's rules.
     """
 
     code: Code = base.static()
-    order: int = base.static(2)
+    order: int = base.static(None)
     search: str = base.static("exact")
 
     reads_context = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "order", order_for(self.code, self.order))
         check_search(self.code, self.order, self.search)
 
     @property

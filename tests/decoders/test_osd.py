@@ -8,7 +8,7 @@ import numpy as np
 import oracles
 import pytest
 from scipy import stats
-from support import errors, random_blocks, shared
+from support import Ascii, errors, random_blocks, shared
 
 import semosd_jax as so
 from semosd_jax.decoders.search import basis, patterns, screen
@@ -161,3 +161,14 @@ def test_agrees_with_published_counts(name, order, ebn0_db, published):
     ours = so.simulate(so.OSD(code, order), ebn0_db, corpus="random", min_errors=150, max_seconds=0)
     pairs = (ours.block_errors, ours.blocks), published
     assert stats.fisher_exact([[wrong, total - wrong] for wrong, total in pairs]).pvalue > 0.005
+
+
+@pytest.mark.parametrize(("name", "order"), [("rs16_8", 3), ("bch127_64", 3), ("rs32_24", 2)])
+def test_decoders_that_one_would_compare_have_the_same_default_order(name, order):
+    code = so.get_code(name)
+    decoders = so.OSD(code), so.SemOSD(code), so.FieldMAP(code, Ascii(code.k // 8))
+    assert [decoder.order for decoder in decoders] == [order] * 3
+
+
+def test_the_default_order_is_never_above_k():
+    assert so.OSD(so.Code.from_generator([[1, 1, 1]])).order == 1

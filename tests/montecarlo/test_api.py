@@ -123,6 +123,8 @@ def test_a_new_revision_keeps_the_old_rows(tmp_path, monkeypatch):
     assert results.superseded == {("osd", "1", 1.0): old}
     with pytest.raises(so.InputError, match=r"order=1.*order=2"):
         sweep({"osd": so.OSD(CODE, 2)}, out=tmp_path)
+    with pytest.raises(so.InputError, match=r"order=1.*order=3"):  # A default is stored by value.
+        sweep({"osd": so.OSD(CODE)}, out=tmp_path)
 
 
 def test_a_table_held_open_does_not_end_a_sweep(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from semosd_jax.bits import to_bytes
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base
+from semosd_jax.decoders.osd import order_for
 from semosd_jax.decoders.protocols import Predicting
 from semosd_jax.decoders.search import patterns
 from semosd_jax.decoders.search.batching import in_chunks
@@ -34,7 +35,7 @@ class SemOSD(Predicting):
 
     Attributes:
       code: A code whose k is a multiple of 8.
-      order: The paper's m: the most bits that a bit pattern flips.
+      order: The paper's m: the most bits that a bit pattern flips. Default: as for `OSD`.
       alpha: The channel's weight against the prior's, from 0 to 1.
       omega: The most bytes that a byte pattern replaces.
       top_t: The paper's T: alternatives for each byte.
@@ -44,7 +45,7 @@ class SemOSD(Predicting):
     """
 
     code: Code = base.static()
-    order: int = base.static(3)
+    order: int = base.static(None)
     alpha: float = base.static(0.5)
     omega: int = base.static(2)
     top_t: int = base.static(16)
@@ -54,6 +55,7 @@ class SemOSD(Predicting):
 
     def __post_init__(self) -> None:
         self.code.check_whole_bytes()
+        object.__setattr__(self, "order", order_for(self.code, self.order))
         check_search(self.code, self.order, self.search)
         check_range("alpha", self.alpha, 0, 1)
         check_integer("omega", self.omega, 0)
