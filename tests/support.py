@@ -5,6 +5,7 @@ import csv
 import dataclasses
 import inspect
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -20,6 +21,10 @@ from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 
 ROOT = Path(__file__).parents[1]
+# In another process's output: what `filterwarnings` in pyproject.toml makes an error in this one.
+OUR_WARNING = re.compile(
+    rf"{re.escape(str(ROOT))}.(semosd_jax|sims|training)\W\S*:\d+: (?!Input|Resource)\w*Warning"
+)
 # As they were before the tests set their own.
 USERS_HUB = {name: os.environ.get(name) for name in ("HF_HOME", "HF_HUB_OFFLINE")}
 
@@ -104,7 +109,7 @@ def finish(process, status=0):
         out, err = process.communicate(timeout=900)
     finally:
         process.kill()
-    assert process.returncode == status, err
+    assert process.returncode == status and not OUR_WARNING.search(err), err
     return err if status else out
 
 

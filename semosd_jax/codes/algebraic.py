@@ -62,7 +62,7 @@ def _remainders(
     """The parity of each unit message: its power of x modulo the generator polynomial."""
     rows = [polynomial[1:]]
     for _ in range(k - 1):
-        rows.append(np.append(rows[-1][1:], 0) ^ field.times(polynomial[1:], rows[-1][:1]))
+        rows.append(np.pad(rows[-1][1:], (0, 1)) ^ field.times(polynomial[1:], rows[-1][:1]))
     return np.array(rows[::-1], np.uint16)
 
 

@@ -54,8 +54,8 @@ class Field:
         """The monic polynomial with roots x^r, highest power first."""
         result = np.ones(1, np.uint16)
         for root in roots:
-            result = np.append(result, 0) ^ np.append(0, self.times(result, self.power(root)))
-        return result.astype(np.uint16)
+            result = np.pad(result, (0, 1)) ^ np.pad(self.times(result, self.power(root)), (1, 0))
+        return result
 
     def multiply(self, a: ArrayLike, b: ArrayLike) -> UInt16[Array, "..."]:
         """Products by shifts and masks, which vectorise where table look-ups do not."""
