@@ -18,6 +18,8 @@ from semosd_jax.montecarlo.results.tally import Tally
 from semosd_jax.runtime import devices
 
 Repeats = Callable[[Point, Tally], bool]  # Whether a point's first errors come again, as stored.
+# Some folders have this after the digest of a pretrained rescorer, which alone identifies it.
+_RESCORERS_PARTS = ", model=<your own>, tokenizer=<your own>, vocabulary=<your own>"
 
 
 @contextlib.contextmanager
@@ -56,6 +58,8 @@ def _recognise(stored: Results, wanted: Results, repeats: Repeats) -> None:
         db = max(curve, key=lambda db: curve[db].block_errors / curve[db].blocks)
         if repeats((name, db), curve[db]):
             old["revision"] = new["revision"]
+            if "settings" in old:
+                old["settings"] = old["settings"].replace(_RESCORERS_PARTS, "")
             stored.settings |= {"channel_digest": channel} if channel else {}
             message = f"{name} was counted with other versions, and repeats its first errors at "
             warnings.warn(f"{message}{db:g} dB, so its counts go on", InputWarning, stacklevel=1)

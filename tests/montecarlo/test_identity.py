@@ -1,5 +1,6 @@
 """Which edits to a user's code set its counts aside, and which upgrades do not."""
 
+import dataclasses
 import functools
 import json
 import linecache
@@ -186,9 +187,33 @@ def test_a_decoder_resumes_whatever_it_holds_and_even_if_it_is_random(tmp_path):
     assert resumed(make(), tmp_path) and resumed(make(), tmp_path)
 
 
-def test_a_pretrained_rescorer_counts_by_its_weights_as_in_release_0_2_0():
-    decoder = so.Adaptive(so.get_code("rs16_8"), rescore=Pretrained("abc", Lazy(), Lazy(), []))
-    assert identity.describe(decoder).endswith("rescore=Pretrained(digest=abc))")
+@dataclasses.dataclass(frozen=True)
+class Hard(so.Decoder):
+    """Stands in for `Adaptive`, which takes a minute to compile."""
+
+    __module__ = "semosd_jax.stand_in"
+    code: so.Code
+    rescore: Pretrained
+
+    def decode_batch(self, llr, context):
+        return llr < 0
+
+
+def test_a_pretrained_rescorer_counts_by_its_weights_alone(tmp_path):
+    def again(digest):
+        return resumed(Hard(CODE, Pretrained(digest, Lazy(), Lazy(), [])), tmp_path)
+
+    assert again("abc") and again("abc")
+    with pytest.raises(so.InputError, match=r"Pretrained\(digest=abc\).*Pretrained\(digest=abd\)"):
+        again("abd")
+    # As the release that walked into the model left it, where that walk ended.
+    parts = "abc, model=<your own>, tokenizer=<your own>, vocabulary=<your own>)"
+    text = (tmp_path / "run.json").read_text().replace("abc)", parts)
+    text = text.replace('"revision": "1"', '"revision": "1-0badc0de"')
+    (tmp_path / "run.json").write_text(text.replace(f" {fingerprint.VERSION}", ""))
+    (tmp_path / "results.csv").unlink()
+    with pytest.warns(so.InputWarning, match="its counts go on"):
+        assert again("abc")
 
 
 def sweep(out, threshold=0.0, flips=0.05, max_blocks=256):
