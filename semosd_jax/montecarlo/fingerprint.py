@@ -25,6 +25,7 @@ from semosd_jax.montecarlo.trials import Trials, send_program
 VERSION = "digest-2"  # Digests of two versions cannot be compared.
 _POINTS_DB = (-2.0, 4.0)
 _BLOCKS = {"clean": 256, "decoded": 128, "stream": 128}  # At each point, by context.
+_TEXTS = (b"A man is playing a guitar.", b"T=21.5;id=07 {OK}", b"Stra\xc3\x9fe \x01\xff")
 # Where a closure's cell, a method, a property and a partial keep their parts.
 _PARTS = ("cell_contents", "__func__", "__self__", "fget", "func", "args", "keywords")
 
@@ -44,6 +45,8 @@ def of_decoder(
         found = [counts(ebn0_db) for ebn0_db in _POINTS_DB]
         if counts(_POINTS_DB[0]) == found[0]:  # A random output would tell nothing.
             parts.append(repr(found))
+        if rescore := getattr(decoder, "rescore", None):  # Too few blocks reach it to show an edit.
+            parts.append(f"{np.sum(rescore(list(_TEXTS), False)):.2f}")
     return identity.digest(*parts)
 
 

@@ -133,12 +133,14 @@ class Learner(so.Learning):
         return 0
     def update(self, state, llr):
         return state, so.Decoded(helper(llr)[:, :8], helper(llr), so.Diagnostics())
+def rescore(texts, ended):
+    return [-GAIN * len(text) for text in texts]
 def channel(key, bits, variance):
     return GAIN * so.AWGN()(key, bits, variance)
 """
 
 
-@pytest.mark.parametrize("context", ["clean", "stream"])
+@pytest.mark.parametrize("context", ["clean", pytest.param("stream", marks=pytest.mark.slow)])
 def test_a_global_of_a_helper_on_the_host_is_seen_with_no_source(tmp_path, context):
     def again(source):
         cell = in_a_cell(source, has_source=False)
@@ -193,10 +195,19 @@ class Hard(so.Decoder):
 
     __module__ = "semosd_jax.stand_in"
     code: so.Code
-    rescore: Pretrained
+    rescore: object
 
     def decode_batch(self, llr, context):
         return llr < 0
+
+
+def test_a_users_rescorer_counts_by_its_scores_though_no_block_reaches_it(tmp_path):
+    def again(source):
+        return resumed(Hard(CODE, in_a_cell(source).rescore), tmp_path)
+
+    assert again(HELPED) and again(HELPED)
+    with pytest.warns(so.InputWarning, match="counted apart"):
+        assert not again(HELPED.replace("1.0", "1.01"))
 
 
 def test_a_pretrained_rescorer_counts_by_its_weights_alone(tmp_path):
