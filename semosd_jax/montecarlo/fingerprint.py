@@ -53,7 +53,8 @@ def of_decoder(
 def of_channel(trials: Trials) -> str:
     """LLRs enter by their signs and their mean size, which rounding errors leave alone."""
     parts = list(_contents(trials.channel, {}))
-    send_program.clear_cache()  # Or the sweep might send with a global's earlier value.
+    # Or the sweep might send with a global's earlier value.
+    send_program.clear_cache()  # type: ignore[attr-defined]
     with contextlib.suppress(Exception):
         for ebn0_db in _POINTS_DB:
             llr = trials.blocks(ebn0_db, 0, _BLOCKS["clean"])[1].astype(float)

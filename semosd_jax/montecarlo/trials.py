@@ -181,7 +181,7 @@ class Trials:
         """The codeword, LLRs and context of each trial's first block, on the host."""
         texts = self.texts(ebn0_db, start, size + -size % jax.device_count())
         sent = devices.to_host(self.send(ebn0_db, start, 0, self.message(texts, 0)))
-        return tuple(x[:size] for x in (*sent, self.prefix(texts)))
+        return tuple(np.asarray(x[:size]) for x in (*sent, self.prefix(texts)))
 
 
 def point_number(ebn0_db: float) -> int:

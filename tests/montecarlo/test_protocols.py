@@ -72,7 +72,9 @@ def test_a_state_is_saved_or_else_made_again(tmp_path, capsys, start, is_saved):
     stream(Counting(start), max_blocks=16, out=tmp_path)
     capsys.readouterr()
     assert stream(Counting(start), out=tmp_path).message_errors == [0, 1] * 20
-    assert capsys.readouterr().out.count("update") == (24 if is_saved else 40)
+    resumed = capsys.readouterr().out.count("update")
+    stream(Counting(start), out=tmp_path)  # It is finished, so these are the digest's updates.
+    assert resumed - capsys.readouterr().out.count("update") == (24 if is_saved else 40)
 
 
 def test_a_damaged_state_only_costs_time(tmp_path):
