@@ -10,7 +10,7 @@ import semosd_jax as so
 from semosd_jax.montecarlo.results.tally import SENTENCE_GROUPS
 from semosd_jax.montecarlo.results.weighted import Weighted
 
-RUNS = 400  # A coverage of 0.95 is then measured to within 0.02.
+RUNS = 400  # The bounds on coverage leave three standard errors, since NumPy may change its draws.
 
 
 def alike(rate):
@@ -74,28 +74,28 @@ def test_where_the_text_does_not_matter_it_is_about_the_interval_over_the_noise(
     rate, sentences, errors, kind, widest
 ):
     coverage, width = measured(alike(rate), sentences, errors, kind)
-    assert coverage > 0.925 and width < widest
+    assert coverage > 0.91 and width < widest
 
 
 @pytest.mark.parametrize(
     ("population", "sentences", "errors", "kind", "least"),
     [
-        (beta(0.5, 2), 10, 3000, "plain", 0.925),
-        (beta(0.5, 2), 290, 100, "plain", 0.925),
-        (beta(0.5, 2), 290, 400, "whole sentences", 0.925),
-        (beta(0.5, 2), 290, 3000, "earlier release", 0.925),
-        (beta(0.5, 2), 290, 1000, "weighted", 0.925),
-        (beta(10, 0.3), 290, 30_000, "plain", 0.925),
-        (some_hard(0.03, 0.03), 290, 100, "plain", 0.925),
-        (log_normal(1e-4, 1), 290, 3000, "plain", 0.925),
-        (log_normal(1e-4, 2), 290, 100, "plain", 0.9),
-        (log_normal(1e-4, 2), 9810, 3000, "plain", 0.925),
+        (beta(0.5, 2), 10, 3000, "plain", 0.91),
+        (beta(0.5, 2), 290, 100, "plain", 0.91),
+        (beta(0.5, 2), 290, 400, "whole sentences", 0.91),
+        (beta(0.5, 2), 290, 3000, "earlier release", 0.91),
+        (beta(0.5, 2), 290, 1000, "weighted", 0.91),
+        (beta(10, 0.3), 290, 30_000, "plain", 0.91),
+        (some_hard(0.03, 0.03), 290, 100, "plain", 0.91),
+        (log_normal(1e-4, 1), 290, 3000, "plain", 0.91),
+        (log_normal(1e-4, 2), 290, 100, "plain", 0.86),
+        (log_normal(1e-4, 2), 9810, 3000, "plain", 0.91),
     ],
 )
 def test_where_it_does_the_rate_of_all_sentences_is_covered(
     population, sentences, errors, kind, least
 ):
-    assert least < measured(population, sentences, errors, kind)[0] < 0.995
+    assert least < measured(population, sentences, errors, kind)[0] < 1
 
 
 def test_a_decoder_that_always_fails_gets_the_exact_interval():
