@@ -119,6 +119,7 @@ STREAM = (
     "--context=stream --corpus=traffic.txt --decoders=osd,adaptive --effort=1 --order=0 --ebn0=-1"
 )
 IMPORTANCE = "--code=bch31_16 --corpus=random --decoders=bm --ebn0=9 --method=importance"
+NEW_DEFAULTS = ("OSD(order)", "SemOSD(order)")  # Each has its step in docs/upgrading.md.
 # A program that the manual still has word for word is run there, against the wheel.
 PROGRAMS = [
     path.name
@@ -195,7 +196,7 @@ def test_0_2_0_names_arguments_and_defaults_remain():
             found = by_position[index] if kind.startswith("POSITIONAL") else now[argument]
             if kind != "POSITIONAL_ONLY":
                 assert found.name == argument and found.kind != found.POSITIONAL_ONLY, where
-            assert default in (None, repr(found.default)), where
+            assert default in (None, repr(found.default)) or where in NEW_DEFAULTS, where
             del now[found.name]
         for new in now.values():
             is_optional = new.default is not new.empty or new.kind.name.startswith("VAR_")
