@@ -72,11 +72,10 @@ def both_readings(
     trigram: Trigram,
     first: Search,
     second: Search,
-    offset: Float[Array, ""],
 ) -> Searched:
     """The searches of one block's two readings as one. See `readings.joined`."""
     cascade = cascade_of(code, effort, model, trigram)
-    return _searched(cascade, readings.joined(first, second, offset[None]))
+    return _searched(cascade, readings.joined(first, second))
 
 
 def _searched(cascade: Cascade, found: Search) -> Searched:

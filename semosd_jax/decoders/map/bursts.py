@@ -29,9 +29,9 @@ _ROUNDS = 6
 # count as one more observation, so that a block with no burst still allows for one.
 _FIRST_SHARE, _FIRST_QUIET, _FIRST_LOUD = 0.2, 0.15, 3.0
 _LEAST_VARIANCE = 1 / 64
-_EVIDENT_NATS = 8.0
-# Limits of the three tests in `_is_unlike_awgn`. Together they flag 3% of the blocks of AWGN.
-_MISFIT, _CORRELATION, _OUTLIER = 10.0, 2.7, 0.005
+# The fit's lead over true Gaussian LLRs that makes it worth a search, and worth the first.
+_LIKELY_NATS, _EVIDENT_NATS = 3.0, 8.0
+_MISFIT = 12.0  # Under 1% of the blocks of AWGN have more.
 
 PerBit = Float[Array, "n #chains batch"]
 PerChain = Float[Array, "chains batch"]
@@ -69,38 +69,39 @@ class _Posterior(NamedTuple):
     wrong: Float[Array, "2 n chains batch"]
 
 
-def mend(llr: Float[Array, "batch n"]) -> Mended:
-    """Takes each block's LLRs in the order sent. Erased and certain bits stay as they are."""
+def mend(llr: Float[Array, "batch n"], wanted: Bool[Array, " batch"]) -> Mended:
+    """Mends the `wanted` blocks. Erased and certain bits stay as they are."""
+
+    def fitted(_: Mended, llr: Array) -> Mended:
+        size, seen = _magnitudes(llr)
+        wrong, is_likely, is_evident = _fit(size.T[:, None], seen.T[:, None])
+        new = jnp.maximum(jnp.log1p(-wrong) - jnp.log(wrong + 1e-30), 1e-6).T
+        return Mended(jnp.where(seen & is_likely[:, None], jnp.sign(llr) * new, llr), is_evident)
+
+    return update_where(wanted, fitted, Mended(llr, jnp.zeros(len(llr), bool)), llr, 4)
+
+
+def is_unlike_awgn(llr: Float[Array, "batch n"]) -> Bool[Array, " batch"]:
+    """Neyman's smooth test of the magnitudes against true Gaussian LLRs, which is cheap."""
+    size, seen = _magnitudes(llr)
+    count = jnp.maximum(seen.sum(1), 1)
+    mean = _true_mean((size**2).sum(1) / count)[:, None]
+    # Their distribution function, scaled so that on AWGN it is uniform on (-1, 1).
+    u = erf((size + mean) / jnp.sqrt(4 * mean)) + erf((size - mean) / jnp.sqrt(4 * mean)) - 1
+    legendre = u, (3 * u**2 - 1) / 2, (5 * u**2 - 3) * u / 2, ((35 * u**2 - 30) * u**2 + 3) / 8
+    terms = ((2 * j + 1) * (seen * term).sum(1) ** 2 for j, term in enumerate(legendre, 1))
+    return sum(terms) / count > _MISFIT
+
+
+def _magnitudes(llr: Array) -> tuple[Array, Array]:
+    """|llr|, and whether the bit was heard. A certain one was not, and gets a magnitude of 0."""
     seen = jnp.abs(llr) < LARGEST_LLR
-    size = jnp.where(seen, jnp.abs(llr), 0)
-
-    def fitted(given: Mended, own: tuple[Array, Array]) -> Mended:
-        wrong, is_evident = _fit(*(x.T[:, None] for x in own))
-        new = jnp.sign(given.llr) * jnp.maximum(jnp.log1p(-wrong) - jnp.log(wrong + 1e-30), 1e-6).T
-        return Mended(jnp.where(own[1], new, given.llr), is_evident)
-
-    given = Mended(llr, jnp.zeros(len(llr), bool))
-    return update_where(_is_unlike_awgn(size, seen), fitted, given, (size, seen), 4)
+    return jnp.where(seen, jnp.abs(llr), 0), seen
 
 
 def _true_mean(square: Array) -> Array:
     """The mean m of true Gaussian LLRs with this mean square, which is m^2 + 2m."""
     return square / (1 + jnp.sqrt(1 + square)) + 1e-12
-
-
-def _is_unlike_awgn(size: Float[Array, "batch n"], seen: Bool[Array, "batch n"]) -> Array:
-    """A cheap screen. On AWGN, the distribution function makes the magnitudes uniform on (-1, 1).
-
-    It flags a block by Neyman's smooth test of that, by runs of unusual values, or by an outlier.
-    """
-    count = jnp.maximum(seen.sum(1), 1)
-    mean = _true_mean((size**2).sum(1) / count)[:, None]
-    u = erf((size + mean) / jnp.sqrt(4 * mean)) + erf((size - mean) / jnp.sqrt(4 * mean)) - 1
-    legendre = u, (3 * u**2 - 1) / 2, (5 * u**2 - 3) * u / 2, ((35 * u**2 - 30) * u**2 + 3) / 8
-    terms = [seen * term * (2 * degree + 1) ** 0.5 for degree, term in enumerate(legendre, 1)]
-    misfit, unusual = sum(term.sum(1) ** 2 for term in terms) / count, terms[1]
-    runs = (unusual[:, 2:] * (unusual[:, 1:-1] + unusual[:, :-2])).sum(1) / jnp.sqrt(2 * count)
-    return (misfit > _MISFIT) | (runs > _CORRELATION) | (count * (1 - u.max(1)) / 2 < _OUTLIER)
 
 
 def _density(size: PerBit, mean: PerChain, variance: PerChain) -> tuple[PerBit, PerBit]:
@@ -146,8 +147,8 @@ def _m_step(size: PerBit, found: _Posterior, noise: _Noise, least: PerChain) -> 
     return _Noise((bits[1] + _FIRST_SHARE) / (bits.sum(0) + 1), amplitude, quiet, loud)
 
 
-def _fit(size: PerBit, seen: PerBit) -> tuple[Float[Array, "n batch"], Bool[Array, " batch"]]:
-    """Each sign's chance of being wrong, averaged over the chains, and `Mended.is_evident`."""
+def _fit(size: PerBit, seen: PerBit) -> tuple[Float[Array, "n batch"], Array, Array]:
+    """Each sign's chance of being wrong, whether the fit beats AWGN, and `Mended.is_evident`."""
     ordered = jnp.sort(size, 0)
     unit = jnp.take_along_axis(ordered, len(size) - 1 - seen.sum(0, keepdims=True) // 2, 0) + 1e-3
     # Quantised values and hard decisions hide any noise that is finer than their step.
@@ -167,7 +168,15 @@ def _fit(size: PerBit, seen: PerBit) -> tuple[Float[Array, "n batch"], Bool[Arra
     noise, found = jax.lax.fori_loop(0, _ROUNDS, one_round, (first, _Posterior(one, blank, blank)))
     weight = jax.nn.softmax(found.fit, 0)
     wrong = (weight[None] * (found.state * found.wrong).sum(0)).sum(1)
-    return wrong, (weight * _is_evident(size, unit[0], noise, found)).sum(0) > 0.5
+    is_likely = found.fit.max(0) - _true_fit(size, seen, unit[0])[0] > _LIKELY_NATS
+    return wrong, is_likely, (weight * _is_evident(size, unit[0], noise, found)).sum(0) > 0.5
+
+
+def _true_fit(size: PerBit, weight: PerBit, unit: PerChain) -> PerChain:
+    """The weighted log-likelihood of true Gaussian LLRs, at their likeliest mean."""
+    mean = _true_mean((weight * size**2).sum(0) / (weight.sum(0) + 1e-3) * unit**2) / unit
+    density, odds = _density(size, mean, 2 * mean / unit)
+    return (weight * (density + jnp.log1p(odds))).sum(0)
 
 
 def _is_evident(size: PerBit, unit: PerChain, noise: _Noise, found: _Posterior) -> Array:
@@ -176,9 +185,7 @@ def _is_evident(size: PerBit, unit: PerChain, noise: _Noise, found: _Posterior) 
     A receiver that has allowed for the bursts passes the first test alone.
     """
     quiet, loud = found.state
-    mean = _true_mean((quiet * size**2).sum(0) / (quiet.sum(0) + 1e-3) * unit**2) / unit
-    own, own_odds = _density(size, noise.amplitude, noise.quiet)
-    true, true_odds = _density(size, mean, 2 * mean / unit)
-    gain = (quiet * (own - true + jnp.log((1 + own_odds) / (1 + true_odds)))).sum(0)
+    density, odds = _density(size, noise.amplitude, noise.quiet)
+    gain = (quiet * (density + jnp.log1p(odds))).sum(0) - _true_fit(size, quiet, unit)
     above = (loud * (size > noise.amplitude[None])).sum(0)
     return (gain > _EVIDENT_NATS) & (above + 1 > loud.sum(0) / 4)

@@ -69,6 +69,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
     ) -> Float[Array, "*batch"]:
         """What the decoder maximises, for one message of k bits a block, up to a constant.
 
+        It is taken under the LLRs as given or as mended for bursts, whichever suits it better.
         A wrong output that scores below the sent message is a search miss, not a MAP error.
         """
         values, before = base.check_inputs(self.code, llr, context)
@@ -96,11 +97,12 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         def search(own: Array) -> tuple[base.Decoded, Search]:
             return stage_by_stage(lambda stage, before: run(stage, before, self, own, context))
 
-        both = compiler.jit(readings.read)(llr)
-        decoded, found = search(both.first)
-        if not jax.device_get(both).needs_second(np.asarray(decoded.diagnostics.confidence)):
+        read = compiler.jit(readings.read)
+        decoded, found = search(first := read(llr, True))
+        is_sure = np.asarray(decoded.diagnostics.confidence) >= readings.SURE
+        if is_sure or np.array_equal(second := read(llr, False), first):
             return decoded
-        return compiler.jit(_both)(self, llr, found, search(both.second)[1], both.offset)
+        return compiler.jit(_both)(self, llr, found, search(second)[1])
 
     def pool(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int
@@ -145,9 +147,9 @@ def _one_stage(
         return _decided(decoder, llr, found), found
 
 
-def _both(decoder: MAP, llr: Array, first: Search, second: Search, offset: Array) -> base.Decoded:
+def _both(decoder: MAP, llr: Array, first: Search, second: Search) -> base.Decoded:
     with jax.default_matmul_precision("highest"):
-        return _decided(decoder, llr, readings.joined(first, second, offset[None]))
+        return _decided(decoder, llr, readings.joined(first, second))
 
 
 def _decided(decoder: MAP, llr: Float[Array, " n"], found: Search) -> base.Decoded:
@@ -160,11 +162,12 @@ def _score_flat(decoder: MAP, message: Array, llr: Array, context: Array) -> Flo
     def score(message: Array, llr: Array, context: Array) -> Array:
         data = to_bytes(message)[:, None].astype(jnp.int32)
         code, llr = decoder.code, jnp.clip(llr, -lists.LARGEST_LLR, lists.LARGEST_LLR)
-        both, word = readings.read(llr), code.in_code_order(view.encode(code, message))
-        by_first = decoder._scored(data, code.message_first(both.first), context).score[:, 0]
-        gain = base.distance(both.first, word) - base.distance(both.second, word) + both.offset
-        to_given = base.log_evidence(both.first) - base.log_evidence(llr)
-        return by_first + jnp.maximum(gain, 0) + to_given
+        word = code.in_code_order(view.encode(code, message))
+        first, second = jax.lax.map(lambda own: readings.read(llr, own), jnp.array([True, False]))
+        by_first = decoder._scored(data, code.message_first(first), context).score[:, 0]
+        gain = base.distance(first, word) - base.distance(second, word)
+        gain = jnp.maximum(gain + readings.offset(first, second), 0)
+        return by_first + gain + base.log_evidence(first) - base.log_evidence(llr)
 
     with jax.default_matmul_precision("highest"):
         return in_chunks(score, message, llr, context, chunk=256)

@@ -36,7 +36,7 @@ class Posterior:
       missed: The mass of all other messages.
       patterns: Candidates evaluated.
       used_model: The block went past the trigram.
-      support: The log odds that it was sent, against noise alone.
+      support: The log likelihood ratio of the candidates against noise alone.
       llr: The reading of its LLRs that the scores are under.
       temperature: The confidence's T.
     """

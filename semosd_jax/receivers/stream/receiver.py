@@ -6,7 +6,7 @@ import operator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from semosd_jax.codes import gf2
 from semosd_jax.codes.linear import Code
@@ -80,6 +80,13 @@ class Arrival(NamedTuple):
     has_lines: bool = False
 
 
+class _Heard(NamedTuple):
+    """A block's LLRs as given, and their first reading."""
+
+    given: Float[np.ndarray, " n"]
+    first: Float[np.ndarray, " n"]
+
+
 class _Waiting(NamedTuple):
     posterior: Posterior
     arrival: Arrival | None
@@ -98,19 +105,24 @@ def _posterior(found: search.Found, silent: float | np.float32) -> Posterior:
     message, score, missed, patterns, used, noise, llr, temperature = map(np.asarray, found)
     if np.isnan(score).any() or np.isnan(missed):
         raise InputError(base.BROKEN_MODEL_MESSAGE)
-    support = log_sum(np.append(score, missed)) - float(noise)
+    support = log_sum(score) - float(noise)
     other = float(np.logaddexp(missed, noise + silent))
     known = int(patterns), bool(used), support, llr, float(temperature)
     return Posterior(message, score.astype(float), other, *known)
 
 
-def _readings(llr: Float[np.ndarray, "blocks n"]) -> list[readings.Readings]:
-    """Of each block. They are padded to runs, so that one shape is compiled."""
-    rows = np.full((len(llr) + -len(llr) % RUN_BLOCKS, llr.shape[1]), LARGEST_LLR, np.float32)
-    rows[: len(llr)] = np.clip(llr, -LARGEST_LLR, LARGEST_LLR)
-    runs = map(compiler.jit(readings.read), rows.reshape(-1, RUN_BLOCKS, llr.shape[1]))
-    blocks = (row for run in runs for row in zip(*map(np.asarray, run), strict=True))
-    return [readings.Readings._make(row) for row in itertools.islice(blocks, len(llr))]
+def _read(llr: Float[np.ndarray, "blocks n"], is_first: bool) -> Float[np.ndarray, "blocks n"]:
+    """See `readings.read`. The blocks are padded to runs, so that one shape is compiled."""
+    rows = np.zeros((-(-len(llr) // RUN_BLOCKS), RUN_BLOCKS, llr.shape[1]), np.float32)
+    rows.reshape(-1, llr.shape[1])[: len(llr)] = llr
+    wanted = np.arange(len(rows) * RUN_BLOCKS).reshape(rows.shape[:2]) < len(llr)
+    runs = map(compiler.jit(readings.read), rows, itertools.repeat(is_first), wanted)
+    return np.array([np.asarray(run) for run in runs]).reshape(-1, llr.shape[1])[: len(llr)]
+
+
+def _heard(llr: Float[np.ndarray, "blocks n"]) -> list[_Heard]:
+    given = np.clip(llr, -LARGEST_LLR, LARGEST_LLR)
+    return list(map(_Heard, given, _read(given, True)))
 
 
 class Receiver:
@@ -138,7 +150,7 @@ class Receiver:
 
     def decode(self, llr: ArrayLike) -> messages.DecodedText:
         """Decodes one whole message from its LLRs `[blocks, n]`, and learns from it."""
-        blocks, decided = _readings(messages.check_blocks(self._settings.code, llr)), []
+        blocks, decided = _heard(messages.check_blocks(self._settings.code, llr)), []
         while blocks:
             most = self._learner.run_blocks(self._settings.code.message_bytes)
             if most and self._waiting is None and not self._tried:
@@ -165,9 +177,7 @@ class Receiver:
         """
         return self._hear(self._checked(llr), find_ends, arrival)
 
-    def _hear(
-        self, values: readings.Readings, find_ends: bool, arrival: Arrival | None
-    ) -> list[Decision]:
+    def _hear(self, values: _Heard, find_ends: bool, arrival: Arrival | None) -> list[Decision]:
         decided: list[Decision] = []
         posterior = None
         if self._waiting is not None:
@@ -195,7 +205,7 @@ class Receiver:
             cursor = self._learner.peek(cursor, self._waiting.posterior.message[0])[0]
         self._tried = {}
         found, self._tried = self._found(cursor, values)
-        return log_sum(_posterior(found, 0.0).score) - float(found.noise)
+        return _posterior(found, 0.0).support
 
     def end(self) -> list[Decision]:
         """Ends the message, and returns the block that was held, if any."""
@@ -214,7 +224,7 @@ class Receiver:
         inputs = learner.state, learner.trigram, learner.cursor, llr, begun
         steps = [functools.partial(stage, *inputs) for stage in self._stages[:0:-1]]
         steps.append(functools.partial(self._is_a_start, posterior))
-        steps.append(functools.partial(self._join_step, *inputs[:2], begun, begun, np.float32(0)))
+        steps.append(functools.partial(self._join_step, *inputs[:2], begun, begun))
         if self._settings.lookahead:
             steps.append(functools.partial(self._follow, posterior, posterior))
         list(cores.in_order(operator.call, steps, cores.usable()))
@@ -238,33 +248,33 @@ class Receiver:
         words = gf2.multiply(bits, code.generator)[:, 0]  # By rows, which wakes no BLAS thread.
         return words if code.coset is None else words ^ code.coset
 
-    def _checked(self, llr: ArrayLike) -> readings.Readings:
+    def _checked(self, llr: ArrayLike) -> _Heard:
         values = base.check_llr(self._settings.code, llr)
         if values.ndim != 1:
             raise InputError(f"one block's LLRs have the shape (n,), got {values.shape}")
-        return _readings(values[None])[0]
+        return _heard(values[None])[0]
 
     def _found(
-        self, cursor: Cursor, block: readings.Readings
+        self, cursor: Cursor, block: _Heard
     ) -> tuple[search.Found, dict[bytes, search.Searched]]:
         """The block's search, and those of its readings in the form of `_tried`."""
         learner, tried, self._tried = self._learner, self._tried, {}
 
-        def run(llr: Array | np.ndarray, stage: int, before: Search | None) -> search.Searched:
+        def run(llr: np.ndarray, stage: int, before: Search | None) -> search.Searched:
             if stage or llr.tobytes() not in tried:
                 own = learner.state, learner.trigram, cursor, llr, before
                 tried[llr.tobytes()] = self._stages[stage](*own)
             return tried[llr.tobytes()]
 
         found, first = stage_by_stage(functools.partial(run, block.first))
-        if block.offset > -np.inf and block.needs_second(_posterior(found, -np.inf).confidence):
-            _, second = stage_by_stage(functools.partial(run, block.second))
-            found, _ = self._join_step(learner.state, learner.trigram, first, second, block.offset)
+        if _posterior(found, -np.inf).confidence < readings.SURE:
+            (other,) = _read(block.given[None], False)
+            if (other != block.first).any():
+                _, second = stage_by_stage(functools.partial(run, other))
+                found, _ = self._join_step(learner.state, learner.trigram, first, second)
         return found, tried
 
-    def _search(
-        self, cursor: Cursor, block: readings.Readings, arrival: Arrival | None
-    ) -> Posterior:
+    def _search(self, cursor: Cursor, block: _Heard, arrival: Arrival | None) -> Posterior:
         silent = self._learner.silence if arrival is None else np.float32(-arrival.odds)
         return _posterior(self._found(cursor, block)[0], silent)
 
@@ -280,7 +290,7 @@ class Receiver:
         return decided
 
     def _settle_by(
-        self, heard: readings.Readings, arrival: Arrival | None
+        self, heard: _Heard, arrival: Arrival | None
     ) -> tuple[list[Decision], Posterior | None]:
         """Decides the held block with the next, whose search it returns if that still holds."""
         assert self._waiting is not None
