@@ -26,7 +26,9 @@ _SHARED = {
         str, "first", "Where the encoder of a parity-check matrix puts the message: first or last."
     ),
     "crc": Flag(
-        str, None, "An outer CRC: crc8, a catalogue name as crc-16/ibm-3740, or such as 0x107."
+        str,
+        None,
+        "An outer CRC: a catalogue name as CRC-32, or a bare polynomial as crc16 or 0x107.",
     ),
     "shorten": Flag(int, 0, "Message bits that are fixed at 0 and not sent."),
     "puncture": Flag(str, None, "Bits that are not sent: the last COUNT, or as 0:15,127."),
@@ -48,7 +50,9 @@ _SHARED = {
     ),
     "ebn0": Flag(str, None, "Eb/N0 in dB: 0,1,2 or 0:3:0.5 (both ends included)."),
     "esn0": Flag(str, None, "The points as Es/N0. With no value, those of --ebn0 are read so."),
-    "order": Flag(int, None, "The paper's m. Default: the paper's for the code and channel."),
+    "order": Flag(
+        int, None, "The paper's m. Default: 3, or 2 if k > 64; the paper's on ge and bch127_64."
+    ),
     "alpha": Flag(
         float,
         None,

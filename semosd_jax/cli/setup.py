@@ -169,12 +169,11 @@ def make_decoders(
             return decoder
         return BMFirst(decoder) if args.bm_first else decoder
 
-    decoders = {name: make(name) for name in names}
-    trusting = [name for name, decoder in decoders.items() if decoder.gives_confidence]
-    for what in ["--search=pb"] * (args.search == "pb") + trusting:
-        if _is_blind_to_bursts(channel):
-            note(
-                f"{what} takes the LLRs as true, which on bursts the average receiver's are not: "
-                "expect more errors, or use --receiver=hmm"
-            )
-    return decoders
+    if args.search == "pb" and _is_blind_to_bursts(channel):
+        note(
+            "--search=pb takes the LLRs as true, which on bursts the average receiver's are not: "
+            "expect more errors, or use --receiver=hmm"
+        )
+    if args.rescore is not None and getattr(args, "context", None) == "clean":
+        note("--rescore is asked only within whole messages: give --context=decoded or stream")
+    return {name: make(name) for name in names}

@@ -56,7 +56,7 @@ class Pool(NamedTuple):
 
 
 class ListDecoder(base.Decoder):
-    """A decoder with lists and soft output. Both take the LLRs as true."""
+    """A decoder with lists and soft output. Both need LLRs of the right scale."""
 
     @abc.abstractmethod
     def pool(

@@ -44,7 +44,6 @@ FIGURES = {
     "rs_ge": {
         "paper": f"--code=rs16_8 --channel=ge --ebn0=4:14:2 {_PAPER}",
         "quick": f"--code=rs16_8 --channel=ge --ebn0=4:10:2 {_QUICK}",
-        # Misled by the average receiver's LLRs, `map` searches long, so it gets fewer points.
         "map": f"--code=rs16_8 --channel=ge --ebn0=4 {_MAP}",
         "hmm": f"{_HMM} --bm_first --decoders=osd,semosd",
         "hmm_map": f"{_HMM} {_MAP}",

@@ -192,7 +192,8 @@ def write(out: Path, sweeps: Sweeps, prior: str | None) -> str:
         "decode every block.\n"
         "- `<` marks a 95% upper bound at a point with no errors. `*` marks an estimate by "
         "importance sampling, with its effective errors.\n"
-        "- The `hmm` receiver knows the channel's parameters, and the paper's does not.\n"
+        "- The `hmm` receiver knows the channel's parameters, and the paper's does not. MAP mends "
+        "the paper's LLRs by itself.\n"
         "- The normal approximation assumes a uniform source.",
     ]
     for figure in _BLER_FIGURES:

@@ -14,6 +14,10 @@ KEY, ZEROS = jax.random.key(3), np.zeros((400, 128), np.uint8)
 READ = jax.jit(readings.read)
 
 
+def both(llr):
+    return [np.asarray(READ(llr, is_first)) for is_first in (True, False)]
+
+
 def heard(channel, ebn0_db):
     return np.asarray(channel(KEY, ZEROS, np.float32(10 ** (-ebn0_db / 10))))
 
@@ -46,7 +50,7 @@ def test_the_e_step_is_the_sum_over_all_sequences_of_states():
 )
 def test_it_comes_near_a_receiver_that_is_told_the_channel(ebn0_db, channel):
     given, told = (heard(so.GilbertElliott(*channel, own), ebn0_db) for own in ("average", "hmm"))
-    first, second, _ = jax.device_get(READ(given))
+    first, second = both(given)
     is_first = (first != given).any(1)
     mended = np.where(is_first[:, None], first, second)
     assert is_first.mean() > 0.97 and (np.sign(mended) == np.sign(given)).all()
@@ -56,17 +60,17 @@ def test_it_comes_near_a_receiver_that_is_told_the_channel(ebn0_db, channel):
 def test_clipped_bytes_are_mended_too():
     given = np.clip(np.round(4 * heard(so.GilbertElliott(), 4)), -48, 48) / 4
     told = heard(so.GilbertElliott(receiver="hmm"), 4)
-    assert cross_entropy(READ(given).first) < cross_entropy(told) + 2
+    assert cross_entropy(READ(given, True)) < cross_entropy(told) + 2
 
 
 @pytest.mark.parametrize("ebn0_db", [-4, 0, 4])
 def test_true_llrs_are_searched_first(ebn0_db):
     steady = heard(so.AWGN(), ebn0_db)
-    assert np.isfinite(READ(steady).offset).mean() < 0.06
+    assert (READ(steady, False) != steady).any(1).mean() < 0.08  # Few have a second reading.
     genie = heard(so.GilbertElliott(receiver="genie"), ebn0_db)
     erased = steady * (np.arange(128) % 4 > 0)
     for llr in (steady, heard(so.Rayleigh(), ebn0_db), heard(so.BSC(), ebn0_db), genie, erased):
-        assert (READ(llr).first != llr).any(1).mean() < 0.05
+        assert (READ(llr, True) != llr).any(1).mean() < 0.05
 
 
 def test_any_values_give_numbers_and_keep_what_is_erased_or_certain():
@@ -76,7 +80,5 @@ def test_any_values_give_numbers_and_keep_what_is_erased_or_certain():
     kind[:2] = [[1], [2]]
     llr = np.float32(np.select([kind == 1, kind == 2], [0, np.inf], llr))
     llr[2, 1:], llr[3, 1:], llr[4] = 0, np.inf, 5
-    both = jax.device_get(READ(llr))
-    assert not np.isnan(both.offset).any()
-    for own in both[:2]:
+    for own in both(llr):
         assert (np.sign(own) == np.sign(llr)).all() and (np.isinf(own) == np.isinf(llr)).all()

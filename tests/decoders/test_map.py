@@ -195,8 +195,9 @@ def test_the_code_chooses_between_the_llrs_as_given_and_as_mended():
     words, faded, context = through(so.Rayleigh(), 24, 0.0)
     llr = np.concatenate([faded, 8 * text_blocks(RS, 24, 0.0)[1]])
     words, context = np.concatenate([words, text_blocks(RS, 24, 0.0)[0]]), np.tile(context, (2, 1))
-    both, decoder = readings.read(llr), so.MAP(RS)
-    assert (both.first == llr).all(1).mean() > 0.9 and np.isfinite(both.offset).all()
+    first, second = (jax.jit(readings.read)(llr, is_first) for is_first in (True, False))
+    assert (first == llr).all(1).mean() > 0.9 and (first != second).any(1).mean() > 0.8
+    decoder = so.MAP(RS)
     together, alone = in_one_batch(decoder, llr, context), one_by_one(decoder, llr, context)
     assert errors(together, words) == errors(alone, words) == 0
     np.testing.assert_allclose(alone.diagnostics.confidence, together.diagnostics.confidence, 1e-3)
