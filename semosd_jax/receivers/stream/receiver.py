@@ -25,11 +25,15 @@ from semosd_jax.receivers.stream.memory import Memory, check_memory
 from semosd_jax.receivers.stream.posterior import Posterior, Rescorer, log_sum
 from semosd_jax.runtime import compiler, cores
 
-# Chosen by hand: the confidence above which a block is learnt, and the competing mass above which
-# it waits for the next block, or goes to the rescorer.
-_LEARN_ABOVE, _WAIT_ABOVE, _RESCORE_ABOVE = 0.9, 1e-4, 1e-3
-# In nats, over the other candidates and the missed mass: well within the first two of those.
-_CLEAR_LEADS = np.log(2 / _WAIT_ABOVE), np.log(2 / (1 - _LEARN_ABOVE))
+# The confidence above which a block is learnt. At 0.9 a new link on a poor channel starts so slowly
+# that it lost 1.4 to 1.9 times as many blocks of the sensor and GPS validation files at -3 dB.
+_LEARN_ABOVE = 0.5
+# Chosen by hand: the competing mass above which a block waits for the next, or goes to the
+# rescorer, and the confidence above which the rescorer is shown the next.
+_WAIT_ABOVE, _RESCORE_ABOVE, _SHOWN_ABOVE = 1e-4, 1e-3, 0.9
+# In nats, over the other candidates and the missed mass. Such a block neither waits nor is searched
+# again.
+_CLEAR_LEADS = np.log(2 / _WAIT_ABOVE), np.log(2 / (1 - readings.SURE))
 _RESCORER_WEIGHT = 0.4  # Tuned on SNLI's validation split. More overrules rare names and typos.
 _RESCORED_BYTES = 192  # Of the message before a block.
 # The log odds above which a block starts a message, and the most log probability that an end gets
@@ -298,7 +302,7 @@ class Receiver:
         later = self._search(learner.peek(learner.cursor, held.message[0])[0], heard, arrival)
         block = block._replace(posterior=held.after(self._follow(held, later), later))
         # The rescorer weighs one text for each candidate, so it gets the next block only if sure.
-        following = _bytes(later.message[0]) if later.confidence > _LEARN_ABOVE else b""
+        following = _bytes(later.message[0]) if later.confidence > _SHOWN_ABOVE else b""
         self._waiting, decision = None, self._decide(block, following, False)
         same = decision.data == _bytes(held.message[0]) and not _has_line_end(block, decision.data)
         return [decision], later if same else None

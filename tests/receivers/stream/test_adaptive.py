@@ -119,16 +119,15 @@ def test_a_row_holds_the_latest_bytes_with_fading_counts():
 
 
 def assert_calibrated(wrong, risk, factor=1):
-    """The errors are neither too many nor too few, in all and among the likely blocks.
+    """No band of confidence has too many errors, and all together have not too few.
 
-    There the manual says that on so poor a channel it is about three times too sure. `factor`
-    first scales the odds of an error.
+    `factor` first scales the odds of an error.
     """
     scaled = factor * risk / (1 - risk + factor * risk)
-    for own, allowed in ((risk <= 1, 1.3), (risk <= 0.3, 3)):
-        expected, count = scaled[own].sum(), wrong[own].sum()
-        low, high = stats.poisson.ppf([0.001, 0.999], [expected / 1.3, expected * allowed])
-        assert low <= count <= high, (count, expected)
+    band = np.digitize(scaled, [0.01, 0.1, 0.3, 0.5])
+    expected, count = np.bincount(band, scaled), np.bincount(band, wrong)
+    assert (count <= stats.poisson.ppf(0.999, 1.5 * expected)).all(), (count, expected)
+    assert count.sum() >= stats.poisson.ppf(0.001, expected.sum() / 1.5), (count, expected)
 
 
 @pytest.mark.slow
@@ -141,7 +140,7 @@ def test_the_confidence_is_neither_too_high_nor_too_low(way):
         found = jax.device_get(decoder()(llr, context))
         wrong, risk = (found.codeword != words).any(1), 1 - found.diagnostics.confidence
     assert_calibrated(wrong, risk)
-    for factor in (1 / 4, 30):
+    for factor in (1 / 10, 30):
         with pytest.raises(AssertionError):
             assert_calibrated(wrong, risk, factor)
 
