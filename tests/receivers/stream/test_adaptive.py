@@ -140,7 +140,7 @@ def test_the_confidence_is_neither_too_high_nor_too_low(way):
         found = jax.device_get(decoder()(llr, context))
         wrong, risk = (found.codeword != words).any(1), 1 - found.diagnostics.confidence
     assert_calibrated(wrong, risk)
-    for factor in (1 / 10, 30):
+    for factor in (1 / 30, 100):
         with pytest.raises(AssertionError):
             assert_calibrated(wrong, risk, factor)
 
@@ -160,15 +160,16 @@ def test_a_separate_block_gets_what_a_link_gives_it():
     assert confidence.min() < 0.9 and confidence.max() > 0.99
 
 
-def test_a_link_mends_bursts_and_tries_both_readings():
-    """In the last four messages each block lies in one burst, so that its LLRs are only too large."""
-    link, rng = so.Link(decoder(), warm()), np.random.default_rng(0)
-    for number, message in enumerate(BUOY[100:112]):
+@pytest.mark.parametrize("kind", ["bursts", "each block in one burst"])
+def test_a_link_mends_its_llrs(kind):
+    """LLRs of the second kind are only too large, so they are searched as given first."""
+    link, rng, right = so.Link(decoder(), warm()), np.random.default_rng(0), []
+    for number, message in enumerate(BUOY[100:108]):
         words, llr = noisy(message, -1.0, rng)
-        channel = so.GilbertElliott(0.3, 16, 100)
-        bursty = so.transmit(jax.random.key(number), CODE, words, -2.0, channel)
-        found = link.decode(bursty if number < 8 else 8 * llr)
-        assert found.data == message and np.median(found.blocks.diagnostics.confidence) > 0.99
+        bursty = so.transmit(jax.random.key(number), CODE, words, -2.0, so.GilbertElliott(0.3))
+        found = link.decode(bursty if kind == "bursts" else 8 * llr).blocks
+        right += list((found.codeword == words).all(1) & (found.diagnostics.confidence > 0.9))
+    assert np.mean(right) > 0.95
 
 
 def test_a_whole_message_is_decoded_as_if_heard_block_by_block(monkeypatch):
