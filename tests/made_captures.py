@@ -33,6 +33,48 @@ def traffic(kind, size, rng):
     return texts
 
 
+NUMBERS = ("int8", "int16", "int32", "float", "small", "counter", "wave", "states", "struct")
+
+
+def numbers(kind, size, rng):
+    """`size` bytes of binary data. The level, the spread and the byte order are drawn at random."""
+    order, time = rng.choice(["<", ">"]), np.arange(size)
+
+    def signal(low, high, widest):
+        noise = rng.choice([rng.normal, rng.laplace, rng.uniform])(size=size)
+        drift = np.cumsum(rng.normal(size=size)) * rng.choice([0, 0, 0.3])
+        return rng.uniform(low, high) + widest ** rng.random() * (noise + drift)
+
+    def packed(values, width):
+        return np.round(values).astype(np.int64).astype(f"{order}u{width}")
+
+    def wave():
+        swing, width = np.sin(time * rng.uniform(0.05, 1.5)), rng.choice([1, 2])
+        swing = np.sign(swing) if rng.random() < 0.5 else swing
+        return packed(signal(0, 256**width, 6) + rng.uniform(3, 60) * swing, width)
+
+    def struct():
+        fields = [make[own]() for own in rng.choice(NUMBERS[:-1], rng.integers(2, 7))]
+        return np.hstack([field.view("u1").reshape(size, -1) for field in fields])
+
+    make = {
+        "int8": lambda: packed(signal(0, 256, 30), 1),
+        "int16": lambda: packed(signal(0, 2**16, 100), 2),
+        "int32": lambda: packed(signal(0, 2 ** rng.choice([16, 24, 32]), 3000), 4),
+        "float": lambda: (signal(-900, 900, 99) / 10 ** rng.integers(4)).astype(
+            f"{order}f{rng.choice([2, 4, 8])}"
+        ),
+        "small": lambda: packed(signal(-130, 130, 30), rng.choice([1, 2, 4])),
+        "counter": lambda: packed(
+            rng.integers(2**32) + time * 30 ** rng.uniform(-0.5, 1), rng.choice([1, 2, 4])
+        ),
+        "wave": wave,
+        "states": lambda: packed(rng.choice(rng.integers(256, size=rng.integers(1, 7)), size), 1),
+        "struct": struct,
+    }
+    return make[kind]().tobytes()[:size]
+
+
 def filled(code, texts):
     """The bytes of each block."""
     size = code.k // 8

@@ -4,6 +4,7 @@ One track is followed at a time. It is weighed against its aliases always, and a
 wherever its evidence falls short. A round is decided once some later ones have been heard.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from semosd_jax.codes.linear import Code
-from semosd_jax.receivers.capture import search, trellis
+from semosd_jax.receivers.capture import search, ties, trellis
 from semosd_jax.receivers.capture.evidence import Evidence, neighbours, weigh
 from semosd_jax.receivers.capture.stream import Stream, Track, Windows
 
@@ -153,9 +154,11 @@ class Aligner:
     def _span(self, count: int) -> _Span:
         code, tracks, reach = self._code, self._tracks(), self._reach
         windows = self._stream.windows(tracks, self._cursor, np.arange(-reach, count))
-        windows, own = jax.tree.map(lambda x: x[reach - 1 :], (windows, weigh(code, windows)))
-        layout, checks = self._stream.layout, code.n - code.k
-        posterior = trellis.follow(layout, checks, tracks, windows, own, self._state)
+        own, layout, checks = weigh(code, windows), self._stream.layout, code.n - code.k
+        has_ties = any(turn > 0 or len(self._signs) > 1 for _, turn in search.aliases(code, layout))
+        is_text = functools.partial(ties.is_text, code, windows, own) if has_ties else None
+        windows, own = jax.tree.map(lambda x: x[reach - 1 :], (windows, own))
+        posterior = trellis.follow(layout, checks, tracks, windows, own, self._state, is_text)
         windows, own = jax.tree.map(lambda x: x[1:], (windows, own))
         return _Span(tracks, windows, own, posterior)
 

@@ -1,8 +1,8 @@
 """Rough laws of single bytes, which tell text from its shifts and complements.
 
 They are written down, not fitted, and are broad on purpose: a decoder's own model is far sharper,
-but too slow to try at every offset. The laws for numbers come in mirror pairs, so
-numbers whose complements happen to be letters are no evidence of the sign.
+but too slow to try at every offset. They count a byte anew each time that it recurs, so numbers can
+fit them far better shifted or complemented. `ties.py` says where they may choose among tracks.
 """
 
 import string
@@ -14,11 +14,12 @@ from semosd_jax.bits import BYTE_BITS
 
 _STRAY = 0.01  # The share of bytes that may be anything.
 # A deviation, and a share of uniform bytes such as the low halves of 16-bit numbers. Set on
-# simulated samples, integers, floats and records, so that few of them seem to tell the sign.
+# simulated samples, integers, floats and records.
 _BELLS = ((4, 0), (8, 0), (16, 0), (32, 0), (8, 0.5), (32, 0.3))
 
 
-def _law(*shares: tuple[str | range, float]) -> Float[np.ndarray, " 256"]:
+def law_of(*shares: tuple[str | range, float]) -> Float[np.ndarray, " 256"]:
+    """Gives each set of bytes a share of the probability, spread evenly."""
     law = np.zeros(256)
     for members, share in shares:
         law[list(members.encode() if isinstance(members, str) else members)] += share / len(members)
@@ -34,8 +35,8 @@ def _numbers() -> list[Float[np.ndarray, " 256"]]:
     return laws
 
 
-def _as_ratios(laws: list[np.ndarray]) -> Float[np.ndarray, "256 laws"]:
-    """Each law over the uniform one."""
+def as_ratios(laws: list[np.ndarray]) -> Float[np.ndarray, "256 laws"]:
+    """Each law over the uniform one, with a few stray bytes allowed."""
     shares = np.transpose(laws) / np.sum(laws, 1)
     return (256 * (1 - _STRAY) * shares + _STRAY).astype(np.float32)
 
@@ -43,20 +44,23 @@ def _as_ratios(laws: list[np.ndarray]) -> Float[np.ndarray, "256 laws"]:
 _LOWER, _UPPER, _DIGITS = string.ascii_lowercase, string.ascii_uppercase, string.digits
 _PRINTABLE, _SEPARATORS = (range(0x20, 0x7F), 0.06), ("\r\n\t", 0.01)
 _TEXT = [
-    _law(("etaoinsrh", 0.4), (_LOWER, 0.3), (" ", 0.2), (".,", 0.02), _PRINTABLE, _SEPARATORS),
-    _law((_DIGITS, 0.66), (",. ", 0.18), ('-:;"', 0.07), (_UPPER, 0.04), _PRINTABLE, _SEPARATORS),
-    _law((_UPPER, 0.45), (_DIGITS, 0.2), (" ", 0.18), (",.=", 0.1), _PRINTABLE, _SEPARATORS),
-    _law((_LOWER + _UPPER, 0.45), (_DIGITS, 0.2), (' ,."', 0.18), (range(0x20, 0x7F), 0.16)),
+    law_of(("etaoinsrh", 0.4), (_LOWER, 0.3), (" ", 0.2), (".,", 0.02), _PRINTABLE, _SEPARATORS),
+    law_of((_DIGITS, 0.66), (",. ", 0.18), ('-:;"', 0.07), (_UPPER, 0.04), _PRINTABLE, _SEPARATORS),
+    law_of((_UPPER, 0.45), (_DIGITS, 0.2), (" ", 0.18), (",.=", 0.1), _PRINTABLE, _SEPARATORS),
+    law_of((_LOWER + _UPPER, 0.45), (_DIGITS, 0.2), (' ,."', 0.18), (range(0x20, 0x7F), 0.16)),
     # UTF-8 of other alphabets, UTF-8 of three bytes a character, and the 8-bit code pages.
-    _law((range(0xCE, 0xDC), 0.42), (range(0x80, 0xC0), 0.42), (" ", 0.1), _PRINTABLE),
-    _law((range(0xE0, 0xF0), 0.3), (range(0x80, 0xC0), 0.6), (" ", 0.06), _PRINTABLE),
-    _law((range(0xC0, 0x100), 0.76), (" ", 0.18), _PRINTABLE),
+    law_of((range(0xCE, 0xDC), 0.42), (range(0x80, 0xC0), 0.42), (" ", 0.1), _PRINTABLE),
+    law_of((range(0xE0, 0xF0), 0.3), (range(0x80, 0xC0), 0.6), (" ", 0.06), _PRINTABLE),
+    law_of((range(0xC0, 0x100), 0.76), (" ", 0.18), _PRINTABLE),
 ]
-TEXT = _as_ratios(_TEXT)
-ALL = _as_ratios([np.ones(256), *_TEXT, *_numbers()])
+TEXT = as_ratios(_TEXT)
+# Chinese and Korean in two bytes a character. Byte by byte it is too like numbers to be in `TEXT`.
+_EUC = law_of((range(0xB0, 0xD8), 0.42), (range(0xA1, 0xFF), 0.54), (" ", 0.04))
+ALL = as_ratios([np.ones(256), *_TEXT, _EUC, *_numbers()])
+IS_TEXT = np.isin(np.arange(ALL.shape[1]), 1 + np.arange(len(_TEXT) + 1))
 # Uniform bytes, text and numbers are as likely as one another.
 PRIOR = np.concatenate(
-    [np.full(count, 1 / 3 / count) for count in (1, len(_TEXT), len(_numbers()))]
+    [np.full(count, 1 / 3 / count) for count in (1, IS_TEXT.sum(), len(_numbers()))]
 )
 
 

@@ -5,12 +5,13 @@ before it was on this track. Torn: a slip or a turn of polarity fell inside the 
 The law of the bytes is part of the state too. It belongs to the traffic, so all tracks share it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
+from scipy import special
 
 from semosd_jax.receivers.capture import byte_laws, markov
 from semosd_jax.receivers.capture.evidence import Evidence, level_spread, mixed
@@ -68,6 +69,7 @@ def follow(
     windows: Windows,
     evidence: Evidence,
     before: State | None,
+    is_text: Callable[[Int[np.ndarray, " rounds"]], Bool[np.ndarray, " rounds"]] | None,
 ) -> Posterior:
     """The posterior of all rounds but the first, which is the one that `before` is the state of.
 
@@ -78,6 +80,8 @@ def follow(
       windows: Of those tracks.
       evidence: For those windows.
       before: None at the start of a capture, which is taken as the end of a gap.
+      is_text: Given a track for each round, the rounds that evidently hold text. Only in those do
+        the bytes favour a track. None for a code whose parity leaves no ties.
     """
     count, prior = len(tracks), byte_laws.PRIOR
     transition, entry = _transitions(layout, tracks, windows, evidence)
@@ -108,6 +112,13 @@ def follow(
         ]
         overruled = (on < _OVERRULED) & (on.sum(1, keepdims=True) > 0.5)
         by_law = np.where(overruled, np.minimum(by_law, 0), by_law)
+        if is_text:
+            # Their mean by the parity's odds tells blocks from a gap, and no track from another.
+            shares = special.log_softmax(np.log(on + 1e-300), 1)
+            common = mixed(np.ones(count), (shares + by_law).swapaxes(1, 2))[:, None]
+            by_law = np.where(byte_laws.IS_TEXT, by_law, common)
+            path = smoothed(last, prior, by_law).posterior[:, :count].argmax(1)
+            by_law = np.where(is_text(path)[:, None, None], by_law, common)
     found = smoothed(last, prior, by_law)
     others, law, state = found.extrinsic, found.extrinsic_law, found.posterior
     odds = np.log(others[:, :count] + 1e-300) + evidence.by_sync
