@@ -7,20 +7,26 @@ demodulator | python -m sims.decode - --sample_format=int8 --memory=link.memory
 import contextlib
 import sys
 from collections.abc import Sequence
+from types import SimpleNamespace
 
 from semosd_jax import Adaptive, InputError, Link, decode_capture
-from semosd_jax.cli import flags, hardware, options, process, setup, terminal
+from semosd_jax.cli import capture_folder, flags, hardware, options, process, setup, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.cli.memory_file import MemoryFile
 from semosd_jax.cli.transcript import Transcript
-from semosd_jax.io import paths
+from semosd_jax.codes.linear import Code
 
 FLAGS = {
     **options.shared(*options.CODE),
     "decoders": Flag(str, None, "One decoder. Default: adaptive, or osd if k is not whole bytes."),
     **options.shared(*options.DECODER, *options.ADAPTIVE, "cores"),
     "memory": Flag(str, None, "adaptive: read its memory here, and save it. It holds messages."),
-    "sample_format": Flag(str, None, "Such as float32, int8, uint8 or text. Default: guessed."),
+    "sample_format": Flag(
+        str,
+        None,
+        "Such as float32, int8, uint8 or text. Default: as the file's header or suffix says. "
+        "Nothing is guessed, so a pipe of raw samples or text needs it.",
+    ),
     "scale": Flag(
         str, "auto", "A factor that makes the values LLRs, estimate, or auto (estimate if needed)."
     ),
@@ -29,7 +35,12 @@ FLAGS = {
     ),
     **options.shared("offset", *options.LAYOUT, "framing"),
     "independent": Flag(bool, False, "Rows are unrelated blocks: no context and no padding."),
-    "out": Flag(str, None, "A folder for decoded.bin (the bytes), messages.txt and blocks.csv."),
+    "out": Flag(
+        str,
+        None,
+        "A folder for decoded.bin (the bytes), messages.txt and blocks.csv. One that holds another "
+        "capture's is refused.",
+    ),
 }
 
 
@@ -42,7 +53,12 @@ def main(argv: Sequence[str]) -> None:
         raise InputError("sims.decode takes one decoder")
     with contextlib.suppress(ValueError):
         args.scale = float(args.scale)
-    code, out = setup.make_capture_code(args), paths.local(args.out) if args.out else None
+    code = setup.make_capture_code(args)
+    with capture_folder.claimed(args, code.n) as out:
+        _decode(args, code, out)
+
+
+def _decode(args: SimpleNamespace, code: Code, out: capture_folder.CaptureFolder | None) -> None:
     kept = MemoryFile(args.memory)
     default = "osd" if code.k % 8 else "map" if args.bm_first else "adaptive"
     (decoder,) = setup.make_decoders(args, code, None, default, kept.stored).values()

@@ -3,20 +3,24 @@
 python -m sims.speed --cores=1 --code=bch127_64 --orders=2,3,4 --ebn0=0,2
 """
 
+import contextlib
 import copy
 import itertools
 from collections.abc import Sequence
+from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 import jax
 
 from semosd_jax.benchmarks import timing
-from semosd_jax.cli import flags, hardware, options, process, setup, terminal
+from semosd_jax.cli import flags, hardware, options, out_folder, process, setup, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError, check_integer, check_range
-from semosd_jax.io import paths
+from semosd_jax.io import files, paths
 from semosd_jax.montecarlo.trials import Trials
+from semosd_jax.runtime import devices
 
 FLAGS = {
     **options.shared(*options.CODE, *options.CHANNEL, "decoders", *options.POINTS),
@@ -50,20 +54,10 @@ def _cases(args: SimpleNamespace, trials: Trials) -> dict[timing.Label, Decoder]
     return dict(sorted(cases.items(), key=lambda case: list(made).index(case[0][0])))
 
 
-@process.command
-def main(argv: Sequence[str]) -> None:
-    """Runs the command."""
-    args = flags.parse(argv, __doc__, FLAGS)
-    hardware.claim(args)
-    check_integer("--blocks", args.blocks, 1)
-    check_integer("--latency_blocks", args.latency_blocks, 0, 100_000)
-    check_range("--peer_seconds", args.peer_seconds, 0, 1e6)
-    out = args.out and paths.local(args.out)
-    jax.config.update("jax_enable_compilation_cache", False)  # Compile times are from cold.
-    trials = setup.make_trials(args, setup.make_code(args, setup.sends_text(args)))
-    points = options.points(args, trials.code.rate, "0,2")
-    plan = timing.Plan(points, args.blocks, args.latency_blocks, args.peer_seconds)
-    cases = _cases(args, trials)
+def _measure(
+    args: SimpleNamespace, cases: dict[timing.Label, Decoder], trials: Trials, plan: timing.Plan
+) -> tuple[list[timing.Row], dict[str, Any]]:
+    """Takes the timings, and prints them."""
     terminal.say(setup.introduce(trials.code))
     terminal.say(f"Channel: {args.channel}; corpus: {trials.corpus or 'random bits'}")
     with terminal.progress(iterable=cases.items(), unit="decoder") as bar:
@@ -75,8 +69,38 @@ def main(argv: Sequence[str]) -> None:
         for row in rows
     ]
     terminal.say(terminal.table([*_HEADER.split(), "compile/s", "buffers/MB", "peak/MB"], cells))
-    if out:
-        timing.save(out, rows, {"flags": vars(args), **about})
+    return rows, about
+
+
+def _is_rerun(out: Path, args: SimpleNamespace) -> bool:
+    """Whether the timings in `out` were taken with these flags on this hardware."""
+    if not (out / "speed.json").exists():
+        return False
+    stored = files.read_versioned(out / "speed.json", "speed", timing.SPEED_VERSION)
+    is_same = {**stored.get("flags", {}), "out": args.out} == vars(args)
+    return is_same and stored.get("devices") == devices.describe()
+
+
+@process.command
+def main(argv: Sequence[str]) -> None:
+    """Runs the command."""
+    args = flags.parse(argv, __doc__, FLAGS)
+    hardware.claim(args)
+    check_integer("--blocks", args.blocks, 1)
+    check_integer("--latency_blocks", args.latency_blocks, 0, 100_000)
+    check_range("--peer_seconds", args.peer_seconds, 0, 1e6)
+    jax.config.update("jax_enable_compilation_cache", False)  # Compile times are from cold.
+    trials = setup.make_trials(args, setup.make_code(args, setup.sends_text(args)))
+    points = options.points(args, trials.code.rate, "0,2")
+    plan = timing.Plan(points, args.blocks, args.latency_blocks, args.peer_seconds)
+    cases, out = _cases(args, trials), args.out and paths.local(args.out)
+    results = "speed.csv", "speed.json"
+    with (
+        out_folder.claimed(out, results, _is_rerun(out, args)) if out else contextlib.nullcontext()
+    ):
+        rows, about = _measure(args, cases, trials, plan)
+        if out:
+            timing.save(out, rows, {"flags": vars(args), **about})
 
 
 if __name__ == "__main__":

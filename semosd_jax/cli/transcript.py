@@ -2,11 +2,10 @@
 
 import codecs
 import sys
-from pathlib import Path
 
 from semosd_jax.cli import terminal
+from semosd_jax.cli.capture_folder import CaptureFolder
 from semosd_jax.decoders import messages
-from semosd_jax.io import files
 from semosd_jax.receivers.capture.decoding import Block
 
 _SHOWN_BLOCKS = 40
@@ -27,7 +26,7 @@ class Transcript:
       out: The folder to write, if any.
     """
 
-    def __init__(self, framing: str | None, live: bool, out: Path | None) -> None:
+    def __init__(self, framing: str | None, live: bool, out: CaptureFolder | None) -> None:
         self._framing, self._live, self._out = framing, live, out
         self._rows: list[dict[str, object]] = []
         self._messages: list[bytearray] = []
@@ -94,30 +93,32 @@ class Transcript:
         row |= {"status": "failed" if block.failed else "decoded", "message": self._numbered}
         return row | {"position": block.position, "doubtful": "yes" if is_doubtful else "no"}
 
-    def _write(self, out: Path, header: list[str]) -> None:
+    def _write(self, out: CaptureFolder, header: list[str], is_whole: bool) -> bool:
         data, is_padded = b"".join(self._messages), self._framing == "spaces"
-        files.write_bytes(out / "decoded.bin", messages.strip_padding(data) if is_padded else data)
-        files.write_csv(out / "blocks.csv", header, ([*row.values()] for row in self._rows))
-        if self._framing is not None:
-            texts = (messages.strip_padding(bytes(m)) if is_padded else m for m in self._messages)
-            is_ended = lambda text: self._framing == "lines" and text.endswith(b"\n")  # noqa: E731
-            lines = (text + b"\n" * (not is_ended(text)) for text in texts)
-            files.write_bytes(out / "messages.txt", b"".join(lines))
+        texts = (messages.strip_padding(bytes(m)) if is_padded else m for m in self._messages)
+        is_ended = lambda text: self._framing == "lines" and text.endswith(b"\n")  # noqa: E731
+        lines = b"".join(text + b"\n" * (not is_ended(text)) for text in texts)
+        return out.write(
+            header,
+            [[*row.values()] for row in self._rows],
+            messages.strip_padding(data) if is_padded else data,
+            None if self._framing is None else lines,
+            is_whole,
+        )
 
     def finish(self, is_whole: bool) -> None:
         """Writes the folder, and prints the table. Only a whole capture can leave an empty one."""
         header = list(self._rows[0] if self._rows else ("row", "hex", "text", "status"))
-        if self._out and (self._rows or is_whole):
-            self._write(self._out, header)
+        is_written = self._out is not None and self._write(self._out, header, is_whole)
         self._end_line()
         if self._rows and not self._live:
-            shown = self._rows[:_SHOWN_BLOCKS] if self._out else self._rows
+            shown = self._rows[:_SHOWN_BLOCKS] if is_written else self._rows
             table = terminal.table(header, ([*row.values()] for row in shown))
             terminal.say("\n" * ("hex" in header) + table)
-            if self._out:
+            if self._out and is_written:
                 terminal.say(
                     f"Wrote all {len(self._rows):,} blocks to decoded.bin and blocks.csv in "
-                    f"{self._out}"
+                    f"{self._out.path}"
                 )
             if self._doubtful:
                 terminal.note(

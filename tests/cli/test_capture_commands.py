@@ -8,6 +8,7 @@ from support import read_csv
 
 import semosd_jax as so
 from semosd_jax.decoders import messages
+from semosd_jax.io import files
 from sims import decode, send
 
 CODE = so.get_code("rs16_8")
@@ -82,3 +83,71 @@ def test_starts_are_found_where_no_padding_shows_them():
     unpadded = sum(-len(text) % 8 < 2 for text in texts)
     wrong = set(starts) ^ set(np.cumsum(lengths) - lengths)
     assert unpadded >= 10 and len(wrong) <= unpadded // 4
+
+
+def capture(path, text):
+    np.save(path, 9 * made.symbols(CODE, made.filled(CODE, [text])))
+    return str(path)
+
+
+def results(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_only_the_same_capture_replaces_results(tmp_path, capsys):
+    out, memory = tmp_path / "out", tmp_path / "link.memory"
+    first = capture(tmp_path / "llr.npy", b"The first capture.")
+    decode.main([first, *OSD, f"--out={out}"])
+    kept = results(out)
+    decode.main([first, *OSD, f"--out={out}"])
+    assert results(out) == kept and kept["decoded.bin"] == b"The first capture."
+    decode.main([first, *OSD, "--scrambler=c0ffee", f"--out={out}"])  # Nothing is found.
+    assert results(out) == kept and "keeps the results" in capsys.readouterr().err
+
+    capture(first, b"Another, by the same name.")
+    with pytest.raises(so.InputError, match=r"already holds blocks.csv.*another --out"):
+        decode.main([first, f"--memory={memory}", f"--out={out}"])
+    assert results(out) == kept and not memory.exists() and not capsys.readouterr().out
+    for name in ("blocks.csv", "decoded.bin", "messages.txt"):
+        (out / name).unlink()
+    decode.main([first, *OSD, f"--out={out}"])
+    assert (out / "decoded.bin").read_bytes() == b"Another, by the same name."
+
+
+def test_results_of_a_pipe_or_an_earlier_release_are_never_replaced(tmp_path, monkeypatch):
+    out, path = tmp_path / "out", capture(tmp_path / "llr.npy", b"Heard once.")
+    piped = ["-", "--sample_format=float32", *OSD, f"--out={out}"]
+    stream = io.BytesIO(np.load(path).astype("<f4").tobytes())
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(stream))
+    decode.main(piped)
+    stream.seek(0)
+    for _ in range(2):
+        kept = results(out)
+        for flags in (piped, [path, *OSD, f"--out={out}"]):
+            with pytest.raises(so.InputError, match="already holds"):
+                decode.main(flags)
+        assert results(out) == kept and kept["decoded.bin"] == b"Heard once." and not stream.tell()
+        (out / "decoded.json").unlink(missing_ok=True)  # Earlier releases wrote none.
+
+
+@pytest.mark.slow
+def test_a_run_that_fails_or_finds_nothing_neither_blocks_nor_replaces(tmp_path):
+    out, good = tmp_path / "out", capture(tmp_path / "good.npy", b"A good capture.")
+    flags, damaged = [*OSD, f"--out={out}"], tmp_path / "damaged.f32"
+    np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=1024))
+    decode.main([str(tmp_path / "noise.npy"), *flags])
+    np.append(np.tile(np.load(good).ravel(), 1100), np.nan).astype("<f4").tofile(damaged)
+    with pytest.raises(so.InputError, match="NaN"):
+        decode.main([str(damaged), *flags])
+    assert read_csv(out / "blocks.csv")
+    decode.main([good, *flags])
+    kept = results(out)
+    for bad in ([str(damaged)], [str(tmp_path / "absent.npy")], [good, "--offset=9999"]):
+        with pytest.raises(so.InputError):
+            decode.main([*bad, *flags])
+    assert results(out) == kept and kept["decoded.bin"] == b"A good capture."
+
+
+def test_a_folder_that_a_run_is_writing_is_refused(tmp_path):
+    with files.locked(tmp_path), pytest.raises(so.InputError, match="another run is writing"):
+        decode.main([capture(tmp_path / "llr.npy", b"Second."), *OSD, f"--out={tmp_path}"])

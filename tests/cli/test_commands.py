@@ -5,7 +5,7 @@ from support import read_csv, run
 import semosd_jax as so
 from semosd_jax.cli import options
 from semosd_jax.montecarlo.results.paper import matching_bler
-from sims import bler, decode, paper, send
+from sims import bler, decode, paper, send, speed
 from training import finetune
 
 TEXT = "A man is playing a guitar, café  "
@@ -155,6 +155,19 @@ def test_speed_reports_each_case(tmp_path):
     assert (
         int(rows[0]["block_errors"]) > int(rows[1]["block_errors"]) > int(rows[2]["block_errors"])
     )
+
+
+@pytest.mark.slow
+def test_only_the_same_timing_replaces_results(tmp_path, monkeypatch):
+    monkeypatch.setattr(speed.jax.config, "update", lambda *_: None)  # The cache stays on.
+    monkeypatch.setattr(speed.timing, "_matmul_gflops", lambda: 1.0)
+    flags = "--decoders=osd --order=0 --blocks=4 --latency_blocks=0 --peer_seconds=0"
+    for _ in range(2):
+        speed.main([*flags.split(), "--ebn0=2", f"--out={tmp_path}"])
+    kept = (tmp_path / "speed.csv").read_bytes()
+    with pytest.raises(so.InputError, match=r"already holds speed\.csv"):
+        speed.main([*flags.split(), "--ebn0=3", f"--out={tmp_path}"])
+    assert (tmp_path / "speed.csv").read_bytes() == kept
 
 
 def test_the_papers_points_appear_only_in_its_setting():
