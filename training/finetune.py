@@ -4,15 +4,18 @@ python -m training.finetune --init=google/byt5-small --corpus=snli --out=runs/by
 python -m training.finetune --model=causal --corpus=sentences.txt --out=runs/causal
 """
 
+import os
+import shlex
+import subprocess
 from collections.abc import Sequence
-
-import jax
+from pathlib import Path
 
 from semosd_jax.cli import flags, hardware, options, process, stopping, terminal
 from semosd_jax.cli.flags import Flag
+from semosd_jax.runtime import devices
 from semosd_jax.training import run
 from semosd_jax.training.loop import Metrics
-from semosd_jax.training.plan import make_plan
+from semosd_jax.training.plan import HELD_OUT_FILE, make_plan
 
 FLAGS = {
     "model": Flag(str, "denoiser", "denoiser (for --prior); causal or general (for --lm)."),
@@ -47,6 +50,16 @@ def _show(row: Metrics) -> str:
     return f"validation {row.validation_loss:.4f} nats a byte, {row.validation_accuracy:.1%} right"
 
 
+def _sweep_command(model: str, out: Path) -> str:
+    """A sweep of the saved model over the sentences that were held out, quoted for the shell."""
+    # A bare name might be a bundled model's.
+    where = os.path.join(os.curdir, out) if str(out) == out.name else str(out)
+    own = [f"--prior={where}"] if model == "denoiser" else ["--decoders=map", f"--lm={where}"]
+    text = [f"--corpus={out / HELD_OUT_FILE}", "--column=text", "--sentence_bytes=all"]
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join(["python", "-m", "sims.bler", *own, *text])
+
+
 @process.command
 def main(argv: Sequence[str]) -> None:
     """Runs the command."""
@@ -60,7 +73,7 @@ def main(argv: Sequence[str]) -> None:
     terminal.say(f"Model: {args.model} from {args.init}, {plan.parameters:,} parameters")
     terminal.say(f"Corpus: {plan.corpus}\nValidation: {plan.validation}")
     steps, size = plan.recipe.steps, plan.recipe.batch_size
-    terminal.say(f"{steps:,} steps of {size} on {jax.device_count()} device(s)")
+    terminal.say(f"{steps:,} steps of {size} on {len(devices.in_use())} device(s)")
     checkpoint, model = (size / 1e6 for size in plan.disk_bytes)
     terminal.say(
         f"Space: {2 * checkpoint + model:,.0f} MB, for the model and two checkpoints of "
@@ -78,9 +91,12 @@ def main(argv: Sequence[str]) -> None:
 
         history = run.run(plan, on_step).history
     terminal.say(f"Before: {_show(history[0])}\nAfter:  {_show(history[-1])}")
-    flag = "--prior" if args.model == "denoiser" else "--decoders=map --lm"
-    where = f"./{plan.out}" if str(plan.out) in ("general", "snli") else plan.out
-    terminal.say(f"Saved. Try it: python -m sims.bler {flag}={where}")
+    terminal.say(f"Saved. Try it: {_sweep_command(args.model, plan.out)}")
+    seen = "" if args.init == "scratch" else f", but {args.init} may have seen them"
+    terminal.say(
+        f"That sweep sends the {len(plan.validation.sentences):,} validation sentences. This run "
+        f"neither trained on them nor chose a checkpoint by them{seen}."
+    )
     if args.corpus == "demo":
         terminal.say("The demo corpus only shows the steps; a useful model needs a larger one.")
 

@@ -39,9 +39,19 @@ def compiling_for(absent: Sequence[Any]) -> Iterator[None]:
         jax.clear_caches()
 
 
+def in_use() -> Sequence[Any]:
+    """The devices that programs are traced for: all, unless `jax.default_device` names some."""
+    chosen = jax.default_device.value
+    if len(_target):
+        return _target
+    if chosen is None or jax.process_count() > 1:
+        return jax.devices()
+    return jax.devices(chosen) if isinstance(chosen, str) else [chosen]
+
+
 def backend() -> str:
     """The platform that programs are traced for."""
-    return _target[0].platform if len(_target) else jax.default_backend()
+    return in_use()[0].platform
 
 
 def for_backend(blocks: int) -> int:
@@ -55,8 +65,8 @@ def chunk_size(rows: int) -> int:
 
 
 def mesh() -> Mesh:
-    """All devices in a row."""
-    return Mesh(np.array(_target if len(_target) else jax.devices()), ("batch",))
+    """The devices in use, in a row."""
+    return Mesh(np.array(in_use()), ("batch",))
 
 
 def place(tree: Tree, spec: PartitionSpec) -> Tree:
@@ -122,11 +132,11 @@ def _processor() -> str:
 
 def describe() -> dict[str, Any]:
     """The devices, for a run's record."""
-    first = jax.devices()[0]
+    first = in_use()[0]
     return {
         "platform": first.platform,
         "kind": _processor() if first.platform == "cpu" else first.device_kind,
         "cores": cores.usable(),
-        "devices": jax.device_count(),
+        "devices": len(in_use()),
         "processes": jax.process_count(),
     }

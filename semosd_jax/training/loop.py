@@ -20,7 +20,7 @@ from semosd_jax.io import files
 from semosd_jax.runtime import devices
 from semosd_jax.training import step as steps
 from semosd_jax.training.batches import Batch, Sampler
-from semosd_jax.training.plan import ENCODER_MARK, Plan
+from semosd_jax.training.plan import ENCODER_MARK, HELD_OUT_FILE, Plan
 
 TRAINING_VERSION = 1
 _VALIDATE_EVERY = 250  # Steps.
@@ -50,7 +50,8 @@ def claim_folder(out: Path, settings: dict[str, Any]) -> bool:
         unknown = is_old_digest and settings["init"].startswith(ENCODER_MARK)
         files.check_same_settings(out, stored, settings | {"init": old} if unknown else settings)
         return not unknown
-    if any((out / name).exists() for name in ("config.json", "checkpoints", "metrics.csv")):
+    written = "config.json", "checkpoints", "metrics.csv", HELD_OUT_FILE
+    if any((out / name).exists() for name in written):
         raise InputError(f"{out} already holds a model or run: choose another --out")
     files.write_versioned(record, "training", TRAINING_VERSION, {"settings": settings})
     return True

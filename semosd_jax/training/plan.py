@@ -14,12 +14,14 @@ from semosd_jax.priors import byt5, weights
 from semosd_jax.priors.causal import CausalConfig, CausalModel
 from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
 from semosd_jax.priors.t5 import T5Config
+from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
 from semosd_jax.text.corpus import Corpus, load_corpus
 from semosd_jax.training import batches
 from semosd_jax.training.step import Recipe, make_optimizer
 
 VALIDATION_EXAMPLES = 4096
+HELD_OUT_FILE = "held_out_sentences.jsonl"  # Not lines, since a sentence may hold line breaks.
 ENCODER_MARK = "encoder-"  # Before a digest of a T5 checkpoint alone.
 FINE_TUNING = Recipe(0, 32, 1e-4, "adamw", 0.01, freeze=4)  # The paper's.
 
@@ -184,8 +186,8 @@ def _corpora(
 
 def _check_recipe(recipe: Recipe, model: Denoiser | CausalModel) -> None:
     check_integer("--batch_size", recipe.batch_size, 1, 2**16)
-    if recipe.batch_size % jax.device_count():
-        raise InputError(f"--batch_size must be a multiple of the {jax.device_count()} devices")
+    if recipe.batch_size % (count := len(devices.in_use())):
+        raise InputError(f"--batch_size must be a multiple of the {count} devices")
     check_choice("--optimizer", recipe.optimizer, ("adamw", "muon"))
     check_range("--learning_rate", recipe.learning_rate, 1e-12, 1)
     layers = model.config.encoder.num_layers if isinstance(model, Denoiser) else 0

@@ -1,6 +1,7 @@
 """Training in one call."""
 
 import inspect
+import json
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from semosd_jax.priors.denoiser import Denoiser
 from semosd_jax.runtime import devices
 from semosd_jax.text.corpus import Corpus
 from semosd_jax.training import batches, loop
-from semosd_jax.training.plan import VALIDATION_EXAMPLES, Plan, make_plan
+from semosd_jax.training.plan import HELD_OUT_FILE, VALIDATION_EXAMPLES, Plan, make_plan
 
 Progress = Callable[[int, list[loop.Metrics]], None]
 
@@ -60,6 +61,8 @@ def run(plan: Plan, progress: Progress) -> Trained:
         model.trigram.fit(batches.running_text(plan.corpus.sentences, np.random.default_rng(0)))
     if devices.is_leader():
         weights.save_model(model, plan.out, plan.half)
+        lines = (json.dumps({"text": own.decode()}) + "\n" for own in held_out.sentences)
+        files.write_bytes(plan.out / HELD_OUT_FILE, "".join(lines).encode())
     return Trained(model, history)
 
 
