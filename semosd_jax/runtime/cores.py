@@ -118,6 +118,17 @@ def fitting(size: int) -> int:
     return max(min(usable(), free_bytes() // 2 // size), 1)
 
 
+def _on_own_device(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For another thread, which would not see the caller's `jax.default_device`."""
+    device = jax.default_device.value
+
+    def placed(*arguments: Any) -> Result:
+        with jax.default_device(device):
+            return function(*arguments)
+
+    return placed
+
+
 def in_order(
     function: Callable[[Item], Result], items: Iterable[Item], count: int
 ) -> Generator[Result, None, None]:
@@ -128,7 +139,7 @@ def in_order(
     pool, pending = ThreadPoolExecutor(count), collections.deque[Future[Result]]()
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(_on_own_device(function), item))
             if len(pending) >= 2 * count:
                 yield pending.popleft().result()
         while pending:
@@ -170,7 +181,7 @@ def side_by_side(tasks: Iterable[Task], count: int) -> None:
                 go_on(0, *new, None)
             while ready and len(running) < count:
                 turn = heapq.heappop(ready)
-                running[pool.submit(turn.piece)] = turn
+                running[pool.submit(_on_own_device(turn.piece))] = turn
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
