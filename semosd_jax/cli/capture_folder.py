@@ -80,7 +80,7 @@ def _identify(args: SimpleNamespace, n: int) -> str:
     row, digest, count = layout.period if len(layout.sync) else n, hashlib.sha256(), 0
     try:
         for chunk in read_capture(args.file, n, sample_format=args.sample_format, row=row):
-            digest.update(np.ascontiguousarray(chunk.values, "<f8"))
+            digest.update(np.asarray(chunk.values, "<f8").tobytes())
             count += 1
     except InputError:
         if not count:

@@ -14,6 +14,7 @@ from support import ROOT, Ascii, public_decoders, run, text_blocks
 
 import semosd_jax as so
 from semosd_jax import ft8
+from semosd_jax.runtime import cores
 from semosd_jax.text.corpus import load_corpus
 
 CODE = so.get_code("rs16_8")
@@ -88,7 +89,8 @@ def test_a_decoder(device, name):
 
 
 @pytest.mark.accelerator
-def test_more_blocks_than_a_batch_stay_on_the_device(device):
+def test_more_blocks_than_a_batch_stay_on_the_device(device, monkeypatch):
+    monkeypatch.setattr(cores, "workers", lambda _: 2)  # Threads, as on an accelerator.
     _, llr, _ = text_blocks(CODE, 256, 5.0)
     many = np.tile(llr, (so.BM(CODE).batch_size // 100, 1))
     found, expected = on_both(device, lambda: so.BM(CODE)(many).codeword)

@@ -23,9 +23,9 @@ from semosd_jax.receivers.capture.evidence import mixed
 _BYTES, _ASCII = np.arange(256), range(0x20, 0x7F)
 _UTF8 = re.compile(rb"[\xc2-\xdf].|[\xe0-\xef]..?", re.DOTALL), range(0x80, 0xC0)
 _EUC = re.compile(rb"[\xa1-\xfe].", re.DOTALL), range(0xA1, 0xFF)
+_OTHERS = (" ", 0.06), (_ASCII, 0.06)
 # Characters of several bytes: a pattern for one, the range of its later bytes, and the law of first
 # bytes. Latin with accents, other alphabets, and East Asian scripts in UTF-8 and in EUC.
-_OTHERS = (" ", 0.06), (_ASCII, 0.06)
 _SCRIPTS = [
     (*_UTF8, 0.9 * byte_laws.TEXT[:, 0] / 256 + law_of((range(0xC3, 0xC6), 0.1))),
     (*_UTF8, law_of((range(0xCE, 0xDC), 0.7), (" ", 0.2), (_ASCII, 0.1))),
@@ -102,6 +102,8 @@ def text_odds(llr: Float[np.ndarray, "bytes 8"]) -> float:
     running = _as_running_text(llr, data.tobytes())
     once = 1 / np.maximum(np.bincount(data, is_heard, 256)[data], 1)
     distinct = _log_mean(once @ np.log((1 - _RARE) * np.exp(running) + _RARE))
+    if distinct < 0:  # Most binary data ends here, before the costly part.
+        return float(distinct)
     by_width = _by_columns(llr, data, is_heard)
     lines = mixed(_LINE_PRIOR, by_width[:_LINES, -len(_LINE_PRIOR) :])
     text = np.logaddexp(_log_mean(running.sum(0)), _log_mean(lines))

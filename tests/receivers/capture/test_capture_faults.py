@@ -202,8 +202,7 @@ def test_memory_does_not_grow_with_the_blocks(tmp_path, rng):
         return most
 
     llr = burst(RS, rng, count=1000)[1]
-    with pytest.warns(so.InputWarning, match="raw float32"):
-        assert peak(12) < peak(5) + 2**21
+    assert peak(12) < peak(5) + 2**21
 
 
 @pytest.mark.parametrize(

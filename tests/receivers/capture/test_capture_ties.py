@@ -113,3 +113,10 @@ def test_a_flag_a_sync_word_or_a_crc_settles_the_sign_of_numbers(crc, options):
 def test_numbers_keep_the_sign_that_text_before_them_showed():
     sent, sure = heard(so.OSD(BCH, 2), TEXTS["english"][:96] + next(lookalikes()), -1)
     assert sure[:12] == sent[:12] and set(sure) <= set(sent)
+
+
+@pytest.mark.slow
+def test_a_short_text_shows_the_sign_of_binary_data_after_it():
+    data = TEXTS["english"][:32] + np.random.default_rng(0).bytes(128)
+    sent, sure = heard(so.OSD(BCH, 2), data, -1)
+    assert sure == sent
