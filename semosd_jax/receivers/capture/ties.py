@@ -13,9 +13,9 @@ from semosd_jax.receivers.capture.evidence import Evidence, message_bytes
 from semosd_jax.receivers.capture.stream import Windows
 from semosd_jax.receivers.capture.text_odds import text_odds
 
-# Bytes that are judged together: many for weak or dull text, and few for text beside other data.
-_STRETCHES = 96, 32
-_EVIDENT = 7.0  # Log odds. Set on simulated numbers of many kinds, and on validation text.
+# Bytes that are judged together, and the log odds that they must reach. A short stretch finds text
+# beside other data, but shows less of a record. Set on simulated numbers and on validation text.
+_STRETCHES = (96, 7.0), (32, 12.0)
 _NO_BLOCK = -3.0  # In nats. A window that fits the code worse than this is taken for a gap.
 _SURE_BIT = 10.0  # An LLR.
 
@@ -35,12 +35,12 @@ def is_text(
     found = np.zeros(rounds, bool)
     if code.k % 8 == 0:
         llr = _message_llrs(code, windows, evidence, np.pad(path, (earlier, 0)))
-        for size in _STRETCHES:
+        for size, evident in _STRETCHES:
             length = min(max(8 * size // code.k, 1), rounds)
             for first in [*range(earlier, rounds - length, max(length // 2, 1)), rounds - length]:
                 own = slice(first, first + length)
                 if not found[own].all():
-                    found[own] |= text_odds(llr[own].reshape(-1, 8)) > _EVIDENT
+                    found[own] |= text_odds(llr[own].reshape(-1, 8)) > evident
     return found[earlier:]
 
 
