@@ -17,7 +17,7 @@ from semosd_jax.receivers.capture.layout import Layout
 
 DECODED_VERSION = 1
 _RECORD, _RESULTS = "decoded.json", ("blocks.csv", "decoded.bin", "messages.txt")
-_LIVE, _DAMAGED = "live", "damaged"  # In place of a digest.
+_LIVE = "live"  # In place of a digest.
 
 
 class CaptureFolder(NamedTuple):
@@ -59,7 +59,7 @@ class CaptureFolder(NamedTuple):
 
 @contextlib.contextmanager
 def claimed(args: SimpleNamespace, n: int) -> Iterator[CaptureFolder | None]:
-    """`--out`, if it is given. It may hold results of this capture, or part of a damaged file's."""
+    """`--out`, if it is given. It may hold results of this capture, and of no other."""
     if not args.out:
         yield None
         return
@@ -67,9 +67,8 @@ def claimed(args: SimpleNamespace, n: int) -> Iterator[CaptureFolder | None]:
     capture = _identify(args, n)
     if (path / _RECORD).exists():
         stored = files.read_versioned(path / _RECORD, "decoded", DECODED_VERSION).get("capture")
-    may_replace = stored == _DAMAGED or stored == capture != _LIVE
-    with out_folder.claimed(path, _RESULTS, may_replace) as holds_results:
-        yield CaptureFolder(path, capture, holds_results and stored != _DAMAGED)
+    with out_folder.claimed(path, _RESULTS, stored == capture != _LIVE) as holds_results:
+        yield CaptureFolder(path, capture, holds_results)
 
 
 def _identify(args: SimpleNamespace, n: int) -> str:
@@ -83,7 +82,6 @@ def _identify(args: SimpleNamespace, n: int) -> str:
             digest.update(np.asarray(chunk.values, "<f8").tobytes())
             count += 1
     except InputError:
-        if not count:
+        if not count:  # Otherwise what comes before the damage is still decoded.
             raise
-        return _DAMAGED  # What comes before the damage is still decoded.
     return digest.hexdigest()

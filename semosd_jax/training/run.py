@@ -61,7 +61,8 @@ def run(plan: Plan, progress: Progress) -> Trained:
         model.trigram.fit(batches.running_text(plan.corpus.sentences, np.random.default_rng(0)))
     if devices.is_leader():
         weights.save_model(model, plan.out, plan.half)
-        lines = (json.dumps({"text": own.decode()}) + "\n" for own in held_out.sentences)
+        texts = (own.decode(errors="replace") for own in held_out.sentences)
+        lines = (json.dumps({"text": text}) + "\n" for text in texts)
         files.write_bytes(plan.out / HELD_OUT_FILE, "".join(lines).encode())
     return Trained(model, history)
 

@@ -138,8 +138,9 @@ def test_a_run_that_fails_or_finds_nothing_neither_blocks_nor_replaces(tmp_path)
     decode.main([str(tmp_path / "noise.npy"), *flags])
     np.append(np.tile(np.load(good).ravel(), 1100), np.nan).astype("<f4").tofile(damaged)
     with pytest.raises(so.InputError, match="NaN"):
-        decode.main([str(damaged), *flags])
-    assert read_csv(out / "blocks.csv")
+        decode.main([str(damaged), *OSD, f"--out={tmp_path / 'part'}"])
+    with pytest.raises(so.InputError, match="already holds"):  # The blocks before the damage stay.
+        decode.main([good, *OSD, f"--out={tmp_path / 'part'}"])
     decode.main([good, *flags])
     kept = results(out)
     for bad in ([str(damaged)], [str(tmp_path / "absent.npy")], [good, "--offset=9999"]):

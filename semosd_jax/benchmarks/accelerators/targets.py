@@ -44,7 +44,7 @@ TARGETS = {
     "v5e-4": Target("tpu", _V5E_BYTES, "v5e:2x2", {}),
     "t4": Target("cuda", _T4_BYTES, "t4", {"target_config": _T4, "topology": "1x1x1"}),
 }
-_PACKAGES = {"tpu": "libtpu", "cuda": "jax-cuda12-pjrt"}
+_PACKAGES = {"tpu": "libtpu", "cuda": "jax-cuda12-pjrt jax-cuda13-pjrt"}
 
 
 def devices_of(name: str) -> list[Any]:
@@ -53,12 +53,9 @@ def devices_of(name: str) -> list[Any]:
 
     check_choice("target", name, tuple(TARGETS))
     target = TARGETS[name]
-    try:
-        importlib.metadata.version(_PACKAGES[target.platform])
-    except importlib.metadata.PackageNotFoundError:
-        raise InputError(
-            f"{name} needs its compiler: install the extra named {target.platform}"
-        ) from None
+    packages = _PACKAGES[target.platform].split()
+    if not any(list(importlib.metadata.distributions(name=own)) for own in packages):
+        raise InputError(f"{name} needs its compiler: install the extra named {target.platform}")
     os.environ.update(_NO_TPU if target.platform == "tpu" else {})
     try:
         found = topologies.get_topology_desc(
