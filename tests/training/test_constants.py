@@ -16,7 +16,7 @@ from training import constants
 class TooSure(so.MAP):
     @property
     def cascade(self):
-        wrong = Calibration((0.002,) * 5, (0.002,) * 5, 2.0, poor_channel=(10.0, 0.01))
+        wrong = Calibration((0.002,) * 5, (0.002,) * 5, 2.0, poor_channel=(10.0, 0.01, 0.1))
         return dataclasses.replace(super().cascade, calibration=wrong)
 
 

@@ -22,7 +22,7 @@ CANDIDATES = 16  # On SNLI's validation split, lookahead gains nothing from more
 FOLLOWERS = 3  # Of the next block's candidates, how many are weighed behind each of those.
 # Fitted as `MAP`'s was, on streams of five validation files. A wrong block misleads the model on
 # the next, so a stream misses more.
-_CALIBRATION = Calibration(poor_channel=(7.6, 0.54))
+_CALIBRATION = Calibration(poor_channel=(7.6, 0.54, 0.0))
 
 
 class Found(NamedTuple):

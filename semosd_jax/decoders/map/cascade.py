@@ -177,8 +177,8 @@ class Cascade:
             jnp.log(jnp.asarray(own, jnp.float32))[progress.stage]
             for own in (shares.missed_text, shares.missed_uniform)
         )
-        poor = confidence.missed_on_poor_channel(found.block.llr, self.code.k, shares.poor_channel)
-        text = jnp.logaddexp(text, poor)
+        own = found.block.llr, self.code.k, found.block.source, shares.poor_channel
+        text = jnp.logaddexp(text, confidence.missed_on_poor_channel(*own))
         missed = jnp.logaddexp(text + progress.untried_text, uniform + progress.untried_uniform)
         return self._hedged(progress.best, missed, found.block)
 

@@ -30,29 +30,35 @@ class Calibration(NamedTuple):
       missed_uniform: The same for uniform data, which no beam looks for.
       temperature: T. On new text a model is too sure of its choice.
       hedges: For `hedged`, which takes the place of T on a weak code.
-      poor_channel: The slope and the threshold in `missed_on_poor_channel`.
+      poor_channel: The three constants of `missed_on_poor_channel`.
     """
 
     missed_text: Any = (0.15, 0.4, 0.1, 0.01, 0.005)
     missed_uniform: Any = (0.15, 0.4, 0.4, 0.4, 0.4)
     temperature: Any = 0.7
     hedges: Any = (0.03, 0.25)
-    poor_channel: Any = (10.5, 0.44)
+    poor_channel: Any = (10.5, 0.42, 1.5)
 
 
 def missed_on_poor_channel(
-    llr: Float[Array, "batch n"], k: int, constants: Any
+    llr: Float[Array, "batch n"], k: int, source: sources.Source, constants: Any
 ) -> Float[Array, " batch"]:
     """The log of a share of the untried text mass that is missed on top of `missed_text`.
 
     The less of the message the channel carries, the more often a search misses, and the further
-    the model's estimate of what it missed falls short. So the share is exp(slope (threshold - q)),
-    where q is the block's mutual information over k, and it can pass 1.
+    the model's estimate of what it missed falls short. So the share is exp(a (b - q) + c u), and
+    can pass 1. q is the block's mutual information over k, and u is 1 behind unfamiliar text.
     """
     size = jnp.abs(llr)
     odds = jnp.exp(-size)
     entropy = jnp.log1p(odds) + size * odds / (1 + odds)
-    return constants[0] * (constants[1] - (1 - entropy / math.log(2)).sum(1) / k)
+    (a, b, c), q = constants, (1 - entropy / math.log(2)).sum(1) / k
+    return a * (b - q) + c * _is_unfamiliar(source)
+
+
+def _is_unfamiliar(source: sources.Source) -> Float[Array, " batch"]:
+    """From 0 to 1, as the context's surprisal passes that of familiar text."""
+    return jax.nn.sigmoid(4 * (source.surprisal - _FAMILIAR_NATS))
 
 
 def log_odds(score: Float[Any, "*batch count"], missed: Float[Any, "*batch"], xp: Any = jnp) -> Any:
@@ -75,12 +81,11 @@ def hedged(
     """`missed` on a weak code, whose competing candidates differ in a byte or two.
 
     There a model is too sure of text that it does not know. So a share of the competitors' mass
-    under a prior half as sharp is added. The share rises from one of `hedges` to the other as the
-    context's surprisal passes that of familiar text.
+    under a prior half as sharp is added. The share rises from one of `hedges` to the other behind
+    unfamiliar text.
     """
     flat = (score - distance) / 2
     log_wrong = jax.nn.logsumexp(flat[:, 1:], 1) - jax.nn.logsumexp(flat, 1)
     is_text = 1 - jnp.exp(source.log_weight[:, sources.UNIFORM])
-    unfamiliar = is_text * jax.nn.sigmoid(4 * (source.surprisal - _FAMILIAR_NATS))
-    share = hedges[0] + unfamiliar * (hedges[1] - hedges[0])
+    share = hedges[0] + is_text * _is_unfamiliar(source) * (hedges[1] - hedges[0])
     return jnp.logaddexp(missed, score[:, 0] + jnp.log(share) + log_wrong)
