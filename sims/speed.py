@@ -7,7 +7,6 @@ import contextlib
 import copy
 import itertools
 from collections.abc import Sequence
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,9 +17,8 @@ from semosd_jax.cli import flags, hardware, options, out_folder, process, setup,
 from semosd_jax.cli.flags import Flag
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError, check_integer, check_range
-from semosd_jax.io import files, paths
+from semosd_jax.io import paths
 from semosd_jax.montecarlo.trials import Trials
-from semosd_jax.runtime import devices
 
 FLAGS = {
     **options.shared(*options.CODE, *options.CHANNEL, "decoders", *options.POINTS),
@@ -72,15 +70,6 @@ def _measure(
     return rows, about
 
 
-def _is_rerun(out: Path, args: SimpleNamespace) -> bool:
-    """Whether the timings in `out` were taken with these flags on this hardware."""
-    if not (out / "speed.json").exists():
-        return False
-    stored = files.read_versioned(out / "speed.json", "speed", timing.SPEED_VERSION)
-    is_same = {**stored.get("flags", {}), "out": args.out} == vars(args)
-    return is_same and stored.get("devices") == devices.describe()
-
-
 @process.command
 def main(argv: Sequence[str]) -> None:
     """Runs the command."""
@@ -94,10 +83,10 @@ def main(argv: Sequence[str]) -> None:
     points = options.points(args, trials.code.rate, "0,2")
     plan = timing.Plan(points, args.blocks, args.latency_blocks, args.peer_seconds)
     cases, out = _cases(args, trials), args.out and paths.local(args.out)
-    results = "speed.csv", "speed.json"
-    with (
-        out_folder.claimed(out, results, _is_rerun(out, args)) if out else contextlib.nullcontext()
-    ):
+    with contextlib.ExitStack() as held:
+        if out:
+            is_rerun = timing.is_rerun(out, vars(args))
+            held.enter_context(out_folder.claimed(out, ("speed.csv", "speed.json"), is_rerun))
         rows, about = _measure(args, cases, trials, plan)
         if out:
             timing.save(out, rows, {"flags": vars(args), **about})

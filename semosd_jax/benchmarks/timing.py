@@ -149,3 +149,12 @@ def save(out: Path, rows: list[Row], about: dict[str, Any]) -> None:
     """Writes `speed.csv` and `speed.json`."""
     files.write_csv(out / "speed.csv", Row._fields, rows)
     files.write_versioned(out / "speed.json", "speed", SPEED_VERSION, about)
+
+
+def is_rerun(out: Path, settings: dict[str, Any]) -> bool:
+    """Whether `out` holds timings that were taken with these settings on this hardware."""
+    if not (out / "speed.json").exists():
+        return False
+    stored = files.read_versioned(out / "speed.json", "speed", SPEED_VERSION)
+    is_same = {**stored.get("flags", {}), "out": settings["out"]} == settings
+    return is_same and stored.get("devices") == devices.describe()

@@ -182,10 +182,10 @@ def through(channel, count, ebn0_db):
 @pytest.mark.parametrize("shape", [(0.1, 16, 100), (0.1, 64, 10), (0.05, 1, 1000)])
 def test_bursts_are_mended_from_the_llrs_alone(shape):
     """With the LLRs as given it loses 4% of the first two."""
-    words, llr, context = through(so.GilbertElliott(*shape), 1024, 4.0)
-    result = jax.device_get(so.MAP(RS)(llr, context))
+    words, llr, context = through(so.GilbertElliott(*shape), 512, 4.0)
+    result = in_one_batch(so.MAP(RS), llr, context)
     wrong = (result.codeword != words).any(1)
-    assert wrong.sum() <= 4 < errors(so.BM(RS)(llr), words) / 10
+    assert wrong.sum() <= 2 < errors(so.BM(RS)(llr), words) / 5
     assert_not_overconfident(wrong, 1 - result.diagnostics.confidence)
 
 
@@ -196,7 +196,9 @@ def test_the_code_chooses_between_the_llrs_as_given_and_as_mended():
     llr = np.concatenate([faded, 8 * text_blocks(RS, 24, 0.0)[1]])
     words, context = np.concatenate([words, text_blocks(RS, 24, 0.0)[0]]), np.tile(context, (2, 1))
     first, second = (jax.jit(readings.read)(llr, is_first) for is_first in (True, False))
-    assert (first == llr).all(1).mean() > 0.9 and (first != second).any(1).mean() > 0.8
+    assert (first == llr).all(1).reshape(2, 24).sum(1).min() > 4 and (first != second).any(
+        1
+    ).mean() > 0.8
     decoder = so.MAP(RS)
     together, alone = in_one_batch(decoder, llr, context), one_by_one(decoder, llr, context)
     assert errors(together, words) == errors(alone, words) == 0

@@ -96,7 +96,7 @@ def test_an_accelerators_sizes_give_the_same_words(monkeypatch):
     usual = so.simulate(so.OSD(GOLAY, 3), 2, corpus="random")
     jax.clear_caches()
     with monkeypatch.context() as patch:
-        patch.setattr(devices.jax, "default_backend", lambda: "tpu")
+        patch.setattr(devices, "backend", lambda: "tpu")
         assert decoders[1].batch_size == 16_384
         found = [decode_flat(decoder, llr.astype("f4"), context).codeword for decoder in decoders]
         large = so.simulate(so.OSD(GOLAY, 3), 2, corpus="random")

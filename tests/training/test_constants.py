@@ -23,8 +23,8 @@ class TooSure(so.MAP):
 @pytest.mark.slow
 def test_the_fit_mends_constants_that_are_too_sure():
     code = so.get_code("rs16_8")
-    blocks = text_blocks(code, 1024, -2.5)
-    batches = zip(*(np.split(x, 8) for x in blocks), strict=True)
+    blocks = text_blocks(code, 2048, -2.5)
+    batches = zip(*(np.split(x, 16) for x in blocks), strict=True)
     fit = fit_confidence(TooSure(code, 0), batches)
     _, (counted, (before, after)) = fit.measures.items()
     errors = int(counted.split()[3])

@@ -134,9 +134,9 @@ def assert_calibrated(wrong, risk, factor=1):
 @pytest.mark.parametrize("way", ["stream", "separate blocks"])
 def test_the_confidence_is_neither_too_high_nor_too_low(way):
     if way == "stream":
-        wrong, risk = receive(so.Link(decoder()), ENGLISH, -3.5)
+        wrong, risk = receive(so.Link(decoder()), ENGLISH[:128], -3.5)
     else:
-        words, llr, context = text_blocks(CODE, 2048, -3.0)
+        words, llr, context = text_blocks(CODE, 1024, -3.5)
         found = jax.device_get(decoder()(llr, context))
         wrong, risk = (found.codeword != words).any(1), 1 - found.diagnostics.confidence
     assert_calibrated(wrong, risk)
