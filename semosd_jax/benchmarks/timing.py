@@ -16,7 +16,7 @@ from semosd_jax.decoders.base import Decoder, decode_flat, has_long_program
 from semosd_jax.io import files
 from semosd_jax.montecarlo.results.run_file import environment
 from semosd_jax.montecarlo.trials import Trials
-from semosd_jax.runtime import compiler, cores
+from semosd_jax.runtime import compiler, cores, devices
 
 SPEED_VERSION = 1
 

@@ -29,7 +29,8 @@ def test_the_fit_mends_constants_that_are_too_sure():
     _, (counted, (before, after)) = fit.measures.items()
     errors = int(counted.split()[3])
     assert before < errors / 3 and after == pytest.approx(errors, rel=0.3) and errors > 20
-    assert fit.constants["missed_text"][1][1] > 0.05
+    slope, threshold, _ = fit.constants["poor_channel"][1]
+    assert np.exp(slope * (threshold - 0.64)) > 0.01  # The share that it adds at this Eb/N0.
     assert fit.constants["missed_text"][1][4] == pytest.approx(0.002, rel=0.01)  # Never reached.
 
 
