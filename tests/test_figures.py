@@ -51,9 +51,8 @@ def test_traffic():
     ours = where(TRAFFIC, decoder="adaptive")
     assert_says("docs/traffic.md", *traffic_table())
     *seven, ais = ours
-    for rows in (seven, [ais]):
-        errors, expected = total(rows, "block_errors"), total(rows, "expected_errors")
-        assert_says("docs/traffic.md", f"{errors:.0f} errors where it expected {expected:.0f}")
+    means = (f"{total(rows, 'block_errors') / int(ais['seeds']):.0f}" for rows in (seven, [ais]))
+    assert_says("docs/traffic.md", "averaged " + " and ".join(means))
     best, worst = (rate(pick(map(lost, seven))) for pick in (min, max))
     assert_says("README.md", f"{best} to {worst}", f"{lost(ais):.0%} of AIS")
     assert all(0.445 < lost(row) < 0.465 for row in where(TRAFFIC, decoder="osd"))
