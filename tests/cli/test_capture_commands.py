@@ -65,6 +65,7 @@ def test_doubts_and_gaps_are_shown_in_a_pipe(monkeypatch, capsys):
     assert "block 13 " in err
 
 
+@pytest.mark.slow
 def test_a_capture_that_does_not_fit_leaves_empty_files(tmp_path, capsys):
     np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=4096))
     decode.main([str(tmp_path / "noise.npy"), *OSD, f"--out={tmp_path}"])

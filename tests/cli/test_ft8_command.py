@@ -26,6 +26,8 @@ from semosd_jax.io.ft8_logs import Line, read_log
 from semosd_jax.receivers.ft8 import picture, traffic, weights
 from sims import ft8
 
+pytestmark = pytest.mark.slow
+
 DRAW = picture.Waterfall.save
 
 

@@ -18,6 +18,8 @@ import semosd_jax as so
 from semosd_jax.montecarlo import fingerprint, identity
 from semosd_jax.priors.rescorer import Pretrained
 
+pytestmark = pytest.mark.slow
+
 CODE = so.get_code("bch15_7")
 SOURCE = """
 import dataclasses, functools
@@ -105,7 +107,6 @@ def test_what_changes_no_decision_is_not():
     assert used.cached and used.code.digest and used.inner(np.ones(7)) and contents(used) == before
 
 
-@pytest.mark.slow
 def test_another_process_gives_the_same_digest(tmp_path):
     (tmp_path / "mine.py").write_text(SOURCE)
     script = "import mine; from semosd_jax.montecarlo import fingerprint as f, identity; "

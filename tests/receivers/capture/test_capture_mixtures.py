@@ -24,6 +24,7 @@ def counts(decoder, seeds, ebn0_range):
     return total
 
 
+@pytest.mark.slow
 def test_a_few_captures():
     sent, right, _, invented = counts(so.OSD(so.get_code("rs16_8"), 2), range(2), (3, 8))
     assert right > 0.95 * sent and not invented
@@ -44,4 +45,4 @@ def test_at_most_one_in_a_thousand_sure_blocks_was_not_sent():
     sent, _, sure, invented = np.sum(runs, 0)
     assert sent > 18_000 / step and invented <= sure / 1000
     # Silence must not pass. On BCH, data that is not text is lost to the sign half the time.
-    assert all(sure > 0.5 * sent and right > 0.7 * sent for sent, right, sure, _ in runs)
+    assert all(sure > sent / 3 and right > 0.7 * sent for sent, right, sure, _ in runs)

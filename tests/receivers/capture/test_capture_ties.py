@@ -9,6 +9,8 @@ import pytest
 import semosd_jax as so
 from semosd_jax.receivers.capture.text_odds import text_odds
 
+pytestmark = pytest.mark.slow
+
 BCH = so.get_code("bch127_64")
 RUSSIAN = f"{made.RUSSIAN} а обратный рейс будет завтра утром после шторма"  # noqa: RUF001
 CHINESE = "渡轮六点半从北码头出发如果天气允许的话我们明天早上再回来请大家带好行李准时到达"
@@ -71,21 +73,18 @@ def test_numbers_that_look_like_inverted_text_stay_in_doubt():
         assert not heard(so.OSD(BCH, 2), data, sign)[1]
 
 
-@pytest.mark.slow
 def test_numbers_that_fit_the_code_when_shifted_stay_where_they_are():
     for data in lookalikes():
         sent, sure = heard(so.OSD(BCH, 2), data, -1, positive_is_one=True)
         assert set(sure) <= set(sent)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTS)
 def test_inverted_text_is_recovered(name):
     sent, sure = heard(so.OSD(BCH, 2), TEXTS[name], -1)
     assert sure == sent
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [lambda: so.Adaptive(BCH, 1), lambda: so.OSD(so.get_code("rm32_16"), 2)],
@@ -98,7 +97,6 @@ def test_so_it_is_with_other_decoders_and_codes(make):
     assert sure == sent
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("crc", "options"),
     [(None, {"positive_is_one": True}), (None, {"sync_word": "1acffc1d"}), ("crc16", {})],
@@ -109,13 +107,11 @@ def test_a_flag_a_sync_word_or_a_crc_settles_the_sign_of_numbers(crc, options):
     assert sure == sent
 
 
-@pytest.mark.slow
 def test_numbers_keep_the_sign_that_text_before_them_showed():
     sent, sure = heard(so.OSD(BCH, 2), TEXTS["english"][:96] + next(lookalikes()), -1)
     assert sure[:12] == sent[:12] and set(sure) <= set(sent)
 
 
-@pytest.mark.slow
 def test_a_short_text_shows_the_sign_of_binary_data_after_it():
     data = TEXTS["english"][:32] + np.random.default_rng(0).bytes(128)
     sent, sure = heard(so.OSD(BCH, 2), data, -1)

@@ -169,6 +169,7 @@ def test_strong_signals_come_early_and_known_ones_are_left_out():
     assert texts(ft8.Receiver().decode(audio, known=hurried)) == ["CQ W9XYZ EN37"]
 
 
+@pytest.mark.slow
 def test_a_recording_with_no_clock_is_cut_and_a_later_slot_mends_an_earlier(tmp_path):
     slots = [ft8.render(sent, seed) for seed, sent in enumerate([calling(-28), [], calling(-10)])]
     audio = signal.resample_poly(np.concatenate([ft8.render([], 9)[:70_000], *slots]), 4, 1)
@@ -277,6 +278,7 @@ def test_a_signal_that_wanders_is_found_however_loud(bend):
     assert all(abs(a[5] - b.frequency_hz) < 10 for a, b in zip(decodes, sent, strict=True))
 
 
+@pytest.mark.slow
 def test_a_memory_of_other_stations_loses_no_signal_that_is_sure_without_it():
     """These drift so far that a slight change of the search decides which model finds them."""
     receiver, sent = ft8.Receiver(), strangers(40, -13, 0)[::2]

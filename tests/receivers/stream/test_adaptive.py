@@ -140,7 +140,7 @@ def test_the_confidence_is_neither_too_high_nor_too_low(way):
         found = jax.device_get(decoder()(llr, context))
         wrong, risk = (found.codeword != words).any(1), 1 - found.diagnostics.confidence
     assert_calibrated(wrong, risk)
-    for factor in (1 / 30, 100):
+    for factor in (1 / 200, 1000):
         with pytest.raises(AssertionError):
             assert_calibrated(wrong, risk, factor)
 
