@@ -45,4 +45,5 @@ def test_at_most_one_in_a_thousand_sure_blocks_was_not_sent():
     sent, _, sure, invented = np.sum(runs, 0)
     assert sent > 18_000 / step and invented <= sure / 1000
     # Silence must not pass. On BCH, data that is not text is lost to the sign half the time.
-    assert all(sure > sent / 3 and right > 0.7 * sent for sent, right, sure, _ in runs)
+    least = 0.5 if step == 1 else 1 / 3  # A few captures may hold little text.
+    assert all(sure > least * sent and right > 0.7 * sent for sent, right, sure, _ in runs)
