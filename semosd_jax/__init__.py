@@ -24,6 +24,11 @@ from semosd_jax.decoders.osd import OSD
 from semosd_jax.decoders.protocols import Predicting, Scoring
 from semosd_jax.decoders.semosd.decoder import SemOSD
 from semosd_jax.errors import InputError, InputWarning
+from semosd_jax.link.adaptive import Adaptive
+from semosd_jax.link.learning import Learning
+from semosd_jax.link.link import Link
+from semosd_jax.link.memory import Memory
+from semosd_jax.modes.capture.receiver import decode_capture
 from semosd_jax.montecarlo.api import simulate, sweep
 from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.results.plots import plot
@@ -32,17 +37,12 @@ from semosd_jax.montecarlo.results.tally import Tally
 from semosd_jax.priors.protocols import LanguageModel, Prior
 from semosd_jax.priors.rescorer import load_rescorer
 from semosd_jax.priors.weights import load_causal, load_denoiser
-from semosd_jax.receivers.capture.receiver import decode_capture
-from semosd_jax.receivers.stream.adaptive import Adaptive
-from semosd_jax.receivers.stream.learning import Learning
-from semosd_jax.receivers.stream.link import Link
-from semosd_jax.receivers.stream.memory import Memory
 from semosd_jax.runtime.cores import use_cores
 from semosd_jax.training.run import train
 from semosd_jax.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
-    from semosd_jax.receivers import ft8
+    from semosd_jax.modes import ft8
 
 __all__ = [
     "AWGN",
@@ -100,7 +100,7 @@ def __getattr__(name: str) -> object:
     """`ft8` builds its tables as it is imported, so that waits until it is asked for."""
     if name != "ft8":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return _importlib.import_module("semosd_jax.receivers.ft8")
+    return _importlib.import_module("semosd_jax.modes.ft8")
 
 
 def __dir__() -> list[str]:

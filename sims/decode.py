@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 
 from semosd_jax import Adaptive, InputError, Link, decode_capture
-from semosd_jax.cli import capture_folder, flags, hardware, options, process, setup, terminal
+from semosd_jax.cli import flags, hardware, options, process, setup, terminal
+from semosd_jax.cli.capture import capture_folder
+from semosd_jax.cli.capture.transcript import Transcript
 from semosd_jax.cli.flags import Flag
 from semosd_jax.cli.memory_file import MemoryFile
-from semosd_jax.cli.transcript import Transcript
 from semosd_jax.codes.linear import Code
 
 FLAGS = {

@@ -14,12 +14,13 @@ other slots.
 from collections.abc import Sequence
 
 import semosd_jax as so
-from semosd_jax.cli import flags, ft8_demo, hardware, options, process
+from semosd_jax.cli import flags, hardware, options, process
 from semosd_jax.cli.flags import Flag
-from semosd_jax.cli.ft8_inputs import Source
-from semosd_jax.cli.ft8_station import Station
+from semosd_jax.cli.ft8 import ft8_demo
+from semosd_jax.cli.ft8.ft8_inputs import Source
+from semosd_jax.cli.ft8.ft8_station import Station
 from semosd_jax.errors import InputError, check_range
-from semosd_jax.receivers.ft8.passes import LEAST_CONFIDENCE
+from semosd_jax.modes.ft8.receiver.passes import LEAST_CONFIDENCE
 
 FLAGS = {
     "out": Flag(

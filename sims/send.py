@@ -9,16 +9,8 @@ import jax
 import numpy as np
 
 from semosd_jax import decode_text
-from semosd_jax.cli import (
-    comparison,
-    flags,
-    hardware,
-    options,
-    process,
-    setup,
-    terminal,
-    transmission,
-)
+from semosd_jax.cli import flags, hardware, options, process, setup, terminal
+from semosd_jax.cli.capture import comparison, transmission
 from semosd_jax.cli.flags import Flag
 from semosd_jax.decoders import messages
 from semosd_jax.errors import InputError, check_integer

@@ -10,8 +10,8 @@ import numpy as np
 import soundfile
 
 from semosd_jax import ft8
-from semosd_jax.receivers.ft8.memory import remember
-from semosd_jax.receivers.ft8.receiver import heard
+from semosd_jax.modes.ft8.history.memory import remember
+from semosd_jax.modes.ft8.receiver.receiver import heard
 
 NOON = 1_577_880_000  # 2020-01-01 12:00:00 UTC
 RATE, SLOT = 12_000, 180_000

@@ -13,7 +13,7 @@ import pyarrow.parquet
 import pytest
 
 from semosd_jax.errors import InputWarning
-from semosd_jax.io.captures import read_capture
+from semosd_jax.io.soft_values.captures import read_capture
 from semosd_jax.text.corpus import load_corpus
 
 SENTENCES = ['"Stop", she said; he didn\'t.', "A café, at 5°.", "Text"]

@@ -126,5 +126,5 @@ def test_estimates_stand_beside_counts_that_the_report_holds():
 
 @pytest.mark.slow
 def test_the_picture_is_drawn(tmp_path):
-    run("docs.make_overview", f"--out={tmp_path}/overview.png")
+    run("sims.measure.overview", f"--out={tmp_path}/overview.png")
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")

@@ -18,7 +18,7 @@ from semosd_jax.cli import flags
 
 @pytest.mark.slow
 def test_the_api_reference_is_current():
-    assert run("docs.make_api", "--check") == ""
+    assert run("sims.measure.api_page", "--check") == ""
     page = (ROOT / "docs/api.md").read_text("utf-8")
     for name in so.__all__:
         assert f"## `{name}`" in page and inspect.getdoc(getattr(so, name))
@@ -68,7 +68,7 @@ def test_every_command_has_the_flags_that_the_manual_gives_it(monkeypatch):
     with pytest.raises(so.InputError, match="no_such"):
         parse("sims.bler", ["--no_such=1"], monkeypatch)
     with pytest.raises(AssertionError):
-        parse("docs.measure_capture", ["a.txt", "--no_such=1"], monkeypatch)
+        parse("sims.measure.capture", ["a.txt", "--no_such=1"], monkeypatch)
 
 
 def test_only_the_page_on_upgrading_names_a_release():

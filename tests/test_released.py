@@ -18,8 +18,8 @@ import test_installed
 from support import ROOT, read_csv, run
 
 import semosd_jax as so
-from semosd_jax.cli import ft8_progress
-from semosd_jax.receivers.ft8 import memory as ft8_memory
+from semosd_jax.cli.ft8 import ft8_progress
+from semosd_jax.modes.ft8.history import memory as ft8_memory
 from sims import bler, ft8
 from training import finetune
 

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from semosd_jax.cli import flags, process, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import InputError
-from semosd_jax.io.ft8_logs import read_log
-from semosd_jax.receivers.ft8.weights import save_weights
-from semosd_jax.training.ft8_prior import fit_prior
-from semosd_jax.training.ft8_scores import Scores, score_prior
+from semosd_jax.modes.ft8.fitting.evaluation import Scores, score_prior
+from semosd_jax.modes.ft8.fitting.fit import fit_prior
+from semosd_jax.modes.ft8.interop.logs import read_log
+from semosd_jax.modes.ft8.prior.weights import save_weights
 
 FLAGS = {
     "out": Flag(str, "runs/ft8_prior.safetensors", "The file to write the weights to."),

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from semosd_jax.cli import stopping, terminal
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.io import paths
-from semosd_jax.receivers.capture.decoding import Block
-from semosd_jax.receivers.stream.link import Link
-from semosd_jax.receivers.stream.memory import Memory
+from semosd_jax.link.link import Link
+from semosd_jax.link.memory import Memory
+from semosd_jax.modes.capture.decoding import Block
 
 _SAVE_SECONDS = 60.0
 

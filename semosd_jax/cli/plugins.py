@@ -19,7 +19,7 @@ from semosd_jax.channels.bpsk import Channel
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import Decoder, decode_flat
 from semosd_jax.errors import InputError, summary
-from semosd_jax.receivers.stream.learning import Learning
+from semosd_jax.link.learning import Learning
 from semosd_jax.text.blocks import CONTEXT_BYTES
 
 

@@ -19,13 +19,13 @@ from semosd_jax.decoders.map.cascade import MAX_EFFORT
 from semosd_jax.decoders.osd import order_for
 from semosd_jax.decoders.search.bit_flips import check_search
 from semosd_jax.errors import InputError, check_choice, check_integer, check_range
-from semosd_jax.io.captures import read_capture
 from semosd_jax.io.files import note
+from semosd_jax.io.soft_values.captures import read_capture
+from semosd_jax.link.learning import Learning
+from semosd_jax.link.memory import Memory
 from semosd_jax.montecarlo.trials import Trials, open_corpus
 from semosd_jax.priors import weights
 from semosd_jax.priors.rescorer import load_rescorer
-from semosd_jax.receivers.stream.learning import Learning
-from semosd_jax.receivers.stream.memory import Memory
 from semosd_jax.text.traffic import load_traffic
 
 

@@ -13,12 +13,12 @@ from semosd_jax.cli import options, setup, terminal
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError
 from semosd_jax.io import paths
+from semosd_jax.link.learning import Learning
 from semosd_jax.montecarlo import identity, settings
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.tally import Limits, Tally
 from semosd_jax.montecarlo.runners.protocol import Similarity
 from semosd_jax.montecarlo.sweep import Progress, Sweep
-from semosd_jax.receivers.stream.learning import Learning
 
 
 def make_sweep(args: SimpleNamespace, similarity: Similarity | None = None) -> Sweep:

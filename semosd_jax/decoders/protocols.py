@@ -1,6 +1,6 @@
 """What a decoder may offer beyond decoding. It says so by inheriting from these classes.
 
-`receivers/stream/learning.py` has the third, for a decoder with a state.
+`link/learning.py` has the third, for a decoder with a state.
 """
 
 import abc

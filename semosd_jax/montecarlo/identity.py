@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from semosd_jax.link.memory import Memory
 from semosd_jax.priors import weights
 from semosd_jax.priors.trigram import Trigram
-from semosd_jax.receivers.stream.memory import Memory
 
 FOREIGN = "<your own>"
 

@@ -10,12 +10,12 @@ from semosd_jax.channels.names import CHANNELS
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
+from semosd_jax.link.learning import Learning
 from semosd_jax.montecarlo import fingerprint, identity
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.runners.protocol import Runner
 from semosd_jax.montecarlo.trials import Trials
-from semosd_jax.receivers.stream.learning import Learning
 
 # What a command gives all its decoders alike. Decoders made in a program each have their own.
 SHARED = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort")

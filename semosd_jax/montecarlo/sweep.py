@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from semosd_jax.decoders.base import Decoder
+from semosd_jax.link.learning import Learning
 from semosd_jax.montecarlo import folder as sweep_folder
 from semosd_jax.montecarlo import settings as sweep_settings
 from semosd_jax.montecarlo.results import run_file
@@ -24,7 +25,6 @@ from semosd_jax.montecarlo.runners.importance.runner import ImportanceRunner, ch
 from semosd_jax.montecarlo.runners.plain import PlainRunner
 from semosd_jax.montecarlo.runners.stream import StreamRunner
 from semosd_jax.montecarlo.trials import Trials
-from semosd_jax.receivers.stream.learning import Learning
 from semosd_jax.runtime import cores, devices
 
 _SAVE_SECONDS = 2.0

@@ -16,9 +16,9 @@ from semosd_jax.decoders.adaptive import mixer
 from semosd_jax.decoders.map.cascade import Search
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.errors import InputError
-from semosd_jax.receivers.stream.adaptive import Adaptive
-from semosd_jax.receivers.stream.learner import Learner
-from semosd_jax.receivers.stream.memory import Memory
+from semosd_jax.link.adaptive import Adaptive
+from semosd_jax.link.learner import Learner
+from semosd_jax.link.memory import Memory
 
 _PRIOR_DEVIATION = 1.0  # Of a constant's logarithm. One that the data says nothing of stays put.
 _MIXER_ROUNDS = 3

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import semosd_jax as so
-from semosd_jax.cli import comparison
+from semosd_jax.cli.capture import comparison
 
 CODE = so.get_code("rs16_8")
 TEXTS = [

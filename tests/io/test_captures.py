@@ -24,8 +24,9 @@ from made_files import (
 
 import semosd_jax as so
 from semosd_jax.errors import InputWarning
-from semosd_jax.io import captures, files
-from semosd_jax.io.captures import read_capture
+from semosd_jax.io import files
+from semosd_jax.io.soft_values import captures
+from semosd_jax.io.soft_values.captures import read_capture
 
 pytestmark = QUIET
 

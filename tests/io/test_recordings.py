@@ -8,8 +8,9 @@ import scipy.io
 from made_files import QUIET, blocks, noted, saved, wav, written
 
 import semosd_jax as so
-from semosd_jax.io import files, llr_files, sigmf_files
-from semosd_jax.io.captures import read_capture
+from semosd_jax.io import files
+from semosd_jax.io.soft_values import llr_files, sigmf_files
+from semosd_jax.io.soft_values.captures import read_capture
 
 pytestmark = QUIET
 

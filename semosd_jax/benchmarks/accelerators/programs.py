@@ -14,14 +14,16 @@ from semosd_jax import AWGN, BM, MAP, OSD, Adaptive, BMFirst, Decoder, FieldMAP,
 from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import LinkModel
+from semosd_jax.link import learner, refit
+from semosd_jax.modes.ft8 import protocol
+from semosd_jax.modes.ft8.history.memory import Memory as BandMemory
+from semosd_jax.modes.ft8.modem import baseband, subtraction, wandering, waveform
+from semosd_jax.modes.ft8.modem.search import scores
+from semosd_jax.modes.ft8.prior.forecast import forecast
+from semosd_jax.modes.ft8.receiver import detection
 from semosd_jax.montecarlo import trials
 from semosd_jax.montecarlo.runners import engine, outcomes
 from semosd_jax.priors.t5 import T5Config
-from semosd_jax.receivers.ft8 import baseband, detection, protocol, subtraction, wandering, waveform
-from semosd_jax.receivers.ft8.forecast import forecast
-from semosd_jax.receivers.ft8.memory import Memory as BandMemory
-from semosd_jax.receivers.ft8.search import scores
-from semosd_jax.receivers.stream import learner, refit
 from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
 from semosd_jax.training import batches, loop, plan, step

@@ -10,12 +10,12 @@ import numpy as np
 
 from semosd_jax.decoders.base import Decoded
 from semosd_jax.errors import InputError
+from semosd_jax.link.learning import Learning
 from semosd_jax.montecarlo.results.point_files import Failures, PointFiles
 from semosd_jax.montecarlo.results.tally import Limits, Tally
 from semosd_jax.montecarlo.runners import outcomes
 from semosd_jax.montecarlo.runners.outcomes import Batch, Outcomes, Verdict
 from semosd_jax.montecarlo.trials import Trials
-from semosd_jax.receivers.stream.learning import Learning
 from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import make_context
 

@@ -1,0 +1,1 @@
+"""The formats of a demodulator's soft values."""

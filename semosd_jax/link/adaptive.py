@@ -1,0 +1,126 @@
+"""MAP decoding with the general model and a memory of the link."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, UInt8
+
+from semosd_jax.codes.linear import Code
+from semosd_jax.decoders import base, messages
+from semosd_jax.decoders.adaptive import search
+from semosd_jax.decoders.adaptive.model import LinkModel
+from semosd_jax.decoders.map import readings, surprisal
+from semosd_jax.decoders.map.decoder import MAP
+from semosd_jax.decoders.protocols import Predicting
+from semosd_jax.errors import InputError
+from semosd_jax.link import refit
+from semosd_jax.link.learner import Learner
+from semosd_jax.link.learning import Learning
+from semosd_jax.link.memory import Memory, check_memory
+from semosd_jax.link.posterior import Rescorer
+from semosd_jax.link.receiver import Receiver, Settings
+from semosd_jax.priors import protocols, weights
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Adaptive(Learning, Predicting):
+    """`MAP` for whatever a link carries: it learns the traffic from its own confident output.
+
+    `decode` and `Link` take whole messages, look ahead and learn. Called like any other decoder
+    it takes separate blocks, uses `memory` as it is, and does neither. The search and the
+    confidence are the same.
+
+    Attributes:
+      code: A code whose k is a multiple of 8.
+      effort: As for `MAP`.
+      lm: Any `LanguageModel`. Default: the bundled general model.
+      memory: What it starts from. Default: nothing.
+      lookahead: Holds an uncertain block until the next is heard, and decides it with that.
+      rescore: A second model for uncertain blocks, as from `load_rescorer`.
+    """
+
+    code: Code = base.static()
+    effort: int = base.static(2)
+    lm: protocols.LanguageModel | None = dataclasses.field(default=None, repr=False)
+    memory: Memory | None = dataclasses.field(default=None, repr=False)
+    lookahead: bool = base.static(True)
+    rescore: Rescorer | None = base.static(None)
+
+    gives_confidence = is_slow = True
+    revision = 3
+
+    def __post_init__(self) -> None:
+        lm = weights.load_causal("general") if self.lm is None else self.lm
+        plain = MAP(self.code, self.effort, lm).cascade
+        memory = check_memory(Memory.empty() if self.memory is None else self.memory)
+        if not (self.rescore is None or callable(self.rescore)):
+            raise InputError("rescore is not a name or a path: open one with load_rescorer")
+        fitted = refit.of_memory(plain.trigram, memory.latest, int(memory.learnt))
+        vars(self).update(lm=plain.model, memory=memory, trigram=plain.trigram, _fitted=fitted)
+
+    @property
+    def settings(self) -> Settings:
+        """What a receiver takes of it."""
+        return Settings._make(vars(self)[name] for name in Settings._fields)
+
+    def decode(self, memory: Memory, llr: ArrayLike) -> tuple[Memory, messages.DecodedText]:
+        """Decodes one message `[blocks, n]`, and returns a new memory that has learnt from it.
+
+        It is pure: `memory` stays as it was. It branches on the host, so `jit` cannot wrap it.
+        """
+        receiver = Receiver(self.settings, self.memory if memory is None else memory)
+        decoded = receiver.decode(llr)
+        return receiver.memory, decoded
+
+    def learn(self, memory: Memory, sample: Iterable[str | bytes]) -> Memory:
+        """A new memory that has also learnt `sample`: earlier messages, oldest first."""
+        if isinstance(sample, str | bytes):
+            raise InputError("a sample is a list of messages, not one text")
+        own, size = self.settings, self.code.message_bytes
+        learner = Learner(own.lm, own.trigram, check_memory(memory))
+        learner.read_messages((messages.pad(message, size) for message in sample), size)
+        return learner.memory
+
+    def init(self) -> Receiver:
+        """See `Learning`. The state is a receiver, which spares copying 15 MB for each message."""
+        return Receiver(self.settings, self.memory)
+
+    def update(
+        self, state: Receiver, llr: Float[np.ndarray, "blocks n"]
+    ) -> tuple[Receiver, base.Decoded]:
+        """See `Learning`."""
+        return state, state.decode(llr).blocks
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """See `Learning`. A rescorer, or a subclass's own `update`, may not be."""
+        return self.rescore is None and type(self).update is Adaptive.update
+
+    def warm_up(self) -> None:
+        """See `Learning`."""
+        self.init().compile()
+
+    def save_state(self, state: Receiver, path: Path) -> None:
+        """See `Learning`."""
+        state.memory.save(path)
+
+    def load_state(self, path: Path) -> Receiver:
+        """See `Learning`."""
+        return Receiver(self.settings, Memory.load(path))
+
+    def surprisal(self, sentences: Sequence[bytes]) -> Float[np.ndarray, " blocks"]:
+        """See `Predicting`. It leaves the memory out."""
+        own = self.settings
+        return surprisal.of_blocks(sentences, self.code.message_bytes, own.lm, own.trigram)
+
+    def decode_batch(
+        self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
+    ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
+        """See `Decoder`."""
+        assert self.memory is not None
+        model = LinkModel(self.settings.lm, self.memory.lessons)
+        cascade = search.cascade_of(self.code, self.effort, model, vars(self)["_fitted"])
+        found = readings.search(cascade, llr, context)
+        return cascade.decision(found, self.memory.silence - base.log_evidence(found.block.llr))

@@ -1,0 +1,1 @@
+"""A folder for each kind of real signal, with all that is particular to it."""

@@ -1,0 +1,1 @@
+"""Block synchronisation: where in a capture the codewords are."""

@@ -1,0 +1,1 @@
+"""Fits the prior's weights to logs."""

@@ -1,0 +1,1 @@
+"""What a receiver remembers of the stations on a band."""

@@ -1,0 +1,1 @@
+"""Decodes audio of any length: cuts it into slots and keeps time by the signals."""

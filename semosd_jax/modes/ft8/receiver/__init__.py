@@ -1,0 +1,1 @@
+"""Decodes one slot, with the modem's likelihoods and the prior."""

@@ -1,0 +1,1 @@
+"""A simulated band: made-up traffic and its audio."""

@@ -1,1 +1,0 @@
-"""What takes a real signal over time, and remembers."""

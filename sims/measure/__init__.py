@@ -1,0 +1,1 @@
+"""Takes the manual's figures, and writes its generated pages."""

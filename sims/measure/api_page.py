@@ -1,0 +1,94 @@
+"""Writes `docs/api.md` from the docstrings. With `--check`, only compares."""
+
+import argparse
+import inspect
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import semosd_jax
+
+_PAGE = Path(__file__).parents[2] / "docs" / "api.md"
+_HEAD = """# API reference
+
+Every public name of `semosd_jax`, from its docstring. All else may change between releases.
+`python -m sims.measure.api_page` writes this page.
+"""
+# Methods that exist for the library's own use.
+_INTERNAL = {
+    "pool",
+    "cascade",
+    "revise",
+    "from_json",
+    "compile",
+    "support",
+    "settings",
+    "checked_update",
+    "spell",
+}
+# Classes that users do not call.
+_OPAQUE = {"ft8.Memory"}
+
+
+def _signature(thing: Any) -> str:
+    """Without annotations, whose spelling varies with Python and jaxtyping."""
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(thing).parameters.values()
+        if parameter.name != "self"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def _markdown(doc: str) -> str:
+    """Google-style sections as lists."""
+    doc = re.sub(r"^(Args|Attributes|Raises|Returns):$", r"\1:\n", doc, flags=re.M)
+    return re.sub(r"^  (\**\w+): ", r"- `\1`: ", doc, flags=re.M).replace("\n    ", "\n  ")
+
+
+def _members(owner: type, prefix: str) -> Iterator[str]:
+    shown = [c for c in owner.__mro__ if c is owner or c.__name__ in ("ListDecoder", "Receiver")]
+    for name, member in (item for cls in shown for item in vars(cls).items()):
+        function = getattr(member, "fget", getattr(member, "func", None))
+        is_value, function = function is not None, function or getattr(owner, name, None)
+        hidden = (name.startswith("_") and name != "__call__") or name in _INTERNAL
+        if hidden or not inspect.isroutine(function):
+            continue
+        if (doc := inspect.getdoc(function)) and not doc.startswith("See `"):
+            yield f"### `{prefix}{owner.__name__}.{name}{'' if is_value else _signature(function)}`"
+            yield _markdown(doc)
+
+
+def _entries(module: Any, prefix: str = "") -> Iterator[str]:
+    for name in sorted(module.__all__, key=lambda name: (name.lower(), name)):
+        thing = getattr(module, name)
+        yield f"## `{prefix}{name}`"
+        is_class = inspect.isclass(thing)
+        is_made = not is_class or not (
+            issubclass(thing, Exception)
+            or inspect.isabstract(thing)
+            or vars(thing).get("_is_protocol")
+        )
+        if is_made and callable(thing) and prefix + name not in _OPAQUE:
+            yield f"`{prefix}{name}{_signature(thing)}`"
+        yield _markdown(inspect.getdoc(thing) or "")
+        if is_class:
+            yield from _members(thing, prefix)
+        elif inspect.ismodule(thing):
+            yield from _entries(thing, f"{name}.")
+
+
+def page() -> str:
+    """The whole reference."""
+    return "\n\n".join([_HEAD.rstrip(), *_entries(semosd_jax)]) + "\n"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true")
+    if not parser.parse_args().check:
+        _PAGE.write_text(page(), "utf-8")
+    elif _PAGE.read_text("utf-8") != page():
+        sys.exit("docs/api.md is out of date: run python -m sims.measure.api_page")
