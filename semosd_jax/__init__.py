@@ -6,6 +6,7 @@ The names below are the public API. Everything else may change between releases.
 import importlib as _importlib
 import typing as _typing
 
+from semosd_jax import reference
 from semosd_jax.channels.bounds import normal_approximation
 from semosd_jax.channels.bpsk import AWGN, Channel, transmit
 from semosd_jax.channels.bsc import BSC
@@ -28,7 +29,6 @@ from semosd_jax.link.adaptive import Adaptive
 from semosd_jax.link.learning import Learning
 from semosd_jax.link.link import Link
 from semosd_jax.link.memory import Memory
-from semosd_jax.modes.capture.receiver import decode_capture
 from semosd_jax.montecarlo.api import simulate, sweep
 from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.results.plots import plot
@@ -43,6 +43,7 @@ from semosd_jax.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
     from semosd_jax.modes import ft8
+    from semosd_jax.modes.capture.receiver import decode_capture
 
 __all__ = [
     "AWGN",
@@ -88,6 +89,7 @@ __all__ = [
     "load_results",
     "normal_approximation",
     "plot",
+    "reference",
     "simulate",
     "sweep",
     "train",
@@ -97,10 +99,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """`ft8` builds its tables as it is imported, so that waits until it is asked for."""
-    if name != "ft8":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return _importlib.import_module("semosd_jax.modes.ft8")
+    """Imports a mode when it is first asked for, so that nothing else depends on it."""
+    if name == "ft8":
+        return _importlib.import_module("semosd_jax.modes.ft8")
+    if name == "decode_capture":
+        return _importlib.import_module("semosd_jax.modes.capture.receiver").decode_capture
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

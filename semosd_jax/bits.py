@@ -19,7 +19,7 @@ def to_bytes(bits: Shaped[ArrayLike, "*batch bits"]) -> UInt8[Array, "*batch byt
 
 
 def pack_words(bits: Shaped[Array, "*batch bits"]) -> UInt32[Array, "*batch words"]:
-    """Bit i goes to bit i % 32 of word i // 32."""
+    """Bits packed in 32-bit words: bit i goes to bit i % 32 of word i // 32."""
     *batch, count = bits.shape
     padded = jnp.pad(bits.astype(jnp.uint32), [(0, 0)] * len(batch) + [(0, -count % 32)])
     grouped = padded.reshape(*batch, -(-count // 32), 32)
@@ -34,7 +34,7 @@ def pack_constant(bits: UInt8[np.ndarray, "*batch bits"]) -> UInt32[np.ndarray, 
 
 
 def unpack_words(words: UInt32[Array, "*batch words"]) -> Shaped[Array, "*batch bits"]:
-    """The inverse of `pack_words`, as booleans, padding included."""
+    """The bits that `pack_words` packed, as booleans, padding included."""
     count = words.shape[-1]
     index = np.arange(32 * count, dtype=np.uint32).reshape(*[1] * (words.ndim - 1), -1)
     return jnp.repeat(words, 32, -1) & (1 << index % 32) != 0

@@ -17,15 +17,15 @@ from semosd_jax.decoders.map import source as sources
 from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.decoders.search.nearest import nearest
 from semosd_jax.decoders.semosd import fusion
+from semosd_jax.decoders.semosd.surprisal import FLIP_RATE
 from semosd_jax.priors import protocols, weights
 from semosd_jax.runtime.indexing import pick
 
 _LISTED, _SCORED = 64, 6
-_FLIP_RATE = 0.1  # The denoiser was trained at this.
 
 
 class BayesRule(base.Decoder):
-    """The paper's denoiser, on whole bytes, with the channel counted once and in full."""
+    """Bayes' rule on Sem-OSD's nearest words: the denoiser's bytes, times the channel once."""
 
     def __init__(self, code: Code) -> None:
         code.check_whole_bytes()
@@ -47,7 +47,7 @@ class BayesRule(base.Decoder):
         data = to_bytes(bits).astype(jnp.int32)
         posterior = jnp.take_along_axis(log_prior, data.swapaxes(1, 2), 2).sum(1)
         # Dividing by the likelihood that the denoiser assumed leaves its prior alone.
-        prior = posterior + (bits != hard[:, None]).sum(2) * math.log(1 / _FLIP_RATE - 1)
+        prior = posterior + (bits != hard[:, None]).sum(2) * math.log(1 / FLIP_RATE - 1)
         return self._choose(words, data, prior - base.distance(llr[:, None], words), llr, context)
 
     def _choose(self, words: Array, data: Array, score: Array, llr: Array, context: Array) -> Array:
@@ -55,7 +55,7 @@ class BayesRule(base.Decoder):
 
 
 class CausalModel(BayesRule):
-    """The same rule with `MAP`'s source in the denoiser's place."""
+    """Bayes' rule on Sem-OSD's nearest words, with `MAP`'s source in the denoiser's place."""
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)

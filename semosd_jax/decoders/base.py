@@ -61,7 +61,7 @@ def diagnose(
 
 
 def hard_decision(llr: Float[Array, "*batch n"]) -> UInt8[Array, "*batch n"]:
-    """1 where the LLR is negative."""
+    """The bits that the LLRs favour: 1 where one is negative."""
     return (llr < 0).astype(jnp.uint8)
 
 
@@ -71,7 +71,7 @@ def distance(llr: Float[Array, "*batch n"], word: UInt8[Array, "*batch n"]) -> A
 
 
 def log_evidence(llr: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
-    """The sum of log(2 P(bit | y)) for the hard decision. Any other word has `distance` less."""
+    """The hard decision's sum of log(2 P(bit | y)). For another word, subtract its `distance`."""
     return (math.log(2) - jnp.log1p(jnp.exp(-jnp.abs(llr)))).sum(-1)
 
 
@@ -157,10 +157,11 @@ class Decoder(abc.ABC):
         return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *parts))
 
     def _decode_one(self, llr: np.ndarray, context: np.ndarray) -> Decoded:
+        """One block with no batch axis. A subclass may have a quicker way."""
         return _compiled(_decode_one, self)(self, llr, context)
 
     def _decode_in_batches(self, llr: np.ndarray, context: np.ndarray) -> Decoded:
-        """Pads to a power of four, so that few shapes are ever compiled."""
+        """Decodes on all cores, in batches padded to a power of four so that few shapes compile."""
         count = len(llr)
         size = min(self.batch_size, 4 ** math.ceil(math.log2(count) / 2))
 
@@ -182,6 +183,7 @@ class Decoder(abc.ABC):
 
 
 def _checked(result: Decoded) -> Decoded:
+    """The result, unless its model gave NaN. Under `jit` the block is only marked as failed."""
     if not isinstance(result.message, jax.core.Tracer):
         check_model_output(np.asarray(result.diagnostics.patterns))
     return result
@@ -198,17 +200,17 @@ def is_eager() -> bool:
 
 
 def _decode_one(decoder: Decoder, llr: Array, context: Array) -> Decoded:
-    """Changes the shapes inside the program: outside, that takes longer than a block of OSD."""
+    """`decode_flat` of one block. Reshaping outside the program takes longer than OSD does."""
     return jax.tree.map(lambda x: x[0], decode_flat(decoder, llr[None], context[None]))
 
 
 def has_long_program(decoder: Decoder) -> bool:
-    """See `compiler.options`."""
+    """Whether it compiles with the options that `compiler.options` has for long programs."""
     return decoder.ungated._is_long
 
 
 def _compiled(decode: Callable[..., Decoded], decoder: Decoder) -> Any:
-    """A program inside another takes that one's options."""
+    """`decode` with our compiler options, unless an outer `jit` imposes its own."""
     return compiler.jit(decode, is_long=has_long_program(decoder)) if is_eager() else decode
 
 
@@ -224,7 +226,7 @@ def decode_flat(
 
 
 def as_searched(code: Code, llr: Float[Array, "batch n"]) -> Float[Array, "batch n"]:
-    """LLRs as `decode_batch` takes them."""
+    """LLRs made finite and put in message-first order, as `decode_batch` takes them."""
     return code.message_first(jnp.clip(llr, -CERTAIN, CERTAIN))
 
 
@@ -260,7 +262,7 @@ def check_model_output(patterns: np.ndarray) -> None:
 
 
 def check_llr(code: Code, llr: ArrayLike) -> Any:
-    """float32 LLRs. Traced values skip value checks."""
+    """The LLRs as float32, after checking their shape, their type and, if not traced, for NaN."""
     values: Any = llr if isinstance(llr, jax.core.Tracer) else np.asarray(llr)
     if values.shape[-1:] != (code.n,):
         raise InputError(f"{code.name} takes {code.n} LLRs a block, got shape {values.shape}")

@@ -35,7 +35,7 @@ class BM(base.Decoder):
 
     @property
     def batch_size(self) -> int:
-        """Larger, since a block takes next to no time."""
+        """How many blocks to decode at once: many, since each takes next to no time."""
         return 4 * super().batch_size
 
     def decode_batch(
@@ -58,22 +58,22 @@ class BMFirst(base.Decoder):
 
     @property
     def code(self) -> Code:  # type: ignore[override]
-        """The inner decoder's."""
+        """The code of the decoder behind the gate."""
         return self.decoder.code
 
     @property
     def reads_context(self) -> bool:  # type: ignore[override]
-        """As the inner decoder does."""
+        """Whether the decoder behind the gate reads the text before a block."""
         return self.decoder.reads_context
 
     @property
     def gives_confidence(self) -> bool:  # type: ignore[override]
-        """As the inner decoder does."""
+        """Whether the decoder behind the gate gives a confidence."""
         return self.decoder.gives_confidence
 
     @property
     def revision(self) -> int:  # type: ignore[override]
-        """The inner decoder's."""
+        """The revision of the decoder behind the gate."""
         return self.decoder.revision
 
     @property
@@ -83,7 +83,7 @@ class BMFirst(base.Decoder):
 
     @property
     def batch_size(self) -> int:
-        """The inner decoder's."""
+        """The batch size of the decoder behind the gate."""
         return self.decoder.batch_size
 
     def decode_batch(
@@ -104,6 +104,7 @@ class BMFirst(base.Decoder):
 
 
 def _correct(code: Code, hard: UInt8[Array, "batch n"]) -> tuple[UInt8[Array, "batch n"], Array]:
+    """A codeword for each hard decision, and whether it lies within t symbols of it."""
     algebra = code.algebra
     assert algebra is not None
     binary = algebra.symbol_bits == 1
@@ -119,7 +120,7 @@ def _correct(code: Code, hard: UInt8[Array, "batch n"]) -> tuple[UInt8[Array, "b
 def _evaluate(
     field: Field, polynomial: UInt16[Array, "terms batch"], points: np.ndarray
 ) -> UInt16[Array, "points batch"]:
-    """Horner's rule, highest power first."""
+    """A polynomial's value at each point, by Horner's rule. Its highest power comes first."""
 
     def step(value: Array, coefficient: Array) -> tuple[Array, None]:
         return field.multiply(value, points[:, None]) ^ coefficient[None], None
@@ -135,7 +136,7 @@ def _times_x(polynomial: UInt16[Array, "terms batch"]) -> UInt16[Array, "terms b
 def _locator(
     field: Field, syndromes: UInt16[Array, "roots batch"], t: int
 ) -> UInt16[Array, "terms batch"]:
-    """The error locator, lowest power first and up to a factor: the form without inverses."""
+    """The error locator by inversionless Berlekamp-Massey: lowest power first, up to a factor."""
     padded = jnp.pad(syndromes, [(t, 1), (0, 0)])
 
     def step(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:

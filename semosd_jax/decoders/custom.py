@@ -11,7 +11,7 @@ from semosd_jax.errors import InputError
 
 
 class Function(base.Decoder):
-    """See `as_decoder`."""
+    """The decoder that `as_decoder` makes of a user's function."""
 
     def __init__(self, code: Code, function: Callable[[Array, Array], Any]) -> None:
         self.code, self.function = code, function

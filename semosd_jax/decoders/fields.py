@@ -171,7 +171,7 @@ class FieldMAP(base.Decoder):
 
     @property
     def batch_size(self) -> int:
-        """Smaller at a high order."""
+        """How many blocks to decode at once: fewer at a high order."""
         return min(super().batch_size, batch_limit(self.code, self.order))
 
     def decode_batch(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
+from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base
 from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.errors import InputError, check_integer
@@ -40,13 +41,13 @@ class SoftOutput(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """Different codewords in message-first order, with log weights on one scale.
+    """A search's distinct candidates in message-first order, and the mass of those it left out.
 
     Attributes:
       word: The codewords.
-      score: Their weights.
-      rest: The weight of all other codewords.
-      rest_llr: How each bit is expected to fall among those.
+      score: The log posterior of each, up to a constant.
+      rest: The log posterior mass of all other codewords, up to the same constant.
+      rest_llr: The expected LLR of each bit among those others.
     """
 
     word: UInt8[Array, "batch count n"]
@@ -99,19 +100,19 @@ def _apply_flat(
         pool = pool._replace(score=pool.score - total[:, None], rest=pool.rest - total)
         return summarise(decoder.code, pool)
 
-    llr = decoder.code.message_first(jnp.clip(llr, -base.CERTAIN, base.CERTAIN))
+    llr = base.as_searched(decoder.code, llr)
     with jax.default_matmul_precision("highest"):
         return in_chunks(some_blocks, llr, context, chunk=min(32, 2048 // count))
 
 
-def _listed(code: base.Code, pool: Pool) -> Listed:
+def _listed(code: Code, pool: Pool) -> Listed:
     order = jnp.argsort(-pool.score, 1)
     word = jnp.take_along_axis(pool.word, order[..., None], 1)
     score = jnp.take_along_axis(pool.score, order, 1)
     return Listed(code.message_of(word[..., : code.k]), code.in_code_order(word), score)
 
 
-def _soft(code: base.Code, pool: Pool) -> SoftOutput:
+def _soft(code: Code, pool: Pool) -> SoftOutput:
     def posterior(bits: Array, rest_llr: Array) -> Array:
         def mass(value: int) -> Array:
             listed = jax.nn.logsumexp(jnp.where(bits == value, pool.score[..., None], -jnp.inf), 1)

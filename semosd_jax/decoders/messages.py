@@ -18,11 +18,11 @@ _END = b"\xff"
 
 
 class DecodedText(NamedTuple):
-    """A whole message.
+    """A decoded message of one or more blocks.
 
     Attributes:
       text: `data` as UTF-8, with U+FFFD where it is not.
-      data: The bytes, less the padding.
+      data: The bytes, without the padding.
       blocks: The decoder's output for each block.
     """
 
@@ -32,7 +32,7 @@ class DecodedText(NamedTuple):
 
 
 def pad(text: str | bytes, block_bytes: int) -> bytes:
-    """`text` as one or more whole blocks."""
+    """The bytes of `text`, padded to one or more whole blocks."""
     try:
         data = text.encode() if isinstance(text, str) else bytes(memoryview(text))
     except (UnicodeEncodeError, TypeError) as error:
@@ -59,7 +59,7 @@ def ends_in_padding(data: bytes) -> bool:
 
 
 def strip_padding(data: bytes) -> bytes:
-    """The inverse of `pad`."""
+    """A message's bytes without the padding that `pad` added."""
     return data.rstrip(b" ").removesuffix(_END)
 
 

@@ -38,7 +38,7 @@ class OSD(lists.ListDecoder):
 
     @property
     def batch_size(self) -> int:
-        """Smaller at a high order."""
+        """How many blocks to decode at once: fewer at a high order."""
         return min(4 * super().batch_size, batch_limit(self.code, self.order))
 
     def decode_batch(

@@ -1,6 +1,6 @@
 """What a decoder may offer beyond decoding. It says so by inheriting from these classes.
 
-`link/learning.py` has the third, for a decoder with a state.
+A decoder with a state inherits from `Learning`, in `link/learning.py`.
 """
 
 import abc
@@ -23,7 +23,7 @@ class Scoring(Decoder):
     def score(
         self, message: ArrayLike, llr: ArrayLike, context: ArrayLike
     ) -> Float[Array, "*batch"]:
-        """What it maximises, for bits `[batch, k]`, LLRs `[batch, n]` and bytes `[batch, 64]`."""
+        """The objective, for bits `[batch, k]`, LLRs `[batch, n]` and contexts `[batch, 64]`."""
 
 
 class Predicting(Decoder):

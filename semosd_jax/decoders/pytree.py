@@ -29,7 +29,7 @@ def _hashable(value: Any) -> Any:
 
 
 def register(cls: type) -> None:
-    """Registers `cls`, which may be a dataclass or a plain class."""
+    """Registers a decoder class as a pytree. It may be a dataclass or a plain class."""
 
     def flatten(decoder: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = dict(vars(decoder))

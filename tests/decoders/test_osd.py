@@ -20,7 +20,8 @@ def assert_exhaustive(code, llr, order):
     messages, words, _ = jax.device_get(so.OSD(code, order)(llr))
     assert (messages @ code.generator % 2 == words).all()
     for row, word in zip(llr, words, strict=True):
-        best = oracles.distance(row, oracles.osd_candidates(code.generator, row, order)).min()
+        candidates = so.reference.bit_flip_candidates(code.generator, row, order)
+        best = oracles.distance(row, candidates).min()
         assert oracles.distance(row, word) == pytest.approx(best, rel=2e-5)
 
 

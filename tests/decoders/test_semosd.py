@@ -1,12 +1,14 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-import oracles
 import pytest
 from jax.tree_util import Partial
 from support import errors, in_one_batch, text_blocks
 
 import semosd_jax as so
+from semosd_jax import reference
 from semosd_jax.decoders.ablations import BayesRule, CausalModel
 from semosd_jax.decoders.semosd import fusion
 
@@ -17,6 +19,16 @@ def rough_prior(context, noisy):
     """An arbitrary function of both arguments, with no ties."""
     seed = (noisy + 7 * context[:, -1:])[..., None] * jnp.arange(1, 257.0)[None, None]
     return jax.nn.log_softmax(3 * jnp.sin(seed % 97 + jnp.arange(256)[None, None] / 256))
+
+
+def families_of(code, llr, log_prior, alpha, order, omega, top_t):
+    """The reference's candidates of each family, and its distance."""
+    bit_score, byte_score = reference.fuse(llr.astype(float), log_prior, alpha)
+    return (
+        reference.bit_flip_candidates(code.generator, bit_score[:, 0] - bit_score[:, 1], order),
+        reference.byte_substitution_candidates(code.generator, byte_score, omega, top_t),
+        functools.partial(reference.distance, bit_score),
+    )
 
 
 @pytest.mark.parametrize(
@@ -38,7 +50,7 @@ def test_is_algorithm_1(name, prior, settings, families):
     decoder = so.SemOSD(code, order, alpha, omega, top_t, families, prior=prior)
     words, lead = np.asarray(decoder(llr, context).codeword), []
     for row, own_prior, word in zip(llr, log_prior, words, strict=True):
-        bits, by_bytes, score = oracles.algorithm_1(code.generator, row, own_prior, *settings)
+        bits, by_bytes, score = families_of(code, row, own_prior, *settings)
         pool = {"bits": bits, "bytes": by_bytes, "both": np.vstack([bits, by_bytes])}[families]
         assert (pool == word).all(1).any()
         assert score(word) == pytest.approx(score(pool).min(), abs=1e-3)
@@ -46,6 +58,19 @@ def test_is_algorithm_1(name, prior, settings, families):
     # Each family must win somewhere, or the choice between them would go untested.
     # At the paper's order 3 the byte family wins none of so few blocks.
     assert min(lead) < -1e-3 and (max(lead) > 1e-3) == (order < 3)
+
+
+def test_the_reference_decodes_the_same_codewords():
+    code, prior = so.get_code("rs16_8"), so.load_denoiser()
+    sent, llr, context = text_blocks(code, 64, -3.0)
+    fast = np.asarray(so.SemOSD(code)(llr, context).codeword)[:16]
+    for row, before, word in zip(llr, context, fast, strict=False):
+
+        def denoise(noisy, before=before):
+            return ask(prior, before[None], noisy[None].astype(np.int32))[0]
+
+        assert (reference.sem_osd(code.generator, row, denoise) == word).all()
+    assert 0 < (fast != sent[:16]).any(1).sum() < 16
 
 
 def test_alpha_1_with_the_bit_family_is_osd():
@@ -62,7 +87,7 @@ def test_the_byte_family_is_exact_beside_known_bits():
     noisy = np.packbits(llr[:, :32] < 0, axis=1).astype(np.int32)
     found = so.SemOSD(code, 2, 0.7, 3, 9, "bytes", prior=rough_prior)(llr, context).codeword
     for row, prior, word in zip(llr, np.asarray(rough_prior(context, noisy)), found, strict=True):
-        _, pool, score = oracles.algorithm_1(code.generator, row, prior, 0.7, 0, 3, 9)
+        _, pool, score = families_of(code, row, prior, 0.7, 0, 3, 9)
         assert score(np.asarray(word)) == pytest.approx(score(pool).min(), abs=1e-3)
 
 

@@ -24,7 +24,9 @@ _PLACES = 2**14  # A tag is a bit's rank times this, plus its place in the codew
 
 
 class Basis(NamedTuple):
-    """The basis runs from least to most reliable. The check bits fill their words from the top.
+    """A block's most reliable basis, from its least reliable bit up, and what each flip does.
+
+    The check bits are packed at the high end of their words.
 
     Attributes:
       position: The codeword index of each basis bit, then of each check bit.
@@ -36,7 +38,7 @@ class Basis(NamedTuple):
 
 
 def find_basis(code: Code, llr: Float[Array, "batch n"]) -> Basis:
-    """What taking bits in order of |llr|, and skipping the dependent ones, would give."""
+    """The basis that taking bits in order of |llr|, and skipping dependent ones, would give."""
     k, n = code.k, code.n
     spare, keys = (k - n) % 32, _keys(jnp.abs(llr))
     by_message, by_parity = _count_below(keys, 0, k), _count_below(keys, k, n)
@@ -44,12 +46,12 @@ def find_basis(code: Code, llr: Float[Array, "batch n"]) -> Basis:
     slot = jnp.concatenate([by_message[:, :k], n - 1 - by_parity[:, k:]], 1)
     tags = _scatter(slot, (by_message + by_parity) * _PLACES + np.arange(n, dtype=np.int32)[None])
 
-    worth = _worth(slot[:, k:] - k + spare)
+    packing = _packing(slot[:, k:] - k + spare)
     hard = hard_decision(llr)
     syndrome = multiply_mod2(hard[:, :k], code.parity) ^ hard[:, k:]
-    columns = _words(jnp.einsum("kj,jhb->khb", code.parity.astype(np.float32), worth))
+    columns = _words(jnp.einsum("kj,jhb->khb", code.parity.astype(np.float32), packing))
     columns = pick(columns.transpose(2, 0, 1), tags[:, :k] % _PLACES).transpose(2, 1, 0)
-    syndrome = jnp.einsum("bj,jhb->hb", syndrome.astype(jnp.float32), worth)
+    syndrome = jnp.einsum("bj,jhb->hb", syndrome.astype(jnp.float32), packing)
     syndrome = _words(syndrome[None]).swapaxes(0, 1)
     heavier = n - k - (tags[:, :k] // _PLACES - np.arange(k, dtype=np.int32)[None])
     columns, row = _exchange(jnp.concatenate([columns, syndrome], 1), heavier.T, spare)
@@ -69,13 +71,13 @@ def find_basis(code: Code, llr: Float[Array, "batch n"]) -> Basis:
 
 
 def with_sorted_checks(basis: Basis) -> Basis:
-    """The check bits from least to most reliable, so that the last word holds the best 32."""
+    """The basis with its check bits by rising reliability, so the last word holds the best 32."""
     moves, k = basis.moves, basis.moves.idle
     checks = basis.position.shape[1] - k
     spare, weight = -checks % 32, moves.weight[:, -checks:]
     place = _count_below(_keys(weight), 0, checks)
     bits = unpack_words(jnp.concatenate([moves.flips, moves.mismatch[:, None]], 1))[..., spare:]
-    words = _words(jnp.einsum("bkj,jhb->khb", bits.astype(jnp.float32), _worth(place + spare)))
+    words = _words(jnp.einsum("bkj,jhb->khb", bits.astype(jnp.float32), _packing(place + spare)))
     words = words.transpose(2, 0, 1)
     return Basis(
         jnp.concatenate([basis.position[:, :k], _scatter(place, basis.position[:, k:])], 1),
@@ -108,12 +110,12 @@ def _invert(permutation: Int[Array, "batch n"]) -> Int[Array, "batch n"]:
 
 
 def _keys(reliability: Float[Array, "batch n"]) -> Int[Array, "batch n"]:
-    """As integers the order is the same, and stays total if a model has given NaN."""
+    """Integers in the same order as the reliabilities, and ordered even if a model gave NaN."""
     return jnp.clip(jax.lax.bitcast_convert_type(reliability, jnp.int32), 0, 0x7F800000)
 
 
 def _count_below(keys: Int[Array, "batch n"], start: int, stop: int) -> Int[Array, "batch n"]:
-    """How many of the keys in a range are below each key. Of equals, the later one is.
+    """How many of the keys in a range are below each key. Of two equal keys, the later is below.
 
     n^2 vector comparisons along the batch beat XLA's scalar sort.
     """
@@ -131,14 +133,15 @@ def _count_below(keys: Int[Array, "batch n"], start: int, stop: int) -> Int[Arra
     return jax.lax.fori_loop(0, steps, some_others, jnp.zeros_like(keys)).T
 
 
-def _worth(place: Int[Array, "batch bits"]) -> Float[Array, "bits halves batch"]:
-    """A product with this moves each bit to its place, in half words, which float32 holds."""
+def _packing(place: Int[Array, "batch bits"]) -> Float[Array, "bits halves batch"]:
+    """The matrix that packs each bit at its place. It fills 16-bit halves, exact in float32."""
     place, halves = place.T[:, None], 2 * -(-place.shape[1] // 32)
     is_own = place >> 4 == np.arange(halves, dtype=np.int32)[None, :, None]
     return jnp.where(is_own, 1 << (place & 15), 0).astype(jnp.float32)
 
 
 def _words(halves: Float[Array, "count halves batch"]) -> UInt32[Array, "count words batch"]:
+    """32-bit words from their 16-bit halves."""
     low, high = (halves[:, first::2].astype(jnp.int32).astype(jnp.uint32) for first in (0, 1))
     return low | high << 16
 

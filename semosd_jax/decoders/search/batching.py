@@ -57,7 +57,7 @@ def update_where(
 
 
 def take_rows(state: State, rows: Int[Array, "..."], axis: int = 0) -> State:
-    """These rows of every array. They must exist, which spares the compiler the checks."""
+    """The given rows of every array. They must exist, since bounds are not checked."""
     at = (*[slice(None)] * axis, rows)
     exact: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     return jax.tree.map(lambda x: jnp.asarray(x).at[at].get(**exact), state)

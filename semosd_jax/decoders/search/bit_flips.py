@@ -1,8 +1,9 @@
 """The best bit-flip pattern up to an order (paper, section IV-B1).
 
-Orders 0 to 2 are one matrix product. Heavier patterns go tile by tile, through two lower bounds:
-a block skips a tile whose cheapest flips alone cost too much, and scores only those stems for
-which a count of mismatched check bits leaves room. Neither can drop a better pattern.
+Orders 0 to 2 are one matrix product. Heavier patterns go tile by tile (`patterns.py` defines tiles,
+stems and tails), through two lower bounds. A block skips a tile whose cheapest flips alone cost too
+much, and scores only those stems for which a count of mismatched check bits leaves room. Neither
+bound can drop a better pattern.
 """
 
 import functools
@@ -46,7 +47,7 @@ def check_search(code: Code, order: int, search: str) -> None:
 
 
 def batch_limit(code: Code, order: int) -> int:
-    """The blocks of a deep search that take a few seconds."""
+    """The largest batch that a search of this order finishes in a few seconds."""
     count = patterns.bit_pattern_count(code.k, order)
     return for_backend(4096 if count < 1e5 else 1024 if count < 2e6 else 64 if count < 1e8 else 4)
 

@@ -57,7 +57,7 @@ def search_bytes(
 
 @functools.lru_cache(8)
 def _stems_and_tails(count: int, top_t: int, omega: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every pattern in two halves: groups of stems, and the tails at later bytes."""
+    """Every pattern in two halves: groups of stems (its earlier bytes), and tails (its later)."""
     stems, tails = (_patterns(count, top_t, weight) for weight in (omega - omega // 2, omega // 2))
     tails = tails[len(tails) > 1 :]  # Only the first candidate needs an empty tail.
     return grouped(stems, min(len(stems), STEMS)), tails
@@ -83,6 +83,7 @@ def _nearest(
     tails: Int[np.ndarray, "tails high"],
     known: Float[Array, " batch"],
 ) -> UInt8[Array, "batch n"]:
+    """The family's nearest codeword. `known` is the distance of a candidate already in hand."""
     batch, count, top_t = len(ranked), ranked.shape[1], ranked.shape[2] - 1
     k, idle = code.k, count * top_t
     first = code.append_parity(to_bits(ranked[:, :, 0]))

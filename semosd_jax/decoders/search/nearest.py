@@ -22,7 +22,7 @@ class Nearest(NamedTuple):
     """Codewords, nearest first, and the log of the sum of exp(-distance) over all others.
 
     That sum is exact for the patterns up to the order. Heavier ones are taken to have random
-    check bits. `rest_llr` says how each bit is expected to fall among those others.
+    check bits. `rest_llr` is the expected LLR of each bit among those others.
     """
 
     word: UInt8[Array, "batch count n"]
@@ -31,7 +31,7 @@ class Nearest(NamedTuple):
 
 
 def nearest(code: Code, llr: Float[Array, "batch n"], order: int, count: int) -> Nearest:
-    """Scores every pattern. The list is shorter than `count` if there are fewer."""
+    """The `count` nearest codewords, or all if they are fewer, from scoring every pattern."""
     k, batch = code.k, len(llr)
     count = min(count, patterns.bit_pattern_count(k, order))
     basis = with_sorted_checks(find_basis(code, llr))

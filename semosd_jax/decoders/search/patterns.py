@@ -1,8 +1,9 @@
 """Tables of test patterns, cut into tiles of one shape so that one loop serves every order.
 
-A pattern is a rising list of basis bits. Its low part comes from a table of stems and its high
-part from a table of tails; a tile is some stems against some tails. A tile may also pair a stem
-with a tail that overlaps it. That gives a lighter pattern at too high a cost, which is harmless.
+A test error pattern is a list of basis bits to flip, from the least reliable up. It is split in
+two halves: the first is its stem and the second its tail. A tile is a group of stems, each followed
+by each of a group of tails, so one matrix product scores it. A tile may also pair a stem with a
+tail that overlaps it. That gives a lighter pattern at too high a cost, which is harmless.
 """
 
 import functools
@@ -37,11 +38,11 @@ def check_pattern_count(count: int, limit: int, what: str, fix: str) -> None:
         raise InputError(f"{what} has {shown} patterns a block, over the limit of {limit:,}: {fix}")
 
 
-def subsets(bits: Iterable[int], weights: Iterable[int], width: int, fill: int) -> np.ndarray:
-    """Every subset of `bits` of the given sizes, one a row, filled to `width`."""
+def subsets(bits: Iterable[int], weights: Iterable[int], width: int, padding: int) -> np.ndarray:
+    """Every subset of `bits` of the given sizes, one a row, padded to `width`."""
     bits = list(bits)
     rows = [
-        (*subset, *[fill] * (width - weight))
+        (*subset, *[padding] * (width - weight))
         for weight in weights
         for subset in itertools.combinations(bits, weight)
     ]
@@ -54,9 +55,9 @@ class Tiles(NamedTuple):
     Attributes:
       stems: Groups of `STEMS` stems.
       tails: Groups of `TAILS` tails.
-      stem_group: Each tile's stems.
-      tail_group: Each tile's tails.
-      first_tail: The first of them that fits above any of its stems.
+      stem_group: The index of each tile's group of stems.
+      tail_group: The index of each tile's group of tails.
+      first_tail: The tile's first tail whose bits all come after those of one of its stems.
       cheapest: A pattern that costs no more than any new one in the tile.
       fresh: How many new patterns the tile has.
     """
@@ -72,7 +73,7 @@ class Tiles(NamedTuple):
 
 @functools.lru_cache(8)
 def make_tiles(k: int, first: int, order: int) -> Tiles:
-    """Covers every pattern of weight `first` (2 or more) to `order` on k bits."""
+    """Tiles that cover every pattern of weight `first` (2 or more) to `order` on k bits."""
     stem_groups: list[np.ndarray] = []
     tail_groups: list[np.ndarray] = []
     tiles = []

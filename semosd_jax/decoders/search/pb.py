@@ -23,13 +23,13 @@ PROMISE = 0.0005  # Tuned to add a few per cent of errors at most.
 
 
 class Rules(NamedTuple):
-    """What the two rules need of each block.
+    """What PB-OSD's success and discard rules need of each block.
 
     Attributes:
       log_clean: log P(no error in the basis).
       evidence: `log_evidence` of the check bits.
-      mean_weight: Their mean reliability.
-      mismatches: P(at most j of them are wrong).
+      mean_weight: The check bits' mean reliability.
+      mismatches: P(at most j check bits are wrong), for each j.
       least_promise: The threshold of the discard rule.
     """
 
@@ -41,7 +41,7 @@ class Rules(NamedTuple):
 
     @classmethod
     def of(cls, moves: Moves, checks: int, order: int) -> "Rules":
-        """From a basis whose weights have not been capped."""
+        """The rules for a basis, whose weights must not have been capped."""
         k = moves.idle
         cost, weight = moves.cost[:, :k], moves.weight[:, -checks:]
         beyond_order = _binomial(k, jax.nn.sigmoid(-cost).mean(1))[:, order + 1 :].sum(1)

@@ -1,4 +1,4 @@
-"""Scores of every pair from two lists of patterns, as one matrix product."""
+"""Scores every stem followed by every tail (the halves of a pattern), as one matrix product."""
 
 import functools
 from typing import NamedTuple
@@ -72,7 +72,7 @@ class Best(NamedTuple):
 def _product(
     moves: Moves, rows: Bool[Array, "batch rows bits"], columns: UInt32[Array, "batch tails words"]
 ) -> Float[Array, "batch rows tails"]:
-    """The weight of the bits where a row and a column differ, less half of all the weight."""
+    """The weight of the bits where a row and a column differ, minus half of all the weight."""
     weight = moves.weight[:, None]
     signs = jnp.where(unpack_words(columns), jnp.float32(0.5), jnp.float32(-0.5))
     return jnp.einsum("brj,bcj->brc", jnp.where(rows, -weight, weight), signs)
@@ -121,7 +121,7 @@ def improve_by_pairs(order: int, best: Best, moves: Moves) -> Best:
 
 
 def _improve_by_ranges(best: Best, moves: Moves, stems: slice, tails: int) -> Best:
-    """`improve` for single moves in a row, which need no gathering."""
+    """`improve` for stems and tails that are ranges of single moves, and need no gathering."""
     rows = unpack_words(moves.flips[:, stems] ^ moves.mismatch[:, None])
     product, stem_cost = _product(moves, rows, moves.flips[:, :tails]), moves.cost[:, stems]
     # Row by row, XLA fuses the sums with their minimum.

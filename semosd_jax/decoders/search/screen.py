@@ -1,4 +1,4 @@
-"""A lower bound on a whole row of a tile, from population counts."""
+"""Lower bounds, from population counts, on the patterns of a tile (see `patterns.py`)."""
 
 import functools
 

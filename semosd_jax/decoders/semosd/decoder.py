@@ -1,4 +1,7 @@
-"""Semantic ordered statistics decoding (Yue, Vucetic and Li, Algorithm 1)."""
+"""Semantic ordered statistics decoding (Yue, Vucetic and Li), batched and compiled.
+
+`semosd_jax/reference.py` states the same Algorithm 1 plainly.
+"""
 
 import dataclasses
 import warnings
@@ -82,7 +85,7 @@ class SemOSD(Predicting):
 
     @property
     def batch_size(self) -> int:
-        """Smaller at a high order, or behind a model that takes minutes for a full batch."""
+        """How many blocks to decode at once: fewer at a high order or with a large model."""
         large = sum(leaf.size for leaf in jax.tree.leaves(self.prior)) > _SMALL_MODEL
         most = for_backend(16) if large else super().batch_size
         return min(most, batch_limit(self.code, self.order))
@@ -114,7 +117,7 @@ class SemOSD(Predicting):
     def _fuse(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[Float[Array, "batch n"], Int[Array, "batch bytes alternatives+1"]]:
-        """Lines 1 to 3 and 7: the fused LLRs, and each byte's best values in order."""
+        """Lines 1 to 3 and 7 of Algorithm 1: the fused LLRs, and each byte's best values."""
         assert self.prior is not None
         noisy = to_bytes(base.hard_decision(llr[:, : self.code.k])).astype(jnp.int32)
         log_prior = protocols.checked_log_probs(self.prior(context, noisy), (*noisy.shape, 256))

@@ -28,7 +28,9 @@ def best_values(
 ) -> Int[Array, "batch bytes count"]:
     """Each byte's best values in order, in half the time that `top_k` takes on a CPU.
 
-    A value rides in the last 8 bits of its gap to the best, so gaps within 3 parts in 100,000 tie.
+    The sort key of a value is its score's gap to the best, as a float32 whose lowest 8 mantissa
+    bits are replaced by the value itself. So one minimum finds both, and gaps that differ by
+    less than 3 parts in 100,000 tie.
     """
     gap = jnp.clip(scores.max(-1, keepdims=True) - scores, 1e-30, 1e30).reshape(-1, 256)
     keys = (gap.view(jnp.int32) & ~255 | jnp.arange(256, dtype=jnp.int32)[None]).view(jnp.float32)

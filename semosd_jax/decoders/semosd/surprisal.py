@@ -11,13 +11,14 @@ from semosd_jax.decoders.map import surprisal as mixture
 from semosd_jax.priors.protocols import Prior
 from semosd_jax.text.blocks import CONTEXT_BYTES, Sentences
 
+FLIP_RATE = 0.1  # The paper trains its denoiser at this rate of bit errors.
 _ROWS = 128
 
 
 def of_blocks(
     sentences: Sequence[bytes], size: int, prior: Prior | None
 ) -> Float[np.ndarray, " blocks"]:
-    """Its surprisal given a few noisy copies of each block, with most weight on the worst.
+    """The denoiser's surprisal of each block, as a soft maximum over a few noisy copies of it.
 
     With no `prior`, or a corpus too long to ask it about, the bundled causal model stands in.
     """
@@ -32,7 +33,7 @@ def of_blocks(
         offset = number[rows] * size - CONTEXT_BYTES
         text = packed.window(sentence[rows], offset, CONTEXT_BYTES + size)
         context, block = np.split(text, [CONTEXT_BYTES], 1)
-        noisy = block ^ np.packbits(rng.random((_ROWS, 8 * size)) < 0.1, axis=1)
+        noisy = block ^ np.packbits(rng.random((_ROWS, 8 * size)) < FLIP_RATE, axis=1)
         log_probs = np.asarray(ask(prior, context, noisy))
         nats.append(-np.take_along_axis(log_probs, block[..., None], 2).sum((1, 2)))
     each = np.concatenate(nats)[: draws * len(sentence)].reshape(draws, -1)
