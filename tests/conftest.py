@@ -1,3 +1,4 @@
+import collections
 import gc
 import http.server
 import json
@@ -16,6 +17,16 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {quick_emitter_flag()}".strip()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and collecting them slows it.
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """A module stays on one worker, so the short ones go last, where they keep all of them busy."""
+    weight = collections.Counter()
+    for item in items:
+        names = {mark.name for mark in item.iter_markers()}
+        weight[item.path] += 10 * ("slow" in names) + ("costly" in names)
+    items.sort(key=lambda item: (-weight[item.path], item.path))
 
 
 @pytest.fixture(scope="session", autouse=True)
