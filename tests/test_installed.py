@@ -42,11 +42,6 @@ def installed(tmp_path_factory):
     return str(root / "site")
 
 
-def programs():
-    """What `test_python_examples` runs, so that `test_released.py` need not run it again."""
-    return [manual.program(page) for page in WITH_EXAMPLES]
-
-
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
 def test_python_examples(installed, tmp_path, page):
     source = f"{manual.program(page)}\nimport semosd_jax; print(semosd_jax.__file__)"
@@ -104,5 +99,7 @@ def test_the_semosd_command_is_not_shadowed(installed, tmp_path):
         )
 
     assert "sims:mine " in semosd("bler", "--decoders=sims:mine", "--max_blocks=4").stdout
+    listed = re.findall(r"^  (\w+) ", semosd("--help").stdout, re.M)
+    assert {"bler", "compile", "decode", "finetune", "ft8", "paper", "send", "speed"} <= set(listed)
     assert "--epochs" in semosd("finetune", "--help").stdout
     assert semosd("nope").stderr.startswith("error: unknown command 'nope'")

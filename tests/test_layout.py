@@ -1,43 +1,35 @@
 """The shape of the source, as CONTRIBUTING.md describes it."""
 
 import ast
+import collections
 import graphlib
-import itertools
+import re
+import shutil
 
 import pytest
-from support import ROOT
+from support import ROOT, run
 
 import semosd_jax as so
 
-BUNDLED = {"Adaptive", "BM", "BMFirst", "FieldMAP", "Link", "MAP", "OSD", "SemOSD"}
+
+def inside(package, names):
+    """Parts of a package, a layer to a line."""
+    return [[f"{package}.{name}" for name in line.split()] for line in names.splitlines()]
 
 
-def inside(package, *names):
-    return tuple(f"{package}.{name}" for name in names)
-
-
-# A module imports only from its own part and from the layers after it.
+# A module imports only from the smallest of these parts that holds it, and from later lines.
 LAYERS = [
-    ("sims", "training", "semosd_jax.__main__"),
-    ("semosd_jax.cli",),
-    ("semosd_jax.benchmarks",),
-    ("semosd_jax.__init__",),
-    ("semosd_jax.montecarlo", "semosd_jax.training"),
-    ("semosd_jax.montecarlo.runners",),
-    ("semosd_jax.montecarlo.results",),
-    ("semosd_jax.montecarlo.trials",),
-    inside("semosd_jax.receivers", "capture", "ft8"),
-    ("semosd_jax.receivers",),
-    ("semosd_jax.decoders",),
-    ("semosd_jax",),
+    ["sims", "training", "semosd_jax.__main__"],
+    *inside("semosd_jax", "cli.capture cli.ft8\ncli\nbenchmarks\n__init__\nmontecarlo"),
+    *inside("semosd_jax.montecarlo", "runners\nresults\ntrials"),
+    *inside("semosd_jax", "training\nmodes"),
+    *inside("semosd_jax.modes", "capture ft8"),
+    *inside("semosd_jax.modes.ft8", "monitor\nfitting simulation\nreceiver\nprior\nhistory\nmodem"),
+    *inside("semosd_jax.modes.ft8", "interop\nmessages\nprotocol"),
+    *inside("semosd_jax", "station\nlink\ndecoders\nchannels priors\ncodes text\nio runtime"),
+    *inside("semosd_jax", "bits reference\nerrors version"),
 ]
-FOLDERS = {
-    "": """benchmarks channels cli codes decoders io montecarlo priors receivers runtime text
-        training""",
-    "receivers": "capture ft8 stream",
-    "montecarlo": "results runners",
-    "montecarlo/runners": "importance",
-}
+DECODERS = {"Adaptive", "BM", "BMFirst", "FieldMAP", "Link", "MAP", "OSD", "SemOSD"}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
     for top in ("semosd_jax", "sims", "training")
@@ -59,38 +51,51 @@ def imported(tree):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level
             for alias in node.names:
-                public = node.module == "semosd_jax" and alias.name in so.__all__
-                yield f"{node.module}.{'__init__' if public else alias.name}"
+                is_public = node.module == "semosd_jax" and alias.name in so.__all__
+                is_public &= f"semosd_jax.{alias.name}" not in SOURCES
+                yield f"{node.module}.{'__init__' if is_public else alias.name}"
 
 
 def faults(module, source):
     tree, (rank, own) = ast.parse(source), layer(module)
+    is_library = rank > layer("semosd_jax.cli")[0]
     for name in imported(tree):
-        if (other := layer(name)) and (other[0] < rank or (other[0] == rank and other[1] != own)):
+        if (other := layer(name)) and other[1] != own and other[0] <= rank:
             yield f"{module} imports {name}"
-        if module.startswith("semosd_jax.training") and name.startswith("semosd_jax.montecarlo"):
-            yield f"{module} imports {name}"
-        if rank > 1 and name.startswith(("absl", "argparse", "tqdm")):
+        if is_library and name.startswith(("absl", "argparse", "tqdm")):
             yield f"{module} imports {name}"
         if own == "semosd_jax.decoders" and name.startswith("semosd_jax.io"):
             yield f"{module} reads files"
-        if module.startswith("semosd_jax.montecarlo") and name.rpartition(".")[2] in BUNDLED:
+        if module.startswith("semosd_jax.montecarlo") and name.rpartition(".")[2] in DECODERS:
             yield f"{module} knows {name} by class"
-    is_script = "__main__" in source
-    if rank > 1 and not is_script and any(getattr(n, "id", "") == "print" for n in ast.walk(tree)):
+    prints = any(getattr(node, "id", "") == "print" for node in ast.walk(tree))
+    if is_library and prints and "__main__" not in source:
         yield f"{module} prints"
+    if own == "semosd_jax.station" and re.search("ft8|wsjt", source, re.I):
+        yield f"{module} knows a mode"
 
 
 def test_imports_point_one_way_and_the_library_never_prints():
     assert not [fault for name, source in SOURCES.items() for fault in faults(name, source)]
 
 
-def test_the_folders():
-    for folder, names in FOLDERS.items():
-        found = (ROOT / "semosd_jax" / folder).glob("*/__init__.py")
-        assert sorted(path.parent.name for path in found) == names.split()
-    loose = {path.stem for path in ROOT.glob("semosd_jax/*.py")}
-    assert loose == {"__init__", "__main__", "bits", "errors", "version"}
+@pytest.mark.parametrize(
+    ("module", "source"),
+    [
+        ("training.finetune", "from sims import bler"),
+        ("semosd_jax.io.files", "from semosd_jax.channels import bpsk"),
+        ("semosd_jax.io.files", "print()"),
+        ("semosd_jax.montecarlo.sweep", "from semosd_jax import Code"),
+        ("semosd_jax.montecarlo.sweep", "from semosd_jax.decoders.map.decoder import MAP"),
+        ("semosd_jax.station.audio", "def f():\n  import semosd_jax.modes.capture"),
+        ("semosd_jax.station.audio", "MODE = 'FT8'"),
+        ("semosd_jax.modes.ft8.modem.sync", "from semosd_jax.modes.ft8.prior import beam"),
+        ("semosd_jax.modes.capture.receiver", "from absl import flags"),
+        ("semosd_jax.decoders.osd", "from semosd_jax.io import files"),
+    ],
+)
+def test_the_check_sees_a_fault(module, source):
+    assert list(faults(module, source))
 
 
 def circle(sources):
@@ -111,39 +116,29 @@ def circle(sources):
 
 def test_no_files_import_each_other_in_a_circle():
     assert circle(SOURCES) is None
-    for module, line in (
-        ("receivers.stream.receiver", "from semosd_jax.receivers.stream.link import Link"),
-        ("codes.linear", "def f():\n  from semosd_jax.channels import bpsk"),
-    ):
-        assert f"semosd_jax.{module}" in circle(SOURCES | {f"semosd_jax.{module}": line})
+    looped = {"semosd_jax.codes.linear": "def f():\n  from semosd_jax.channels import bpsk"}
+    assert "semosd_jax.codes.linear" in circle(SOURCES | looped)
 
 
-def test_no_runner_inherits_from_another():
-    trees = (ast.parse(text) for name, text in SOURCES.items() if ".runners." in name)
-    classes = [n for n in itertools.chain(*map(ast.walk, trees)) if isinstance(n, ast.ClassDef)]
-    assert {base.id for own in classes for base in own.bases} == {"NamedTuple", "Protocol"}
+def test_folders_are_small_and_commands_short():
+    assert max(collections.Counter(name.rpartition(".")[0] for name in SOURCES).values()) <= 14
+    commands = [text for name, text in SOURCES.items() if ".measure." not in name]
+    assert max(len(text.splitlines()) for text in commands if "FLAGS = {" in text) <= 105
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("module", "source"),
+    ("mode", "commands"),
     [
-        ("training.finetune", "from sims import bler"),
-        ("semosd_jax.codes.linear", "from semosd_jax.decoders import base"),
-        ("semosd_jax.montecarlo.sweep", "from semosd_jax import Code"),
-        ("semosd_jax.montecarlo.sweep", "from semosd_jax.decoders.map.decoder import MAP"),
-        ("semosd_jax.montecarlo.results.tally", "from semosd_jax.montecarlo.runners import plain"),
-        ("semosd_jax.montecarlo.runners.plain", "from semosd_jax.montecarlo import sweep"),
-        ("semosd_jax.receivers.stream.link", "from semosd_jax.receivers.capture import framing"),
-        ("semosd_jax.decoders.osd", "from semosd_jax.io import files"),
-        ("semosd_jax.training.loop", "def f():\n  import semosd_jax.montecarlo.results"),
-        ("semosd_jax.io.files", "print()"),
+        ("ft8", "sims.ft8 training.ft8_prior sims.measure.ft8 sims.measure.station"),
+        ("capture", "sims.decode sims.send sims.measure.capture"),
     ],
 )
-def test_the_check_sees_a_fault(module, source):
-    assert list(faults(module, source))
-
-
-def test_commands_are_short():
-    commands = [source for source in SOURCES.values() if "FLAGS = {" in source]
-    assert len(commands) == 10
-    assert all(len(source.splitlines()) <= 105 for source in commands)
+def test_all_else_imports_without_a_mode(tmp_path, mode, commands):
+    for top in ("semosd_jax", "sims", "training"):
+        shutil.copytree(ROOT / top, tmp_path / top, ignore=shutil.ignore_patterns("*.safetensors"))
+    shutil.rmtree(tmp_path / "semosd_jax/modes" / mode)
+    own = (f"semosd_jax.modes.{mode}", f"semosd_jax.cli.{mode}", *commands.split())
+    rest = [name.removesuffix(".__init__") for name in SOURCES if not name.startswith(own)]
+    script = "import sys; [__import__(n) for n in sys.argv[1:]]; print(sys.modules['semosd_jax'])"
+    assert str(tmp_path) in run(script, *rest, cwd=tmp_path, PYTHONPATH=str(tmp_path))

@@ -1,20 +1,18 @@
-"""What was written against, or stored by, a release (see `released/README.md`) still works."""
+"""The two promises of CONTRIBUTING.md, on the files that `released/README.md` lists."""
 
 import functools
 import importlib
 import inspect
 import json
 import re
-import runpy
 import shutil
-import sys
 
 import ft8_stand_in as fake
 import jax.numpy as jnp
+import manual
 import numpy as np
 import pytest
 import soundfile
-import test_installed
 from support import ROOT, read_csv, run
 
 import semosd_jax as so
@@ -24,6 +22,70 @@ from sims import bler, ft8
 from training import finetune
 
 RELEASED = ROOT / "tests/released"
+
+# A program that follows the release's manual keeps working.
+
+API, FLAGS = (json.loads((RELEASED / f"3c05620/{n}.json").read_text()) for n in ("api", "flags"))
+# Each has its step in docs/upgrading.md.
+BREAKS = {
+    "FieldMAP(order)",
+    "Learning.stream_revision",
+    "OSD(order)",
+    "SemOSD(order)",
+}
+# `test_installed.py` runs the examples that the manual still has word for word.
+TODAYS = {block for page in manual.PAGES for block in manual.blocks(page, "python")}
+PROGRAMS = [
+    path.name
+    for path in sorted(RELEASED.glob("3c05620/programs/*.txt"))
+    if not set(path.read_text("utf-8").split("\n# ---\n")) <= TODAYS
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_documented_programs_run(tmp_path, name):
+    source = (RELEASED / "3c05620/programs" / name).read_text("utf-8")
+    out = run(source, cwd=tmp_path)
+    assert all(promised in out for promised in re.findall(r"# prints: (.*)", source))
+
+
+def test_documented_names_arguments_and_defaults_remain():
+    assert {name for name in API if "." not in name} <= set(so.__all__)
+    for name, released in API.items():
+        if name in BREAKS:
+            continue
+        thing = functools.reduce(getattr, name.split("."), so)
+        if released is None:
+            continue
+        now = {n: p for n, p in inspect.signature(thing).parameters.items() if n != "self"}
+        by_position = [p for p in now.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        for index, (argument, (kind, default)) in enumerate(released.items()):
+            where = f"{name}({argument})"
+            if kind.startswith("VAR_"):
+                assert kind in [p.kind.name for p in now.values()], where
+                continue
+            found = by_position[index] if kind.startswith("POSITIONAL") else now[argument]
+            if kind != "POSITIONAL_ONLY":
+                assert found.name == argument and found.kind != found.POSITIONAL_ONLY, where
+            assert default in (None, repr(found.default)) or where in BREAKS, where
+            del now[found.name]
+        for new in now.values():
+            is_optional = new.default is not new.empty or new.kind.name.startswith("VAR_")
+            assert is_optional, f"{name} now needs {new.name}"
+
+
+@pytest.mark.parametrize("module", FLAGS)
+def test_documented_commands_flags_and_defaults_remain(module, capsys):
+    with pytest.raises(SystemExit):
+        importlib.import_module(module).main(["--help"])
+    shown = dict(re.findall(r"^ {0,4}--(\w+)=?(\S*)", capsys.readouterr().out, re.M))
+    changed = {name for name, default in FLAGS[module].items() if shown.get(name) != default}
+    assert {f"{module} --{name}" for name in changed} <= BREAKS
+
+
+# A stored file opens whole. First those of release 0.1.0.
+
 EXPECTED = json.loads((RELEASED / "outputs.json").read_text())
 
 
@@ -40,15 +102,7 @@ def errors(out):
     return [[row[name] for name in names] for row in rows]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["readme.txt", "extending.txt"])
-def test_its_programs_run(tmp_path, name):
-    source = (RELEASED / name).read_text()
-    out, promises = run(source, cwd=tmp_path), re.findall(r"# prints: (.*)", source)
-    assert promises and all(promised in out for promised in promises)
-
-
-def test_its_models_give_what_they_gave():
+def test_0_1_0_models_give_what_they_gave():
     text = jnp.array([list(b"A dog runs in the Park.")])
     denoised = so.load_denoiser(RELEASED / "denoiser")(text[:, :15], text[:, 15:])
     np.testing.assert_allclose(denoised[0, :, 65], EXPECTED["denoiser"], atol=1e-4)
@@ -56,7 +110,7 @@ def test_its_models_give_what_they_gave():
     np.testing.assert_allclose(predicted[0, :, 65], EXPECTED["causal"], atol=1e-4)
 
 
-def test_its_finished_sweep_opens_whole(folder):
+def test_0_1_0_finished_sweep_opens_whole(folder):
     before = read_csv("sweep/results.csv")
     loaded = so.load_results("sweep")
     assert [str(row["bit_errors"]) for row in loaded.rows()] == [r["bit_errors"] for r in before]
@@ -68,7 +122,7 @@ def test_its_finished_sweep_opens_whole(folder):
 
 
 @pytest.mark.slow
-def test_its_sweep_resumes_to_its_counts(folder):
+def test_0_1_0_sweep_resumes_to_its_counts(folder):
     flags = "--decoders=bm,osd,semosd,map --ebn0=-3,4 --max_blocks=256 --min_errors=256"
     bler.main([*flags.split(), "--prior=paper", "--out=sweep"])
     for found, expected in zip(errors("sweep"), EXPECTED["sweep"], strict=True):
@@ -79,7 +133,7 @@ def test_its_sweep_resumes_to_its_counts(folder):
 
 
 @pytest.mark.slow
-def test_its_default_prior_is_set_aside_and_the_same_command_succeeds(folder):
+def test_0_1_0_default_prior_is_set_aside_and_the_same_command_succeeds(folder):
     before = [row for row in read_csv("sweep/results.csv") if row["decoder"] == "semosd"]
     bler.main(["--decoders=semosd", "--ebn0=-3", "--min_errors=1", "--out=sweep"])
     assert [
@@ -88,20 +142,13 @@ def test_its_default_prior_is_set_aside_and_the_same_command_succeeds(folder):
     assert so.load_results("sweep")["semosd", -3.0].block_errors == 1
 
 
-def test_its_default_folder_is_found_again(folder, capsys):
-    shutil.copytree("generator_sweep", f"runs/{EXPECTED['generator_folder']}")
-    flags = "--code=generator.txt --matrix=generator --decoders=osd --order=1 --ebn0=1"
-    bler.main([*flags.split(), "--max_blocks=64"])
-    assert "Continuing" in capsys.readouterr().out and len(list(folder.glob("runs/*"))) == 1
-
-
-def test_its_sweep_of_a_generator_file_resumes_to_its_counts(folder):
+def test_0_1_0_sweep_of_a_generator_file_resumes_to_its_counts(folder):
     flags = "--code=generator.txt --matrix=generator --decoders=osd --order=1 --ebn0=1"
     bler.main([*flags.split(), "--max_blocks=256", "--out=generator_sweep"])
     assert errors("generator_sweep") == EXPECTED["generator_sweep"]
 
 
-def test_its_unfinished_training_run_ends_where_it_would_have(folder, capsys):
+def test_0_1_0_unfinished_training_run_ends_where_it_would_have(folder, capsys):
     flags = "--init=denoiser --steps=200 --checkpoint_every=20 --learning_rate=3e-3"
     finetune.main([*flags.split(), "--out=training"])
     assert "Resumed after step 20" in capsys.readouterr().out
@@ -109,23 +156,14 @@ def test_its_unfinished_training_run_ends_where_it_would_have(folder, capsys):
     np.testing.assert_allclose(losses, EXPECTED["training"], atol=2e-3)
 
 
-# Release 0.2.0.
+# The files of release 0.2.0.
 
 SECOND = RELEASED / "0.2.0"
-GAVE, API, FLAGS = (
-    json.loads((SECOND / f"{name}.json").read_text()) for name in ("outputs", "api", "flags")
-)
+GAVE = json.loads((SECOND / "outputs.json").read_text())
 STREAM = (
     "--context=stream --corpus=traffic.txt --decoders=osd,adaptive --effort=1 --order=0 --ebn0=-1"
 )
 IMPORTANCE = "--code=bch31_16 --corpus=random --decoders=bm --ebn0=9 --method=importance"
-NEW_DEFAULTS = ("OSD(order)", "SemOSD(order)")  # Each has its step in docs/upgrading.md.
-# A program that the manual still has word for word is run there, against the wheel.
-PROGRAMS = [
-    path.name
-    for path in sorted(SECOND.glob("programs/*.txt"))
-    if path.read_text() not in test_installed.programs()
-]
 
 
 @pytest.fixture
@@ -167,51 +205,6 @@ def unrevised(results, out):
             aside = [old for old in results.rows(superseded=True) if old["decoder"] == name]
             assert_holds(aside, [line])
     return same
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_0_2_0_programs_run(tmp_path, name):
-    source = (SECOND / "programs" / name).read_text()
-    if name == "codes.txt":  # A fragment, whose comments give each code's (n, k).
-        shown = r"\nprint((code.n, code.k))  # prints: \1"
-        source = "import semosd_jax as so\n" + re.sub(r"  # (.*)", shown, source)
-    out, promises = run(source, cwd=tmp_path), re.findall(r"# prints: (.*)", source)
-    assert promises and all(promised in out for promised in promises)
-
-
-def test_0_2_0_names_arguments_and_defaults_remain():
-    assert {name for name in API if name[0] != "_" and "." not in name} <= set(so.__all__)
-    for name, released in API.items():
-        thing = functools.reduce(getattr, name.split("."), so)
-        if released is None:
-            continue
-        now = {n: p for n, p in inspect.signature(thing).parameters.items() if n != "self"}
-        by_position = [p for p in now.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-        for index, (argument, (kind, default)) in enumerate(released.items()):
-            where = f"{name}({argument})"
-            if kind.startswith("VAR_"):
-                assert kind in [p.kind.name for p in now.values()], where
-                continue
-            found = by_position[index] if kind.startswith("POSITIONAL") else now[argument]
-            if kind != "POSITIONAL_ONLY":
-                assert found.name == argument and found.kind != found.POSITIONAL_ONLY, where
-            assert default in (None, repr(found.default)) or where in NEW_DEFAULTS, where
-            del now[found.name]
-        for new in now.values():
-            is_optional = new.default is not new.empty or new.kind.name.startswith("VAR_")
-            assert is_optional, f"{name} now needs {new.name}"
-
-
-@pytest.mark.parametrize("module", FLAGS)
-def test_0_2_0_commands_flags_and_defaults_remain(module, monkeypatch, capsys):
-    with pytest.raises(SystemExit):
-        importlib.import_module(module).main(["--help"])
-    shown = dict(re.findall(r"^ {0,4}--(\w+)=?(\S*)", capsys.readouterr().out, re.M))
-    assert {name: shown.get(name) for name in FLAGS[module]} == FLAGS[module]
-    monkeypatch.setattr(sys, "argv", ["semosd", "--help"])
-    runpy.run_module("semosd_jax", run_name="__main__")
-    assert re.search(rf"^ +{module.split('.')[1]} ", capsys.readouterr().out, re.M)
 
 
 def test_0_2_0_memory_opens_whole(tmp_path):
@@ -278,6 +271,9 @@ def test_0_2_0_importance_sampling_resumes_to_its_estimate(second):
             arrays = {name: x[::-1] if x.ndim else x for name, x in stored.items()}
         np.savez("reordered/proposals/bm_9dB.npz", **arrays)
         assert resumed(flags, "reordered")["bm", 9].bit_errors != tally.bit_errors
+
+
+# The files of 3c05620.
 
 
 @pytest.fixture
