@@ -11,16 +11,13 @@ s, the frequency in Hz, the message, the probability that it is right, and "hist
 other slots.
 """
 
+import sys
 from collections.abc import Sequence
 
 import semosd_jax as so
-from semosd_jax.cli import flags, hardware, options, process
+from semosd_jax.cli import flags, ft8, hardware, options, process, stopping, terminal
 from semosd_jax.cli.flags import Flag
-from semosd_jax.cli.ft8 import ft8_demo
-from semosd_jax.cli.ft8.ft8_inputs import Source
-from semosd_jax.cli.ft8.ft8_station import Station
-from semosd_jax.errors import InputError, check_range
-from semosd_jax.modes.ft8.receiver.passes import LEAST_CONFIDENCE
+from semosd_jax.errors import InputError
 
 FLAGS = {
     "out": Flag(
@@ -51,6 +48,7 @@ FLAGS = {
     "demo": Flag(bool, False, "In place of files, decode a made-up band and show the truth too."),
     **options.shared("cores"),
 }
+_OF_RECEIVER = ("min_confidence", "history", "prior")
 
 
 @process.command
@@ -62,27 +60,24 @@ def main(argv: Sequence[str]) -> None:
         raise InputError(f"--demo makes its own audio and stations: leave out either it or {other}")
     if not args.demo and not args.paths:
         raise InputError("give audio files, folders or -, or try --demo (--help shows how)")
-    for name in ("sample", "memory"):
-        if getattr(args, name) is not None and not args.history:
-            raise InputError(f"--{name} starts the history, so it cannot go with --nohistory")
-    if args.station is not None and args.udp is None:
-        raise InputError("--station needs --udp")
-    check_range("--min_confidence", args.min_confidence, LEAST_CONFIDENCE, 1)
     hardware.claim(args)
-    source = Source(args)
     args.second_look &= not args.demo  # The demo shows each slot as it is decoded.
-    receiver = so.ft8.Receiver(
-        min_confidence=args.min_confidence, history=args.history, prior=args.prior
-    )
-    with Station(args, receiver, source.watched) as station:
-        source.done, source.catalogue = station.journal.done, station.journal.catalogue
-        if source.pipe or source.watched:
-            station.prepare()
-        if args.demo:
-            ft8_demo.run(station)
-        else:
-            station.run(source, source.pipe)
-    if source.failures:
+    receiver = so.ft8.Receiver(**{name: getattr(args, name) for name in _OF_RECEIVER})
+    given = {name: getattr(args, name) for name in FLAGS.keys() - {*_OF_RECEIVER, "demo", "cores"}}
+    demo, has_failed = ft8.Demo() if args.demo else None, False
+    station = so.ft8.Station(demo.audio() if demo else args.paths, receiver, **given)
+
+    def on_error(error: InputError) -> None:
+        nonlocal has_failed
+        has_failed = True
+        print(f"error: {terminal.printable(str(error))}", file=sys.stderr, flush=True)
+
+    with stopping.between_steps(station.stop) as check:
+        station.run(demo.show if demo else ft8.show, terminal.note, on_error)
+        check()
+    if demo:
+        demo.finish()
+    if has_failed:
         raise SystemExit(1)
 
 

@@ -19,6 +19,7 @@ def _stop(number: int) -> None:
 
 @contextlib.contextmanager
 def _handled(handler: Callable[[int], None]) -> Iterator[None]:
+    """Sends both signals' numbers to `handler`, if this is the main thread, which alone may."""
     numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
     before: dict[Any, Any] = {n: signal.signal(n, lambda own, _: handler(own)) for n in numbers}
     try:
@@ -29,15 +30,19 @@ def _handled(handler: Callable[[int], None]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def between_steps() -> Iterator[Callable[[], None]]:
-    """A signal takes effect when the function given is next called, and a second one at once.
+def between_steps(ask: Callable[[], bool] = lambda: True) -> Iterator[Callable[[], None]]:
+    """Yields a function that raises once a signal has come. A second signal raises at once.
 
     Every host calls it at the same steps, so they all stop if any is told to.
+
+    Args:
+      ask: Called at the first signal, to ask the work to end. If it returns False, there is nothing
+        to wait for, and that signal raises at once too.
     """
     heard: list[int] = []
 
     def hear(number: int) -> None:
-        if heard:
+        if heard or not ask():
             _stop(number)
         heard.append(number)
 
@@ -51,7 +56,7 @@ def between_steps() -> Iterator[Callable[[], None]]:
 
 @contextlib.contextmanager
 def promptly() -> Iterator[Callable[[], None]]:
-    """A signal unwinds the stack at once. On several hosts that must wait for `between_steps`."""
+    """Makes a signal raise at once. On several hosts, this is `between_steps` instead."""
     if jax.process_count() > 1:
         with between_steps() as check:
             yield check

@@ -14,31 +14,14 @@ from jaxtyping import Float
 
 from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io import files
-from semosd_jax.modes.ft8.interop.logs import SLOT_S
-from semosd_jax.station.audio_catalogue import Catalogue, Entry
+from semosd_jax.station.audio_catalogue import Catalogue, Recording
 from semosd_jax.station.audio_names import read_name, time_order
 
-SUFFIXES = (
-    ".wav",
-    ".flac",
-    ".ogg",
-    ".opus",
-    ".mp3",
-    ".aif",
-    ".aiff",
-    ".au",
-    ".caf",
-    ".w64",
-    ".rf64",
-)
+_SUFFIX = re.compile(r"\.(wav|flac|ogg|opus|mp3|aiff?|au|caf|w64|rf64)\Z", re.IGNORECASE)
 LOWEST_RATE, HIGHEST_RATE = 2000, 1_000_000
-SHORTEST_S = 5.0  # Less cannot hold the 26 symbols that carry 77 bits, and a Costas array.
 ONE_SLOT_S = 20.0  # A file up to this long is one slot, since a recorder may run over a little.
 
 _VALUES_A_READ = 2**22  # Over all channels, so that their number does not decide the memory used.
-_KNOWN_BY_S = 4  # Less than can be decoded, so a file is known before any line comes from it.
-# WSJT-X and JTDX put "Mode=FT8; Freq=14.074000; ..." in the comment of the files that they save.
-_COMMENT = re.compile(r"Mode=([^,;]+)[,;].*?Freq=(\d{1,6}[.,]\d+)")
 # libsndfile reads what there is of a file that is cut short, and says so only in its log.
 _PROMISED = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
 # A program that writes to a pipe cannot go back to its header, and puts about 2**31 or more there.
@@ -46,7 +29,7 @@ _SIZE_UNKNOWN = 0x7F00_0000
 
 
 class Audio(NamedTuple):
-    """A piece of one channel, of any length.
+    """A piece of one channel of audio, of any length.
 
     Attributes:
       samples: With a full scale of 1.
@@ -67,19 +50,43 @@ class Audio(NamedTuple):
     gapless: bool = False
 
 
-IsDone = Callable[[str, float, float], bool]  # Of a source, from one time to another.
+class AudioRules(NamedTuple):
+    """What a mode needs of its audio.
+
+    Attributes:
+      piece_s: The longest piece. A pipe gives none until so much has come, which shows whether it
+        is live.
+      shortest_s: A file or pipe with less is refused. A file is known again by a fingerprint of
+        0.8 of this, so changing it makes old catalogues useless.
+      complete_s: A watched file with less is waited for, in case it is still being written.
+      raw_rate: The sample rate of a pipe, in Hz, unless its header or the user gives another.
+      dial_mhz: Gives the dial frequency in the comment of a file's header, 0 if there is none, or
+        None if the file is to be passed over.
+      start: Gives the time of a file's first sample, from the time in its name and its seconds.
+    """
+
+    piece_s: float
+    shortest_s: float
+    complete_s: float
+    raw_rate: int
+    dial_mhz: Callable[[str], float | None] = lambda comment: 0.0
+    start: Callable[[float, float], float] = lambda named, length_s: named
 
 
-class Channel:
-    """Picks one channel: that `number`, from 1, or the first within 20 dB of the loudest."""
+# Whether a source's audio from one time to another, in POSIX seconds, has been decoded.
+IsDone = Callable[[str, float, float], bool]
+
+
+class ChannelPicker:
+    """Picks one of `count` channels: `number`, from 1, or the first within 20 dB of the loudest."""
 
     def __init__(self, number: int | None, count: int, name: files.PathLike) -> None:
         if number is not None:
             check_integer(f"the audio channel of {name}", number, 1, count)
         self._index, self._name = None if number is None else number - 1, name
 
-    def of(self, frames: Float[np.ndarray, "samples channels"]) -> Float[np.ndarray, " samples"]:
-        """The choice is made at the first sound, and kept."""
+    def pick(self, frames: Float[np.ndarray, "samples channels"]) -> Float[np.ndarray, " samples"]:
+        """That channel's samples. It is chosen in the first frames that have any sound."""
         if not np.isfinite(frames).all():
             raise InputError(f"{self._name} is damaged: it holds samples that are NaN or infinite")
         if self._index is None and len(frames) and (level := frames.std(0, float)).any():
@@ -94,62 +101,51 @@ def fingerprint(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def read_audio(
-    paths: files.PathLike | Iterable[files.PathLike], channel: int | None = None
-) -> Iterator[Audio]:
-    """The audio of files and folders in time order, in pieces, for `Monitor.follow`.
-
-    Args:
-      paths: WAV, FLAC or whatever else libsndfile reads. A name such as `200101_120015.wav` gives
-        the UTC of the first sample, and one with `14074000Hz` the dial frequency. Files that
-        overlap in time get different sources.
-      channel: From 1. By default the first that is within 20 dB of the loudest.
-
-    Raises:
-      InputError: At a damaged file, after the part of it that could be read.
-    """
-    catalogue = Catalogue()
-    for file in in_time_order([paths] if isinstance(paths, str | os.PathLike) else paths):
-        yield from read_file(file, catalogue, channel)
-
-
 def read_file(
-    path: Path, catalogue: Catalogue, channel: int | None = None, is_done: IsDone | None = None
+    path: Path,
+    rules: AudioRules,
+    catalogue: Catalogue,
+    channel: int | None = None,
+    is_done: IsDone | None = None,
 ) -> Iterator[Audio]:
-    """The pieces of one file, or none if it `is_done`.
+    """The pieces of one file, or none if it `is_done`. The `catalogue` says whose source it is.
 
     If it is the one that was read last of its source, only what it has gained since is given.
+
+    Raises:
+      InputError: If it is damaged or too short, after the part of it that could be read.
     """
     with _opened(path) as sound:
-        rate, header = sound.samplerate, _COMMENT.search(sound.comment)
-        if header and header[1] != "FT8":
-            files.note(f"files that were saved in the mode {header[1]} are passed over")
+        if (dial_mhz := rules.dial_mhz(sound.comment)) is None:
             return
-        name, length_s = read_name(path), sound.frames / rate
+        name, rate, length_s = read_name(path), sound.samplerate, sound.frames / sound.samplerate
         if name.has_unread_time:
             files.note(
                 f"cannot read a time in names such as {re.sub('[0-9]', '#', path.name)}, so their "
                 "lines have no UTC: name them as yymmdd_hhmmss"
             )
-        dial_mhz = float(header[2].replace(",", ".")) if header else name.dial_mhz
-        time = None if name.time is None else _start(name.time, length_s)
-        picked, position, is_silent = Channel(channel, sound.channels, path), 0, True
-        if length_s >= SHORTEST_S:
-            (own, is_final), begin = _first_sound(path, channel), time or 0.0
-            series = _contents_fingerprint(path) if time is None else name.series
-            entry = Entry(series, begin, begin + length_s, own)
-            entry = catalogue.enter(entry, path.parent, keep=is_final or time is None)
-            if time is not None and is_done and is_done(entry.source, time, time + length_s):
+        time = None if name.time is None else rules.start(name.time, length_s)
+        position, is_silent = 0, True
+        if length_s >= rules.shortest_s:
+            # Of less than can be decoded, so that a file is known before any line comes from it.
+            own, is_final = _sound_fingerprint(path, channel, 0.8 * rules.shortest_s)
+            series = _bytes_fingerprint(path) if time is None else name.series
+            file = Recording(series, time or 0.0, (time or 0.0) + length_s, own)
+            file = catalogue.enter(file, path.parent, keep=is_final or time is None)
+            if time is not None and is_done and is_done(file.source, time, time + length_s):
                 return
-            if position := catalogue.first_unread(entry, sound.frames, has_time=time is not None):
+            if position := catalogue.first_unread(file, sound.frames, has_time=time is not None):
                 sound.seek(position)
                 is_silent = False
-            count = min(round(SLOT_S * rate), _VALUES_A_READ // sound.channels)
-            while len(samples := picked.of(sound.read(count, "float32", always_2d=True))):
+            picker, count = (
+                ChannelPicker(channel, sound.channels, path),
+                _count(sound, rules.piece_s),
+            )
+            while len(samples := picker.pick(sound.read(count, "float32", always_2d=True))):
                 start = None if time is None else time + position / rate
                 position, is_silent = position + len(samples), is_silent and not np.ptp(samples)
-                catalogue.note_read(entry, position)
-                yield Audio(samples, rate, start, dial_mhz, entry.source)
+                catalogue.note_read(file, position)
+                yield Audio(samples, rate, start, dial_mhz or name.dial_mhz, file.source)
         if not sound.frames and path.stat().st_size > 2**16:  # Its recorder was killed.
             raise InputError(f"{path} has a header that says it is empty: pipe it in, with -")
         seconds = (position or sound.frames) / rate
@@ -157,8 +153,8 @@ def read_file(
             raise InputError(
                 f"{path} is cut short: it ends after {seconds:.1f} s, before it should"
             )
-    if seconds < SHORTEST_S:
-        raise InputError(f"{path} lasts {seconds:.1f} s, less than the {SHORTEST_S:g} s needed")
+    if seconds < (least := rules.shortest_s):
+        raise InputError(f"{path} lasts {seconds:.1f} s, less than the {least:g} s needed")
     if is_silent:
         files.note(f"{path} is silent")
 
@@ -174,7 +170,7 @@ def whole_seconds(path: Path) -> float:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
-    """A file to read. A failure, then or later, raises `InputError`."""
+    """Opens an audio file. A failure, then or later, raises `InputError`."""
     file = files.existing_file(path)
     if not file.is_file():
         raise InputError(f"{path} is a pipe or a device, not an audio file: give a pipe as -")
@@ -202,27 +198,26 @@ def _is_cut_short(sound: soundfile.SoundFile) -> bool:
     return bool(sizes and int(sizes[2]) < int(sizes[1]) < _SIZE_UNKNOWN)
 
 
-def _contents_fingerprint(path: Path) -> str:
+def _count(sound: soundfile.SoundFile, seconds: float) -> int:
+    """How many samples of each channel to read at once, for at most so many seconds."""
+    return min(round(seconds * sound.samplerate), _VALUES_A_READ // sound.channels)
+
+
+def _bytes_fingerprint(path: Path) -> str:
+    """A fingerprint of a file's name and early bytes, which is its source if it has no time."""
     with path.open("rb") as stream:
         stream.seek(4096)  # Past the header, which changes while a file grows.
         return fingerprint(os.fsencode(path.name) + stream.read(2**16))
 
 
-def _first_sound(path: Path, channel: int | None) -> tuple[str, bool]:
+def _sound_fingerprint(path: Path, channel: int | None, seconds: float) -> tuple[str, bool]:
     """A fingerprint of a file's name and first seconds of sound, and if a longer copy shares it."""
-    with _opened(path) as sound:
-        picked = Channel(channel, sound.channels, path)
-        count = min(_KNOWN_BY_S * sound.samplerate, _VALUES_A_READ // sound.channels)
-        while len(samples := picked.of(sound.read(count, "float32", always_2d=True))):
+    with _opened(path) as sound:  # Anew, since some encodings, such as GSM, cannot be rewound.
+        picker, count = ChannelPicker(channel, sound.channels, path), _count(sound, seconds)
+        while len(samples := picker.pick(sound.read(count, "float32", always_2d=True))):
             if np.ptp(samples):
                 break
     return fingerprint(os.fsencode(path.stem) + samples.tobytes()), len(samples) == count
-
-
-def _start(named: float, seconds: float) -> float:
-    """A file of one slot may be named a second early or late."""
-    slot = round(named / SLOT_S) * SLOT_S
-    return slot if seconds <= ONE_SLOT_S and abs(named - slot) <= 1 else named
 
 
 def time_in_name(path: files.PathLike) -> float | None:
@@ -249,4 +244,4 @@ def in_time_order(paths: Iterable[files.PathLike]) -> list[Path]:
 def audio_in(folder: Path) -> list[Path]:
     """The files in a folder that are named as audio, in any order."""
     names = (name for name in os.listdir(folder) if not name.startswith("."))
-    return [folder / name for name in names if name.lower().endswith(SUFFIXES)]
+    return [folder / name for name in names if _SUFFIX.search(name)]

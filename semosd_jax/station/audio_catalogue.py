@@ -13,8 +13,8 @@ from typing import NamedTuple
 OVERLAP_S = 5.0  # A recorder's files may have this much of an overlap, or of a gap.
 
 
-class Entry(NamedTuple):
-    """A file, from `start` to `end` in POSIX seconds, or from 0 if its name has no time."""
+class Recording(NamedTuple):
+    """An audio file, from `start` to `end` in POSIX seconds, or from 0 if it has no time."""
 
     source: str
     start: float
@@ -23,24 +23,24 @@ class Entry(NamedTuple):
 
 
 class Catalogue:
-    """The files that have been met.
+    """The audio files that have been met, and how far the last of each source has been read.
 
     Attributes:
-      new: The entries that were added, until the caller has stored and cleared them.
+      new: The recordings that were added, until the caller has stored and cleared them.
     """
 
-    def __init__(self, entries: Iterable[Entry] = ()) -> None:
-        self._known = {entry.fingerprint: entry for entry in entries}
+    def __init__(self, recordings: Iterable[Recording] = ()) -> None:
+        self._known = {file.fingerprint: file for file in recordings}
         self._ordered = sorted(self._known.values())
         self._usual: dict[tuple[Path, str], str] = {}  # The last source of a series in a folder.
-        self.new: list[Entry] = []
+        self.new: list[Recording] = []
         # The fingerprint of each source's last file and its samples read, the latest source last.
         self._read: dict[str, tuple[str, int]] = {}
 
-    def enter(self, file: Entry, folder: Path, *, keep: bool) -> Entry:
-        """A file's entry with its source, given one with the name of its series in that place.
+    def enter(self, file: Recording, folder: Path, *, keep: bool) -> Recording:
+        """The `file` with its source. It comes with the name of its series in that field.
 
-        Unless it is to `keep`, another file may later take its time, as its whole copy must.
+        Unless it is one to `keep`, it is not stored, so that its whole copy can take its time.
         """
         series, known = file.source, self._known.get(file.fingerprint)
         if known:
@@ -57,12 +57,12 @@ class Catalogue:
         self._usual[folder, series] = file.source
         return file
 
-    def note_read(self, file: Entry, samples: int) -> None:
+    def note_read(self, file: Recording, samples: int) -> None:
         """Records how many of a file's samples have been given out."""
         self._read.pop(file.source, None)
         self._read[file.source] = file.fingerprint, samples
 
-    def first_unread(self, file: Entry, samples: int, *, has_time: bool) -> int:
+    def first_unread(self, file: Recording, samples: int, *, has_time: bool) -> int:
         """Where to go on in a file of so many samples: 0 unless the rest would join what was read.
 
         Audio with no time joins only the piece before it.
@@ -71,7 +71,8 @@ class Catalogue:
         joins = has_time or count >= samples or next(reversed(self._read), None) == file.source
         return min(count, samples) if fingerprint == file.fingerprint and joins else 0
 
-    def _overlaps(self, file: Entry) -> bool:
+    def _overlaps(self, file: Recording) -> bool:
+        """Whether its source has another file at that time."""
         at = bisect.bisect(self._ordered, file)
         return any(
             other.start == file.start

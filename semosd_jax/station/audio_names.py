@@ -25,7 +25,7 @@ _ZONE = re.compile(r"[-+](?:0\d|1[0-4]):?(?:00|30|45)(?![\d.]|[kM]?Hz)", re.ASCI
 _TIME_DIGITS = 6  # A name with so many, besides its frequency, seems to hold a time.
 
 _FREQUENCY = re.compile(r"(\d+(?:[.,]\d+)?)[ _]?(hz|khz|mhz)?", re.ASCII | re.IGNORECASE)
-_A_MHZ = {"hz": 1e6, "khz": 1e3, "mhz": 1.0}
+_PER_MHZ = {"hz": 1e6, "khz": 1e3, "mhz": 1.0}
 _DIALS_MHZ = (0.4, 1e6)  # Less is a sample rate or a tone.
 _AMATEUR_MHZ = (
     *((1.8, 2.0), (3.5, 4.0), (5.25, 5.45), (7.0, 7.3), (10.1, 10.15), (14.0, 14.35)),
@@ -34,7 +34,7 @@ _AMATEUR_MHZ = (
 )
 
 
-class Name(NamedTuple):
+class RecordingName(NamedTuple):
     """What a file's name says.
 
     Attributes:
@@ -50,8 +50,8 @@ class Name(NamedTuple):
     has_unread_time: bool
 
 
-def read_name(path: files.PathLike) -> Name:
-    """Of a name such as `200101_120015.wav` or `audio_14074000Hz_12-00-15_25-12-2026.wav`."""
+def read_name(path: files.PathLike) -> RecordingName:
+    """What a name says, such as `200101_120015.wav` or `14074000Hz_12-00-15_25-12-2026.wav`."""
     series, time = Path(path).stem, None
     for match in (match for stamp in _STAMPS for match in stamp.finditer(series)):
         if (time := _time(match)) is not None:
@@ -60,7 +60,7 @@ def read_name(path: files.PathLike) -> Name:
     numbers = sorted(_FREQUENCY.findall(series), key=lambda one: not one[1])  # With a unit first.
     dials = (_dial_mhz(number, unit, time is not None) for number, unit in numbers)
     is_unread = time is None and sum(len(own) for own, unit in numbers if not unit) >= _TIME_DIGITS
-    return Name(time, series, next(filter(None, dials), 0.0), is_unread)
+    return RecordingName(time, series, next(filter(None, dials), 0.0), is_unread)
 
 
 def _time(match: re.Match[str]) -> float | None:
@@ -76,18 +76,18 @@ def _time(match: re.Match[str]) -> float | None:
 
 
 def _dial_mhz(number: str, unit: str, is_beside_a_time: bool) -> float:
-    """A number with no unit counts only beside a time, and if some unit puts it in a band."""
+    """A number as a dial frequency, or 0. One with no unit must be in a band, beside a time."""
     value = float(number.replace(",", "."))
     if unit:
-        mhz = value / _A_MHZ[unit.lower()]
+        mhz = value / _PER_MHZ[unit.lower()]
         return mhz if _DIALS_MHZ[0] <= mhz <= _DIALS_MHZ[1] else 0.0
     is_counter = number.isdigit() and (value < 1800 or number.startswith("0"))
-    tried = (value / size for size in _A_MHZ.values() if is_beside_a_time and not is_counter)
+    tried = (value / size for size in _PER_MHZ.values() if is_beside_a_time and not is_counter)
     return next((mhz for mhz in tried for low, high in _AMATEUR_MHZ if low < mhz < high), 0.0)
 
 
 def time_order(file: Path) -> tuple[bool, float, list[str]]:
-    """A key to sort by. Files with no time come last, with `9.wav` before `10.wav`."""
+    """A key that sorts files by time. Files with no time come last, with `9.wav` before `10.wav`."""
     time, words = read_name(file).time, re.split(r"([0-9]+)", file.name)
     return (
         time is None,

@@ -14,55 +14,60 @@ import soundfile
 
 from semosd_jax.errors import InputError, check_choice, check_integer
 from semosd_jax.io import files
-from semosd_jax.modes.ft8.interop.logs import SLOT_S
 from semosd_jax.station import audio
-from semosd_jax.station.audio import Audio
+from semosd_jax.station.audio import Audio, AudioRules
 
 FORMATS = {"uint8": "PCM_U8", "int8": "PCM_S8", "int16": "PCM_16", "int24": "PCM_24"}
 FORMATS |= {"int32": "PCM_32", "float32": "FLOAT", "float64": "DOUBLE"}
-MAX_WAITING_BYTES = 64 * 2**20  # Then the writer waits. It is 47 minutes of the default format.
+MAX_WAITING_BYTES = 64 * 2**20  # Then the writer waits. It is 47 minutes of 16 bits at 12 kHz.
 
 _NAME = "the pipe"
 _POLL_S = 0.05
 _HEADER_BYTES = 4096
 _PACKED = {b"fLaC": "FLAC", b"OggS": "Ogg", b"ID3\x03": "MP3", b"ID3\x04": "MP3"}
-# Audio this far ahead of the clock is a recording. A live source is ahead by what its buffers held.
-_RECORDING_AHEAD_S, _LIVE_AHEAD_S = 30.0, 5.0
+_RECORDING_AHEAD_S = 30.0  # Audio this far ahead of the clock is a recording.
 _MOST_DRIFT = 0.002  # Of a sound card. Audio that gains more on the clock is timed by its samples.
 
 
 class RawFormat(NamedTuple):
-    """Of raw, little-endian samples."""
+    """The format of little-endian samples with no header."""
 
-    sample_rate: int = 12_000
+    sample_rate: int
     sample_format: str = "int16"
     channels: int = 1
 
-    def check(self) -> None:
-        """Raises unless it can be read."""
+    def check(self, piece_s: float) -> None:
+        """Raises unless pieces of so many seconds can be read in this format."""
         check_integer("the sample rate", self.sample_rate, audio.LOWEST_RATE, audio.HIGHEST_RATE)
         check_choice("sample format", self.sample_format, tuple(FORMATS))
         check_integer("the number of channels", self.channels, 1, 64)
-        files.check_limit("a slot", SLOT_S * self.sample_rate * self.frame_bytes, MAX_WAITING_BYTES)
+        size = round(piece_s * self.sample_rate) * self.frame_bytes
+        files.check_limit(f"{piece_s:g} s of {_NAME}", size, MAX_WAITING_BYTES)
 
     @property
     def frame_bytes(self) -> int:
-        """Of one sample of every channel."""
+        """The bytes of one sample of every channel."""
         return self.channels * int(self.sample_format.lstrip("uintfloa")) // 8
 
     def frames(self, data: bytes) -> np.ndarray:
-        """A row for each sample, with a full scale of 1."""
+        """Raw bytes as a row for each sample and a column for each channel, at full scale 1."""
         form = {"format": "RAW", "subtype": FORMATS[self.sample_format], "endian": "LITTLE"}
         form |= {"samplerate": self.sample_rate, "channels": self.channels}  # type: ignore[dict-item]
         return soundfile.read(io.BytesIO(data), dtype="float32", always_2d=True, **form)[0]
 
 
 class Pipe:
-    """Starts to read at once. A WAV header, if there is one, takes the place of `layout`."""
+    """Starts to read a file descriptor at once. A WAV header takes the place of `layout`.
 
-    def __init__(self, descriptor: int, layout: RawFormat, channel: int | None = None) -> None:
-        layout.check()
-        self._layout, self._channel = layout, channel
+    Attributes:
+      is_live: The audio comes at its own pace. That is known from the first piece on.
+    """
+
+    def __init__(
+        self, descriptor: int, layout: RawFormat, rules: AudioRules, channel: int | None = None
+    ) -> None:
+        layout.check(rules.piece_s)
+        self._layout, self._rules, self._channel = layout, rules, channel
         self._data, self._changed, self._ended = bytearray(), threading.Condition(), False
         self._received, self._began, self.is_live = 0, 0.0, False
         # The bytes received in all and the system's time, at each recent read.
@@ -98,21 +103,22 @@ class Pipe:
         yield from self._until(_HEADER_BYTES)
         layout = self._read_header()
         rate, second = layout.sample_rate, layout.sample_rate * layout.frame_bytes
-        picked = audio.Channel(self._channel, layout.channels, _NAME)
-        yield from self._until(SLOT_S * second)
-        if (seconds := len(self._data) / second) < audio.SHORTEST_S:
+        most = round(self._rules.piece_s * rate) * layout.frame_bytes
+        picker = audio.ChannelPicker(self._channel, layout.channels, _NAME)
+        yield from self._until(most)
+        if (seconds := len(self._data) / second) < self._rules.shortest_s:
             raise InputError(f"{_NAME} ended after {seconds:.1f} s of audio at {rate:,} Hz")
         with self._changed:
             taken = self._received - len(self._data)  # The header.
         is_live = self.is_live = self._is_live(second)
-        first = bytes(self._data[: SLOT_S * second])
+        first = bytes(self._data[:most])
         is_unique = not is_live and np.ptp(layout.frames(first), 0).any()  # Silence is not.
         source = audio.fingerprint(first) if is_unique else secrets.token_hex(8)
         began = self._origin(second)
         while True:
             yield from self._until(second // 10)
             with self._changed:
-                count = min(len(self._data), SLOT_S * second)
+                count = min(len(self._data), most)
                 data = bytes(self._data[: count - count % layout.frame_bytes])
                 del self._data[: len(data)]
                 self._changed.notify_all()
@@ -121,10 +127,12 @@ class Pipe:
             start, counted_s = None, taken / second
             if is_live:
                 start = max(began - _MOST_DRIFT * counted_s, self._origin(second)) + counted_s
-            yield Audio(picked.of(layout.frames(data)), rate, start, 0.0, source, is_live, True)
+            yield Audio(picker.pick(layout.frames(data)), rate, start, 0.0, source, is_live, True)
             taken += len(data)
 
     def _until(self, count: int) -> Iterator[None]:
+        """Yields None until so many bytes are waiting, or the pipe has ended."""
+
         def is_there() -> bool:
             return self._ended or len(self._data) >= count
 
@@ -137,20 +145,25 @@ class Pipe:
         """When the stream began, by the least delayed recent read. Lost audio makes it later."""
         with self._changed:
             reads = list(self._reads)
-        return min(at - count / second for count, at in reads if at > reads[-1][1] - SLOT_S)
+        recent = reads[-1][1] - self._rules.piece_s
+        return min(at - count / second for count, at in reads if at > recent)
 
     def _is_live(self, second: int) -> bool:
+        """Whether audio of so many bytes a second comes no faster than the clock runs."""
+        buffered_s = self._rules.piece_s / 3  # A live source is ahead by what its buffers held.
+
         def ahead_s() -> float:
             return self._received / second - (self._reads[-1][1] - self._began)
 
         def is_recording() -> bool:
             has_all = self._ended or len(self._data) >= MAX_WAITING_BYTES
-            return ahead_s() > (_LIVE_AHEAD_S if has_all else _RECORDING_AHEAD_S)
+            return ahead_s() > (buffered_s if has_all else _RECORDING_AHEAD_S)
 
         with self._changed:
-            return not self._changed.wait_for(is_recording, 0.5 * (ahead_s() > _LIVE_AHEAD_S))
+            return not self._changed.wait_for(is_recording, 0.5 * (ahead_s() > buffered_s))
 
     def _read_header(self) -> RawFormat:
+        """Takes a WAV header off the data, if there is one, and returns the samples' format."""
         head = bytes(self._data[:_HEADER_BYTES])
         if kind := _PACKED.get(head[:4]):
             raise InputError(f"{_NAME} holds {kind}: pipe raw samples or WAV, or name the file")
@@ -163,7 +176,7 @@ class Pipe:
                 start = stream.tell()
         except soundfile.LibsndfileError as error:
             raise InputError(f"{_NAME} has a damaged WAV header: {error.error_string}") from None
-        layout.check()
+        layout.check(self._rules.piece_s)
         with self._changed:
             del self._data[:start]
         return layout

@@ -6,7 +6,8 @@ import pytest
 import soundfile
 
 from semosd_jax.errors import InputError, InputWarning
-from semosd_jax.station.audio import in_time_order, read_audio, whole_seconds
+from semosd_jax.station.audio import AudioRules, in_time_order, read_file, whole_seconds
+from semosd_jax.station.audio_catalogue import Catalogue
 
 
 def tone(rate=8000, seconds=6.0):
@@ -14,7 +15,7 @@ def tone(rate=8000, seconds=6.0):
 
 
 def read(path, channel=None):
-    first, *_ = pieces = list(read_audio(path, channel))
+    first, *_ = pieces = list(read_file(path, AudioRules(15, 5, 14, 8000), Catalogue(), channel))
     return first._replace(samples=np.concatenate([piece.samples for piece in pieces]))
 
 
@@ -43,6 +44,11 @@ def test_any_rate_and_depth_gives_the_first_channel(kind, depth, rate, channels,
     soundfile.write(path := tmp_path / "é a.wav", data, rate, depth, format=kind)
     audio = read(path)
     assert audio.sample_rate == rate and np.abs(audio.samples - tone(rate)).max() < 0.01
+
+
+def test_an_encoding_that_cannot_be_rewound_is_read_from_its_start(tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", tone(), 8000, "GSM610")
+    assert len(read(path).samples) >= 48_000
 
 
 @pytest.mark.parametrize("size", [0x7FFF_F000, 0xFFFF_FFFF])
@@ -118,24 +124,6 @@ def test_the_first_channel_with_sound_is_read_unless_one_is_named(tmp_path):
         assert not read(path, 1).samples.any()
     with pytest.raises(InputError, match="from 1 to 4"):
         read(path, 5)
-
-
-@pytest.mark.parametrize(
-    ("name", "seconds", "start"), [("14", 15, 15), ("14", 40, 14), ("07", 15, 7)]
-)
-def test_a_file_comes_in_pieces_with_their_times(name, seconds, start, tmp_path):
-    soundfile.write(path := tmp_path / f"700101_0000{name}.wav", tone(seconds=seconds), 8000)
-    assert [piece.time for piece in read_audio(path)] == list(range(start, start + seconds, 15))
-
-
-@pytest.mark.parametrize("comment", ["Mode=FT8; Freq=7.074000; DXCall=", "Mode=FT8, Freq=7,074000"])
-def test_the_dial_and_the_mode_that_wsjtx_saves(comment, tmp_path):
-    for name, text in (("a.wav", comment), ("b.wav", comment.replace("FT8", "FT4"))):
-        with soundfile.SoundFile(tmp_path / name, "w", 8000, 1) as sound:
-            sound.comment = text
-            sound.write(tone())
-    with pytest.warns(InputWarning, match="mode FT4"):
-        assert [piece.dial_mhz for piece in read_audio(tmp_path)] == [7.074]
 
 
 def test_files_and_folders_are_taken_once_and_in_time_order(tmp_path):

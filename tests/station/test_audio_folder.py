@@ -13,8 +13,10 @@ def poll(tmp_path, monkeypatch):
     """Gives the pieces that come in ten looks at the folder."""
     for name in ("POLL_S", "SETTLED_S", "_RESCAN_S"):
         monkeypatch.setattr(audio_folder, name, 0)
-    catalogue = Catalogue()
-    pieces = audio_folder.watch(tmp_path, lambda path: audio.read_file(path, catalogue))
+    rules, catalogue = audio.AudioRules(15, 5, 14, 2000), Catalogue()
+    pieces = audio_folder.watch(
+        tmp_path, lambda path: audio.read_file(path, rules, catalogue), 14, set()
+    )
     return lambda: [piece for piece in itertools.islice(pieces, 10) if piece]
 
 

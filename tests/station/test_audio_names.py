@@ -5,14 +5,15 @@ import pytest
 import soundfile
 
 from semosd_jax.errors import InputWarning
-from semosd_jax.station.audio import read_audio
+from semosd_jax.station.audio import AudioRules, read_file
+from semosd_jax.station.audio_catalogue import Catalogue
 
 TIME = datetime(2026, 12, 25, 12, 0, 15, tzinfo=UTC).timestamp()
 
 
 def read(folder, name):
     soundfile.write(folder / name, np.arange(30_000) % 2 / 10, 2000)
-    (piece,) = read_audio(folder)
+    (piece,) = read_file(folder / name, AudioRules(15, 5, 14, 2000), Catalogue())
     return piece.time, piece.dial_mhz
 
 

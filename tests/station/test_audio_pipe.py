@@ -9,8 +9,10 @@ import soundfile
 
 from semosd_jax.errors import InputError
 from semosd_jax.station import audio_pipe
+from semosd_jax.station.audio import AudioRules
 from semosd_jax.station.audio_pipe import Pipe, RawFormat
 
+RULES = AudioRules(15, 5, 14, 12_000)
 TONE = np.sin(np.arange(40 * 2000) / 3) / 2
 
 
@@ -29,7 +31,7 @@ def read(data, layout):
                 stream.write(data[at : at + 4099])
 
     threading.Thread(target=write, daemon=True).start()
-    return [piece for piece in Pipe(inlet, layout).pieces() if piece]
+    return [piece for piece in Pipe(inlet, layout, RULES).pieces() if piece]
 
 
 @pytest.mark.parametrize("name", audio_pipe.FORMATS)
@@ -43,7 +45,7 @@ def test_raw_samples_of_each_format_are_a_recording_if_they_come_at_once(name, m
 @pytest.mark.parametrize("size", [None, b"\0\0\0\0", b"\xff\xff\xff\x7f"])
 def test_a_wav_header_gives_the_layout(size):
     data = encoded("WAV", "PCM_16", 2)
-    pieces = read(data[:40] + (size or data[40:44]) + data[44:], RawFormat())
+    pieces = read(data[:40] + (size or data[40:44]) + data[44:], RawFormat(12_000))
     assert pieces[0].sample_rate == 2000
     assert np.abs(np.concatenate([piece.samples for piece in pieces]) - TONE).max() < 1e-4
 
@@ -53,7 +55,7 @@ def test_live_audio_has_the_systems_time_though_it_drifts_or_some_is_lost(pace, 
     now, (inlet, outlet) = [1000.0], os.pipe()
     monkeypatch.setattr(audio_pipe, "time", type(time)("clock"))
     audio_pipe.time.time = lambda: now[0]
-    pipe, starts = Pipe(inlet, RawFormat(2000)), []
+    pipe, starts = Pipe(inlet, RawFormat(2000), RULES), []
     pieces = pipe.pieces()
     for second in range(20):
         now[0] += pace + 40 * (second == 18)
@@ -69,9 +71,9 @@ def test_live_audio_has_the_systems_time_though_it_drifts_or_some_is_lost(pace, 
 @pytest.mark.parametrize(
     ("data", "layout", "cause"),
     [
-        (b"", RawFormat(), "ended after 0.0 s"),
-        (b"fLaC" + bytes(99), RawFormat(), "holds FLAC"),
-        (b"RIFF" + bytes(99), RawFormat(), "damaged WAV header"),
+        (b"", RawFormat(12_000), "ended after 0.0 s"),
+        (b"fLaC" + bytes(99), RawFormat(12_000), "holds FLAC"),
+        (b"RIFF" + bytes(99), RawFormat(12_000), "damaged WAV header"),
         (np.float32([np.nan] * 20_000).tobytes(), RawFormat(2000, "float32"), "NaN"),
         (b"", RawFormat(48), "sample rate"),
         (b"", RawFormat(8000, "s16le"), "choose from"),

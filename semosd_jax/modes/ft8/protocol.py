@@ -6,6 +6,8 @@ FT4 has the same code and messages, and differs in these and in a scrambler.
 import numpy as np
 
 SLOT_S = 15.0
+SHORTEST_S = 5.0  # Less audio cannot hold the 26 symbols that carry 77 bits, and a Costas array.
+ONE_SLOT_S = 20.0  # Audio up to this long is one slot, since a recorder may run over a little.
 START_S = 0.5  # A transmission with a time offset (DT) of 0 starts this far into its slot.
 SYMBOL_S = 0.16
 SPACING_HZ = 1 / SYMBOL_S

@@ -20,12 +20,14 @@ from ft8_stand_in import NOON, RATE, SLOT, band, decode, name_of, save, with_fai
 from support import read_csv
 
 import semosd_jax as so
-from semosd_jax.cli.ft8 import ft8_comparison, ft8_demo, ft8_journal, ft8_station
+from semosd_jax.cli import ft8 as ft8_demo
+from semosd_jax.io import files
 from semosd_jax.modes.ft8.interop.logs import Line, read_log
 from semosd_jax.modes.ft8.monitor import picture
 from semosd_jax.modes.ft8.prior import weights
 from semosd_jax.modes.ft8.simulation import traffic
-from semosd_jax.station import audio_folder
+from semosd_jax.modes.ft8.station import comparison, station
+from semosd_jax.station import audio_folder, journal
 from sims import ft8
 
 pytestmark = pytest.mark.slow
@@ -156,7 +158,7 @@ def test_a_kill_at_any_write_loses_no_line_and_repeats_none(kind, monkeypatch):
         path = two_bands(3)
     ft8.main([path, "--out=whole", "--memory=whole.npz"])
     assert len(messages("whole")) == 26
-    complete, replace, left = ft8_journal._complete, Path.replace, [0]
+    complete, replace, left = journal._complete, Path.replace, [0]
 
     def step():
         left[0] -= 1
@@ -173,7 +175,7 @@ def test_a_kill_at_any_write_loses_no_line_and_repeats_none(kind, monkeypatch):
             raise Kill
         return replace(self, target)
 
-    monkeypatch.setattr(ft8_journal, "_complete", torn)
+    monkeypatch.setattr(journal, "_complete", torn)
     monkeypatch.setattr(Path, "replace", dying)
     for steps in range(1, 100):
         argv, left[0] = [path, f"--out={steps}", f"--memory={steps}.npz"], steps
@@ -212,10 +214,7 @@ def test_another_programs_log_and_other_settings_are_refused_and_left_alone():
     before = written()
     with pytest.raises(so.InputError, match=r"min_confidence=0\.99, not 0\.5"):
         ft8.main(["in", "--out=out", "--min_confidence=0.5"])
-    with (
-        ft8_journal.Journal("out", None, {"history": True}),
-        pytest.raises(so.InputError) as caught,
-    ):
+    with files.locked(Path("out")), pytest.raises(so.InputError) as caught:
         ft8.main(["in", "--out=out"])
     assert "another run" in str(caught.value)
     Path("out/progress.npz").write_bytes(b"PK")
@@ -247,7 +246,7 @@ def test_a_recording_on_a_pipe_has_no_date_and_is_known_again(monkeypatch):
 
 def test_watching_waits_for_a_file_and_shows_what_the_other_log_lacks(monkeypatch, capsys):
     monkeypatch.setattr(audio_folder, "POLL_S", 0.01)
-    monkeypatch.setattr(ft8_comparison, "WAIT_S", 0)
+    monkeypatch.setattr(comparison, "WAIT_S", 0)
     whole, theirs = Path(recorded(3)), "200101_120015 14.074 Rx FT8 -12 0.2 700 {}\n"
     Path("save").mkdir()
     Path("save", name_of(0)).write_bytes((whole / name_of(0)).read_bytes())
@@ -299,7 +298,7 @@ def watch(monkeypatch):
 
         clock = types.SimpleNamespace(sleep=sleep, monotonic=lambda: now[0], time=lambda: 0)
         monkeypatch.setattr(audio_folder, "time", clock)
-        monkeypatch.setattr(ft8_comparison, "WAIT_S", -1)
+        monkeypatch.setattr(comparison, "WAIT_S", -1)
         with pytest.raises(KeyboardInterrupt):
             ft8.main([folder, "--watch", *flags])
 
@@ -384,7 +383,7 @@ def test_lines_from_a_half_copied_slot_are_not_repeated(name, how, watch):
 
 
 @pytest.mark.parametrize("late_s", [4.1, 8.2])
-def test_a_first_file_that_stopped_early_gets_the_rhythm_of_the_files_after_it(late_s):
+def test_a_first_file_that_stopped_early_gets_the_timing_of_the_files_after_it(late_s):
     audio = np.r_[np.zeros(round(late_s * RATE)), spread_out(4)]
     file = Path(save(Path("in"), audio), name_of(0))
     ft8.main(["in", "--out=whole"])
@@ -481,8 +480,8 @@ def test_two_bands_in_a_folder_have_their_own_memories_and_frequencies(how, late
 
 
 def test_each_band_goes_on_with_its_own_memory():
-    for index, hz, station in ((0, 14_074_000, 9), (0, 7_074_000, 19)):
-        audio = fake.slot_of([station])
+    for index, hz, sender in ((0, 14_074_000, 9), (0, 7_074_000, 19)):
+        audio = fake.slot_of([sender])
         audio[audio.argmax() + 1] = -0.2
         soundfile.write(f"{hz}Hz_{name_of(index)}", audio, RATE)
     ft8.main([".", "--out=out", "--memory=m"])
@@ -552,7 +551,7 @@ def test_udp_sends_nothing_of_a_recording():
 )
 def test_udp_sends_only_what_is_known_and_marks_the_history(flags, kinds, answering, monkeypatch):
     clock = types.SimpleNamespace(time=lambda: NOON + 20, monotonic=time.monotonic)
-    monkeypatch.setattr(ft8_station, "time", clock)
+    monkeypatch.setattr(station, "time", clock)
     answering(lambda time: [decode("A"), decode("B", from_history=True), decode("C", 0.9)])
     packets = sent_by_udp(recorded(1), *flags.split())
     assert "".join(str(kind) for kind, _ in packets) == kinds
@@ -572,6 +571,47 @@ def test_a_prior_reaches_the_receiver_and_a_run_goes_on_with_it(monkeypatch):
     monkeypatch.setattr(so.ft8, "Receiver", Noting)
     ft8.main([recorded(2), "--out=out", "--prior=fitted"])
     assert given == ["fitted"] and messages() == flat(band(2)[1])
+
+
+def test_a_program_does_what_the_command_does_and_prints_nothing(capsys):
+    Path(recorded(5), name_of(9)).write_bytes(b"")
+    with pytest.raises(SystemExit):
+        ft8.main(["in", "--out=command", "--memory=command.npz", "--dial_mhz=14.074"])
+    printed, shown, lines = capsys.readouterr(), [], []
+    options = {"out": "out", "memory": "m", "dial_mhz": 14.074}
+    with pytest.warns(so.InputWarning) as caught:
+        so.ft8.Station(Path("in").glob("*.wav"), fake.Receiver(), **options).run(
+            shown.append, lines.append
+        )
+    assert "call signs" in str(caught[0].message) and "is empty" in str(caught[1].message)
+    assert capsys.readouterr() == ("", "") and lines[-1] in printed.err
+    assert [one.message for slot in shown for one in slot.decodes] == messages()
+    assert written() == written("command")
+    assert so.ft8.Memory.load("m").calls == so.ft8.Memory.load("command.npz").calls
+
+
+def test_a_program_gives_its_own_audio_and_memory_and_stops_and_goes_on():
+    (audio, sent), taught = band(3), fake.Receiver()
+    taught.decode(with_faint(fake.slot_of([]), doubled=True), NOON - 30)
+    audio[:SLOT] = with_faint(audio[:SLOT])
+    piece, options = so.ft8.Audio(audio, RATE, NOON), {"out": "out", "second_look": False}
+    first = so.ft8.Station([piece], taught, **options)
+    first.run(lambda slot: first.stop())
+    assert messages() == [*sent[0], fake.message(fake.FAINT)]
+    with pytest.raises(so.InputError, match="runs once"):
+        first.run()
+    so.ft8.Station(piece, fake.Receiver(), **options).run()
+    assert messages()[7:] == flat(sent[1:])
+    for bad, cause in (([], "no audio"), (audio, "pieces of Audio")):
+        with pytest.raises(so.InputError, match=cause):
+            so.ft8.Station(bad, fake.Receiver()).run()
+
+
+def test_a_signal_before_listening_stops_at_once(monkeypatch, capsys):
+    monkeypatch.setattr(fake.Receiver, "decode", lambda *_, **__: signal.raise_signal(15))
+    with pytest.raises(SystemExit):
+        ft8.main([recorded(1), "--watch"])
+    assert "listening" not in capsys.readouterr().err
 
 
 def test_messages_stay_text(answering, capsys):
@@ -607,27 +647,28 @@ def test_the_demo_counts_against_the_truth(answering, capsys, monkeypatch):
         ("a.wav --demo", "its own audio"),
         ("--demo --udp=127.0.0.1:9", "its own audio"),
         ("a.wav absent.wav", "no such file: absent.wav"),
-        ("a.wav --min_confidence=99", "--min_confidence"),
-        ("a.wav --sample=ALL.TXT --nohistory", "cannot go with"),
-        ("a.wav --memory=m --nohistory", "cannot go with"),
+        ("a.wav --min_confidence=99", "min_confidence"),
+        ("a.wav --sample=ALL.TXT --nohistory", "needs the history"),
+        ("a.wav --memory=m --nohistory", "needs the history"),
         ("a.wav --sample=ALL.TXT", "no such file: ALL.TXT"),
         ("a.wav --compare=ALL.TXT", "no such file: ALL.TXT"),
         ("a.wav --memory=a.wav", "not a whole FT8 memory file"),
+        ("a.wav --memory=a.wav/m", "cannot write a.wav/m"),
         ("a.wav --cores=0", "cores"),
         ("a.wav --out=a.wav", "is a file"),
         ("a.wav --out=gs://bucket/run", "is an address"),
         ("a.wav --udp=2237", "HOST:PORT"),
         ("a.wav --udp=127.0.0.1:70000", "HOST:PORT"),
         ("a.wav --udp=127.0.0.1:9 --station=K1ABC", "CALL,GRID"),
-        ("a.wav --station=K1ABC,FN42", "needs --udp"),
+        ("a.wav --station=K1ABC,FN42", "give udp an address"),
         ("a.wav --prior=absent", "no such file: absent"),
         ("a.wav --prior=a.wav", "a.wav is cut short or damaged"),
         ("a.wav --watch", "not a folder"),
         (". . --watch", "one folder"),
-        ("a.wav --nobacklog", "needs --watch"),
+        ("a.wav --nobacklog", "only a watched folder"),
         ("a.wav -", "name no files"),
         ("a.wav --sample_rate=48000", "describe a pipe"),
-        ("a.wav --dial_mhz=14074000", "--dial_mhz"),
+        ("a.wav --dial_mhz=14074000", "dial_mhz"),
     ],
 )
 def test_refusals(flags, cause):

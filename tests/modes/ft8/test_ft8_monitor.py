@@ -24,7 +24,7 @@ import semosd_jax as so
 from semosd_jax import ft8
 from semosd_jax.modes.ft8.history import records
 from semosd_jax.modes.ft8.monitor import monitor
-from semosd_jax.modes.ft8.monitor.slots import Done, Span
+from semosd_jax.modes.ft8.monitor.slots import DecodedSpans, Span
 
 pytestmark = pytest.mark.filterwarnings("ignore::semosd_jax.errors.InputWarning")
 
@@ -250,7 +250,7 @@ def test_bad_pieces_are_refused(piece, cause):
 
 
 def test_what_is_done_is_the_set_of_slots_added():
-    rng, done, added = np.random.default_rng(0), Done(), set()
+    rng, done, added = np.random.default_rng(0), DecodedSpans(), set()
     for _ in range(60):
         source, index = rng.choice(["a", "b"]), int(rng.integers(40))
         done.add(Span(source, 15 * index, 15 * index + 15))

@@ -26,12 +26,12 @@ fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH22x", b"lo", 1))  # SIOCSI
 daemon = subprocess.Popen(["udp_daemon", "-p", "2237"])
 try:
     import ft8_stand_in as fake, semosd_jax as so
-    from semosd_jax.cli import ft8_station
+    from semosd_jax.modes.ft8.station import station
     from sims import ft8
     while ":08BD " not in "".join(p.read_text() for p in pathlib.Path("/proc/net").glob("udp*")):
         assert daemon.poll() is None
     so.ft8.Receiver = fake.Receiver
-    ft8_station.ON_AIR_S = float("inf")
+    station.ON_AIR_S = float("inf")
     folder = fake.save(pathlib.Path("in"), fake.band(2)[0])
     ft8.main([folder, "--udp=127.0.0.1:2237", "--dial_mhz=14.074", "--station=K1ABC,FN42"])
     input()

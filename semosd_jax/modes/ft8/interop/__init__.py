@@ -1,1 +1,1 @@
-"""What other FT8 programs read and write: `ALL.TXT` and WSJT-X's UDP messages."""
+"""What other FT8 programs read and write: `ALL.TXT`, audio files and UDP messages."""

@@ -19,7 +19,7 @@ from semosd_jax.errors import InputError
 from semosd_jax.io import files
 
 SLOT_S, DAY_S = 15, 86_400
-NO_DATE = "000000"
+_NO_DATE = "000000"
 
 _BLOCK, _LONGEST_LINE = 2**20, 256  # In bytes, and in characters.
 _DELAY_S = 60  # A line is written no later than this after the start of its slot.
@@ -39,19 +39,22 @@ _MARK = re.compile(r"(\s\s[?.\d]|\s(\?\s+)?[aq]\d\d?|[^A-Za-z0-9 +./?<>-])$")
 
 
 class Line(NamedTuple):
-    """A message that was received."""
+    """A received message in a log.
+
+    Attributes:
+      time: The start of its slot, in POSIX seconds.
+      dial_mhz: 0 if the log does not say.
+    """
 
     time: float
-    """The start of its slot, in POSIX seconds."""
     dial_mhz: float
-    """0 if the log does not say."""
     snr_db: float
     dt_s: float
     frequency_hz: float
     message: str
 
 
-class Parsed(NamedTuple):
+class ParsedLog(NamedTuple):
     """A piece of a log: its messages, the other kinds of line, and the numbers of bad lines."""
 
     lines: list[Line]
@@ -83,7 +86,7 @@ def read_end(path: files.PathLike, before: float, count: int) -> list[Line]:
         if end <= 2 * _BLOCK or not _is_plain(stream.read(4096)):
             return [line for line in read_log(path) if line.time < before]
         earlier: list[Line] = []
-        has_later, whole = False, Parsed([], set(), [])
+        has_later, whole = False, ParsedLog([], set(), [])
         while end > 0 and len(earlier) < count:
             stream.seek(start := max(end - _BLOCK, 0))
             start += len(stream.readline(_LONGEST_LINE)) if start else 0
@@ -101,15 +104,16 @@ def read_end(path: files.PathLike, before: float, count: int) -> list[Line]:
 
 
 def _is_plain(head: bytes) -> bool:
+    """Whether a file that starts so is UTF-8 and not packed, and so can be read from any line."""
     return not head.startswith(b"\x1f\x8b") and files.marked_encoding(head) in (None, "utf-8")
 
 
-def parse(data: bytes, name: files.PathLike, after: float = -math.inf) -> Parsed:
-    """Whole lines of a log, which come `after` a line of that time if it is known."""
+def parse(data: bytes, name: files.PathLike, after: float = -math.inf) -> ParsedLog:
+    """Reads whole lines of a log. `after` is the time of the line before them, if it is known."""
     # A program that is killed as it writes can leave zero bytes, and the log goes on after them.
     encoding = files.marked_encoding(data) or "utf-8"
     data = data.decode(encoding, "replace").replace("\0", "").encode()
-    found, dial = Parsed([], set(), []), 0.0
+    found, dial = ParsedLog([], set(), []), 0.0
     # Stamps whose date is certain, by line number; and where in `found` the other messages are.
     certain, uncertain = {0: after}, dict[int, int]()
     for number, text in files.decode_lines(data, name):
@@ -160,18 +164,16 @@ def _kind(match: re.Match[str]) -> str:
     return "transmissions" if is_sent else match["mode"].upper().partition("_")[0]
 
 
-def _time(date: str, clock: str) -> float | None:
-    return utc_of("19700101" if date == NO_DATE else date, clock)
-
-
 def _without_marks(text: str) -> str:
-    """One at a time, since a pattern that repeats would take exponential time to fail."""
+    """A message without the marks after it that say how it was decoded."""
+    # One at a time, since a pattern that repeats would take exponential time to fail.
     while mark := _MARK.search(text):
         text = text[: mark.start()].rstrip()
     return text
 
 
 def _cause(skipped: set[str], unread: list[int]) -> str:
+    """Why a log gave no message."""
     if skipped:
         return f"it holds only {' and '.join(sorted(skipped))}"
     if unread:
@@ -187,8 +189,9 @@ def _number(text: str) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def utc_of(date: str, clock: str) -> float | None:
+def _time(date: str, clock: str) -> float | None:
     """The POSIX seconds of `yymmdd` or `yyyymmdd` and `hhmmss`, if there is such a time."""
+    date = "19700101" if date == _NO_DATE else date
     layout = "%y%m%d%H%M%S" if len(date) == 6 else "%Y%m%d%H%M%S"
     try:
         return datetime.strptime(date + clock, layout).replace(tzinfo=UTC).timestamp()

@@ -14,7 +14,8 @@ import time
 
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.modes.ft8.interop.logs import SLOT_S, Line
+from semosd_jax.modes.ft8.interop.logs import Line
+from semosd_jax.modes.ft8.protocol import SLOT_S
 from semosd_jax.version import __version__
 
 CLIENT = "semosd-jax"
@@ -30,9 +31,9 @@ def _text(*texts: str) -> bytes:
 
 
 class Sender:
-    """Sends to one `HOST:PORT`, which is looked up once. Multicast stays on the local network.
+    """Sends WSJT-X's messages to one `HOST:PORT`, which is looked up once.
 
-    `station` is the operator's call and grid, as `K1ABC,FN42`.
+    `station` is the operator's call and grid: `K1ABC,FN42`. Multicast stays on the local network.
     """
 
     def __init__(self, address: str, station: str | None = None) -> None:
@@ -52,13 +53,13 @@ class Sender:
         self._status: tuple[float, bool] | None = None
 
     def heartbeat(self) -> None:
-        """Says that we are there, if that is due."""
+        """Sends a Heartbeat, if one is due."""
         if time.monotonic() >= self._next_beat:
             self._next_beat = time.monotonic() + _PULSE_S
             self._send(_HEARTBEAT, struct.pack(">I", _SCHEMA) + _text(__version__, ""))
 
     def status(self, dial_mhz: float, *, decoding: bool) -> None:
-        """That of a station which cannot transmit, if it is known and has changed."""
+        """Sends the Status of a station that cannot transmit, if it is known and has changed."""
         self.heartbeat()
         if not (self._station and dial_mhz) or self._status == (dial_mhz, decoding):
             return
@@ -69,13 +70,14 @@ class Sender:
             struct.pack(">???II", False, False, decoding, 0, 0),  # Tx enabled, sending; Rx, Tx DF.
             _text(*self._station, ""),  # Own call and grid, DX grid.
             struct.pack(">?", False) + _text(""),  # Tx watchdog, sub-mode.
-            struct.pack(">?BII", False, 0, _NOT_APPLICABLE, SLOT_S),  # Fast, contest, tolerance.
+            # Fast mode, contest, frequency tolerance, period.
+            struct.pack(">?BII", False, 0, _NOT_APPLICABLE, round(SLOT_S)),
             _text(CLIENT, ""),  # Configuration, Tx message.
         ]
         self._send(_STATUS, b"".join(fields))
 
     def decode(self, line: Line, *, low_confidence: bool) -> None:
-        """A decode that is on the air now. GridTracker takes any as such, however it is marked."""
+        """Sends a Decode. It must be on the air now: GridTracker takes it so, however marked."""
         milliseconds = round(line.time * 1000) % 86_400_000
         signal = round(line.snr_db), round(line.dt_s, 1), round(line.frequency_hz)
         fields = struct.pack(">?IidI", True, milliseconds, *signal) + _text("~", line.message)

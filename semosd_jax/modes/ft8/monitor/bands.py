@@ -12,7 +12,7 @@ MAX_BANDS = 16
 
 
 @dataclasses.dataclass(eq=False)
-class Band:
+class BandMemory:
     """A memory, with the source, dial frequency and time of the last slot that it served."""
 
     memory: Memory
@@ -21,7 +21,7 @@ class Band:
     time: float = -math.inf
 
 
-class Bands:
+class BandMemories:
     """Chooses the memory for each slot. A slot's time is infinite if the audio has no UTC.
 
     A source keeps its own memory for each dial frequency. A new source takes over from one that
@@ -31,16 +31,16 @@ class Bands:
       all: The memory to start from, and then the others in the order of their last use.
     """
 
-    def __init__(self, bands: Iterable[Band]) -> None:
+    def __init__(self, bands: Iterable[BandMemory]) -> None:
         self.all = [copy.copy(band) for band in bands]
 
     @property
-    def latest(self) -> Band:
-        """The one whose memory reaches furthest in time."""
+    def latest(self) -> BandMemory:
+        """The band whose memory reaches furthest in time."""
         return max(self.all[1:], key=lambda band: band.memory.slot, default=self.all[0])
 
-    def nearest(self, source: str, dial_mhz: float, time: float) -> Band:
-        """The one that knows most about a slot."""
+    def nearest(self, source: str, dial_mhz: float, time: float) -> BandMemory:
+        """The band whose memory knows most about a slot."""
         return max(
             (band for band in reversed(self.all) if band.source == source or band.time < time),
             key=lambda band: (
@@ -52,8 +52,8 @@ class Bands:
             ),
         )
 
-    def serve(self, source: str, dial_mhz: float, time: float) -> Band:
-        """The one that is to learn a slot: `nearest`, or a copy if that has other uses still."""
+    def serve(self, source: str, dial_mhz: float, time: float) -> BandMemory:
+        """The band that is to learn a slot: `nearest`, or a copy if that has other uses still."""
         band = self.nearest(source, dial_mhz, time)
         is_earlier = band.memory.slot * SLOT_S <= time
         if band is not self.all[0] and is_earlier and _is_tuned_to(band, dial_mhz):
@@ -66,5 +66,5 @@ class Bands:
         return band
 
 
-def _is_tuned_to(band: Band, dial_mhz: float) -> bool:
+def _is_tuned_to(band: BandMemory, dial_mhz: float) -> bool:
     return dial_mhz in (0, band.dial_mhz or band.memory.dial_mhz)

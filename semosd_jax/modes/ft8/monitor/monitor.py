@@ -14,10 +14,10 @@ from semosd_jax.io import files
 from semosd_jax.modes.ft8 import protocol as p
 from semosd_jax.modes.ft8.history.memory import Memory, delayed, tune
 from semosd_jax.modes.ft8.monitor import slot_timing
-from semosd_jax.modes.ft8.monitor.bands import MAX_BANDS, Band, Bands
+from semosd_jax.modes.ft8.monitor.bands import MAX_BANDS, BandMemories, BandMemory
 from semosd_jax.modes.ft8.monitor.cutter import Cutter
 from semosd_jax.modes.ft8.monitor.second_look import REACH, look_again
-from semosd_jax.modes.ft8.monitor.slots import Done, Slot, Span
+from semosd_jax.modes.ft8.monitor.slots import DecodedSpans, Slot, Span
 from semosd_jax.modes.ft8.receiver.receiver import Decode, Receiver, checked_audio, sure
 from semosd_jax.modes.ft8.receiver.signals import SURE
 from semosd_jax.station.audio import Audio
@@ -28,11 +28,12 @@ _CLIPPED = 0.01  # The share of samples at full scale that gets a note.
 
 
 class _Held(NamedTuple):
-    """A slot that awaits its second look. Numbers tell how far apart those of a band are."""
+    """A slot that awaits its second look."""
 
-    band: Band
-    number: int
+    band: BandMemory
+    number: int  # Counts its band's slots, with those that went missing from the audio.
     slot: Slot
+    bands: BandMemories  # All the memories, as they were just after it.
 
 
 class Monitor:
@@ -60,13 +61,16 @@ class Monitor:
     ) -> None:
         self.receiver, self._early = receiver or Receiver(), early
         self._reach = REACH if second_look and self.receiver.history else 0
-        # Neither is public. The command sets them, to go on from an earlier run.
-        self.done, self.bands = Done(), Bands([Band(self.receiver.memory)])
-        self._band: Band | None = None  # The one whose memory the receiver has.
+        # These three are not public. A `Station` sets the first two to go on from an earlier run.
+        self.done, self.bands = DecodedSpans(), BandMemories([BandMemory(self.receiver.memory)])
+        self.bands_given = self.bands  # As they were after the last slot that was given out.
+        self._band: BandMemory | None = None  # The one whose memory the receiver has.
         self._cutters: dict[str, Cutter] = {}  # By source, in the order of their last use.
         self._open: set[str] = set()  # The sources of which more audio is expected.
-        self._held, self._skipped = collections.deque[_Held](), collections.Counter[Band]()
-        self._elapsed_s, self._noted_s = 0.0, 0.0
+        self._held = collections.deque[_Held]()
+        self._skipped = collections.Counter[BandMemory]()  # Slots that were found to be missing.
+        self._elapsed_s = 0.0  # The length of all the audio with no UTC that has ended.
+        self._noted_s = 0.0  # The clock's error when the user was last told of it.
         self._last: tuple[str, float] | None = None  # Source and time of the last slot heard.
         self._due = time.monotonic()  # When live audio, at its own pace, ended the slot at hand.
 
@@ -76,7 +80,7 @@ class Monitor:
         return [self._shown(held.slot) for held in self._held]
 
     def follow(self, audio: Iterable[Audio | None]) -> Iterator[Slot]:
-        """Each slot in turn.
+        """Decodes the audio, and yields each slot in turn.
 
         Args:
           audio: Pieces in time order, as from `read_audio`. A live source gives None while it
@@ -94,16 +98,17 @@ class Monitor:
         yield from self._released(0)
 
     def _take(self, piece: Audio) -> Iterator[Slot]:
+        """Gives a piece to its source's cutter, and yields the slots that are then due."""
         source, cutters = piece.source, self._cutters
         follows = [source] == list(cutters)[-1:]
         # Recorded files come in the order of their starts, so only a start shows what has ended.
         if piece.live or not follows:
             others = (own for own in cutters if own != source)
-            yield from self._close(own for own in others if cutters[own].tape.ends_before(piece))
+            yield from self._close(own for own in others if cutters[own].buffer.ends_before(piece))
         cutter = cutters.get(source)
         # Live audio may go on after it was given up, as when a copy stalls.
         can_go_on = source in self._open or (piece.live and (follows or piece.time is not None))
-        if not (cutter and can_go_on and cutter.tape.takes(piece)):
+        if not (cutter and can_go_on and cutter.buffer.takes(piece)):
             yield from self._close([source])
             cutter = Cutter(piece, cutter, self._elapsed_s, self.done)
         cutters.pop(source, None)
@@ -112,20 +117,21 @@ class Monitor:
         if len(cutters) > MAX_BANDS:
             yield from self._close([oldest := next(iter(cutters))])
             del cutters[oldest]
-        cutter.tape.add(piece)
+        cutter.buffer.add(piece)
         yield from self._slots(cutter, has_ended=False)
 
     def _close(self, sources: Iterable[str]) -> Iterator[Slot]:
-        """The last slots of these sources. Each cutter stays where it is, in case more comes."""
+        """Yields these sources' last slots. Each cutter stays where it is, in case more comes."""
         for source in filter(self._open.__contains__, sources):
             self._open.remove(source)
             cutter = self._cutters[source]
             yield from self._slots(copy.copy(cutter), has_ended=True)
             if not cutter.is_utc:
-                self._elapsed_s += math.ceil(cutter.tape.end / p.SLOT_S - 0.1) * p.SLOT_S
+                self._elapsed_s += math.ceil(cutter.buffer.end / p.SLOT_S - 0.1) * p.SLOT_S
 
     def _slots(self, cutter: Cutter, has_ended: bool) -> Iterator[Slot]:
-        first = cutter.tape.first
+        """Decodes each slot that a cutter has ready, and yields those that are due."""
+        first = cutter.buffer.first
         while cutter.is_ready(has_ended):
             span = self.done.at(first.source, cutter.start + p.SLOT_S / 2)
             if span and cutter.skip(span):
@@ -137,32 +143,35 @@ class Monitor:
             cutter.find(self._look, self.bands.nearest(*_place(cutter)).memory)
             if not cutter.is_ready(has_ended):
                 break
-            if not cutter.tape.holds(cutter.start):
+            if not cutter.buffer.holds(cutter.start):
                 cutter.advance([])
                 continue
             self._held.append(self._decode(cutter))
             yield from self._released(0 if first.live else self._reach)
 
     def _working(self, memory: Memory) -> Receiver:
-        """A receiver with this memory, which gives all that may be learnt from."""
+        """A copy of the receiver with this memory, which gives all that may be learnt from."""
         receiver = copy.copy(self.receiver)
         receiver.memory, receiver.min_confidence = memory, min(receiver.min_confidence, SURE)
         return receiver
 
     def _shown(self, slot: Slot) -> Slot:
+        """The slot without the decodes below the user's `min_confidence`."""
         least = self.receiver.min_confidence
         if least <= SURE:  # The receiver has chosen already.
             return slot
         return slot._replace(decodes=[one for one in slot.decodes if one.confidence >= least])
 
     def _look(self, audio: np.ndarray) -> list[Decode]:
+        """The sure messages of one quick pass with no memory, to find the slot timing by."""
         return sure(self._working(Memory.empty()).decode(audio, seconds=0))
 
     def _decode(self, cutter: Cutter) -> _Held:
+        """Decodes the cutter's next slot with its band's memory, and moves both past it."""
         band = self._band = self.bands.serve(*_place(cutter))
-        first, start, memory = cutter.tape.first, cutter.start, band.memory
+        first, start, memory = cutter.buffer.first, cutter.start, band.memory
         self.receiver.memory, receiver = memory, self._working(memory)
-        audio, span = cutter.tape.cut(start), Span(first.source, start, start + p.SLOT_S)
+        audio, span = cutter.buffer.cut(start), Span(first.source, start, start + p.SLOT_S)
         slot = Slot(cutter.time, cutter.is_utc, first.dial_mhz, [], audio, memory, span)
         if slot.is_utc and abs(cutter.error_s) <= _BELIEVED_ERROR_S:
             slot = slot._replace(offset_s=cutter.error_s)
@@ -204,7 +213,8 @@ class Monitor:
         slot = slot._replace(decodes=decodes, memory=after, span=span)
         self.receiver.memory = band.memory = after
         self._last = (first.source, slot.time) if sure(decodes) else self._last
-        return _Held(band, round(when / p.SLOT_S) + self._skipped[band], slot)
+        number = round(when / p.SLOT_S) + self._skipped[band]
+        return _Held(band, number, slot, BandMemories(self.bands.all))
 
     def _remark(self, cutter: Cutter, audio: np.ndarray, has_heard: bool) -> None:
         """Tells the user of a wrong clock, a level that is too high, or a machine too slow."""
@@ -212,28 +222,29 @@ class Monitor:
         if has_heard and cutter.is_utc and abs(error_s - self._noted_s) > _NOTED_ERROR_S:
             self._noted_s = error_s
             how = f"{abs(error_s):.1f} s {'ahead of' if error_s > 0 else 'behind'}"
-            files.note(f"the audio's clock is {how} the signals, whose rhythm is followed")
+            files.note(f"the audio's clock is {how} the signals, whose timing is followed")
         if np.mean(abs(abs(audio) - 1) < 1e-3) > _CLIPPED and abs(audio).max() < 1.5:
             files.note("the audio is clipped, which hides weak signals: turn its level down")
-        if cutter.tape.first.live:
+        if cutter.buffer.first.live:
             if (late_s := time.monotonic() - self._due) > LIVE_S:
                 behind = 2 ** math.floor(math.log2(late_s))  # So that few notes differ.
                 files.note(f"over {behind} s behind: weak signals get less work; no audio is lost")
             self._due += p.SLOT_S / max(len(self._open), 1)
 
     def _released(self, kept: int) -> Iterator[Slot]:
-        """The oldest slots, after their second look, until only so many a band are held."""
+        """Yields the oldest slots, after their second look, until each band holds only `kept`."""
         while len(self._held) > kept * len({held.band for held in self._held}):
-            (band, number, slot), *others = self._held
+            (band, number, slot, bands), *others = self._held
             after = [(own.number - number, own.slot.decodes) for own in others if own.band is band]
             decodes = look_again(self._working(slot.memory), slot.audio, slot.decodes, after)
             self._held.popleft()
+            self.bands_given = bands
             yield self._shown(slot._replace(decodes=decodes))
 
 
 def _place(cutter: Cutter) -> tuple[str, float, float]:
-    """The source, dial frequency and time of the next slot, as `Bands` takes them."""
-    first = cutter.tape.first
+    """The source, dial frequency and time of the next slot, as `BandMemories` takes them."""
+    first = cutter.buffer.first
     return first.source, first.dial_mhz, cutter.time if cutter.is_utc else math.inf
 
 

@@ -24,7 +24,7 @@ _ADDED = "#fff3a0"
 _SNRS_DB = np.arange(-34, 32, 2)
 _SNR_EDGES_DB = np.r_[_SNRS_DB - 1, _SNRS_DB[-1] + 1]
 _MAX_BARS = 240
-_LENGTH = p.SYMBOLS * p.SYMBOL_S / p.SLOT_S
+_LENGTH = p.SYMBOLS * p.SYMBOL_S / p.SLOT_S  # Of a transmission, in slots.
 _PANELS = (0.05, 0.58), (0.69, 0.30)  # The left edge and the width of each half of the summary.
 _LABEL: dict[str, Any] = {"size": 6.5, "rotation": 90, "ha": "center", "va": "center"}
 _LABEL["parse_math"] = False
@@ -40,7 +40,7 @@ class _Row(NamedTuple):
 
 
 class Waterfall:
-    """Collects slots, in a fixed amount of memory.
+    """A picture of the last slots and their messages. Its memory does not grow with the run.
 
     Args:
       slots: So many of the last are drawn. The summary covers all.
@@ -51,11 +51,11 @@ class Waterfall:
         self._rows = collections.deque[_Row](maxlen=slots)
         self._by_snr = np.zeros((len(_KINDS), len(_SNRS_DB)), int)
         # Each bar has the messages of either kind and the slots. When they are many, pairs merge.
-        self._bars, self._a_bar = np.zeros((_MAX_BARS, len(_KINDS) + 1), int), 1
+        self._bars, self._per_bar = np.zeros((_MAX_BARS, len(_KINDS) + 1), int), 1
         self._slots, self._first = 0, ""
 
     def add(self, slot: Slot) -> None:
-        """Takes the next slot."""
+        """Adds the next slot to the picture and to the counts."""
         frames = slot.audio[: len(slot.audio) // _SYMBOL * _SYMBOL].reshape(-1, _SYMBOL)
         level = np.abs(fft.rfft(frames * np.hanning(_SYMBOL)[None]))[:, :_BINS]
         floor = np.quantile(level[level > 0], 0.6) if level.any() else 1
@@ -64,10 +64,10 @@ class Waterfall:
         self._first = self._first or slot.clock(
             "%Y-%m-%d %H:%M:%S UTC" if slot.is_utc else "%H:%M:%S"
         )
-        if self._slots == _MAX_BARS * self._a_bar:
+        if self._slots == _MAX_BARS * self._per_bar:
             pairs = self._bars[::2] + self._bars[1::2]
-            self._bars, self._a_bar = np.vstack([pairs, 0 * pairs]), 2 * self._a_bar
-        bar, self._slots = self._bars[self._slots // self._a_bar], self._slots + 1
+            self._bars, self._per_bar = np.vstack([pairs, 0 * pairs]), 2 * self._per_bar
+        bar, self._slots = self._bars[self._slots // self._per_bar], self._slots + 1
         bar[-1] += 1
         for decode in slot.decodes:
             bar[kind := int(decode.from_history)] += 1
@@ -123,7 +123,7 @@ class Waterfall:
         )
 
     def _draw_rows(self, axes: "Axes") -> None:
-        """Time runs down, by one unit a slot."""
+        """Draws the spectrograms, and each decode's box and label. Time runs down, by 1 a slot."""
         from matplotlib.collections import PatchCollection
         from matplotlib.patches import Rectangle
 
@@ -133,10 +133,8 @@ class Waterfall:
             axes.imshow(row.power_db, "Greys", vmin=-5, vmax=55, extent=extent, aspect="auto")
             axes.axhline(at, color="black", linewidth=0.6)
             for decode in row.decodes:
-                low_hz, colour = (
-                    decode.frequency_hz - p.SPACING_HZ / 2,
-                    colours[decode.from_history],
-                )
+                low_hz = decode.frequency_hz - p.SPACING_HZ / 2
+                colour = colours[decode.from_history]
                 start = at + np.clip((p.START_S + decode.dt_s) / p.SLOT_S, 0, 1 - _LENGTH)
                 boxes.append(Rectangle((low_hz, start), p.WIDTH_HZ, _LENGTH, ec=colour, fc="none"))
                 high_hz = max(high_hz, low_hz + 2 * p.WIDTH_HZ)
@@ -156,7 +154,7 @@ class Waterfall:
 
 
 def _spread(decodes: list[Decode], apart_hz: float) -> list[tuple[Decode, float]]:
-    """Each with its label's frequency: the nearest to the signals that keep the labels apart."""
+    """Each decode with its label's frequency, as near its signal as keeps the labels apart."""
     from scipy.optimize import isotonic_regression
 
     ordered = sorted(decodes, key=lambda decode: decode.frequency_hz)

@@ -24,7 +24,7 @@ def look_again(
     decodes: list[Decode],
     after: Iterable[tuple[int, list[Decode]]],
 ) -> list[Decode]:
-    """`decodes` and what can be added, given those of other slots and how much later each is."""
+    """A slot's `decodes` and any more. `after` has each later slot's distance and decodes."""
     others = [(later, sure(found)) for later, found in after if 0 < later <= REACH]
     if not any(found for _, found in others):
         return decodes

@@ -32,7 +32,7 @@ def _is_usual(dt_s: float) -> bool:
 
 
 def is_settled(decodes: Sequence[Decode]) -> bool:
-    """Whether enough was heard, and in the middle of the cut."""
+    """Whether a cut gave enough messages, and their time offsets show that it is well placed."""
     return len(decodes) >= ENOUGH and _is_usual(_median_dt_s(decodes))
 
 

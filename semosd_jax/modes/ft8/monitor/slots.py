@@ -19,29 +19,30 @@ _SLIGHT_S = 1.5  # Those that lack only this much go first: some recorders cut e
 class Span(NamedTuple):
     """A stretch of one source, on its buffer's time axis. It ends where the next slot starts.
 
-    The next three fields are what a `Cutter` needs to go on from there. A slot that `lacks_s` of
-    its audio is incomplete, and is decoded again if more of that turns up.
+    Attributes:
+      earliest, is_locked, has_heard: The state of the `Cutter` at its end, to go on from there.
+      lacks_s: The audio that is missing from it. It is decoded again if more of that turns up.
     """
 
     source: str
     start: float
     end: float
-    floor: float = 0.0
-    is_sure: bool = True
+    earliest: float = 0.0
+    is_locked: bool = True
     has_heard: bool = True
     lacks_s: float = 0.0
 
 
 class Slot(NamedTuple):
-    """What was received in 15 s.
+    """What was received in one slot of 15 s.
 
     Attributes:
       time: Its start in POSIX seconds, or else in seconds from the start of the audio.
-      is_utc: Which of the two.
+      is_utc: Whether `time` is in POSIX seconds.
       dial_mhz: 0 if it is not known.
       decodes: By rising frequency.
-      audio: As it was cut, at 12 kHz.
-      memory: After the slot.
+      audio: The samples that were decoded, at 12 kHz.
+      memory: The receiver's memory after the slot.
       span: Where in its source it was cut. Its fields are not public.
       offset_s: A decode's `dt_s` counts from the cut, and with this added from `time`. It is 0 if
         the clock is unknown or over 3 s off.
@@ -57,18 +58,18 @@ class Slot(NamedTuple):
     offset_s: float = 0.0
 
     def clock(self, layout: str = "%H%M%S") -> str:
-        """Its time as text, in a layout of `strftime`."""
+        """The slot's time as text, in a layout of `strftime`."""
         return datetime.fromtimestamp(self.time, UTC).strftime(layout)
 
 
-class Done:
-    """Spans of audio, in order, with complete neighbours merged."""
+class DecodedSpans:
+    """The audio that has been decoded, as spans in order, with complete neighbours merged."""
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
         self.spans = sorted(spans)
 
     def add(self, new: Span) -> None:
-        """Takes a slot, in place of what was cut wrongly there or lacked audio."""
+        """Adds a slot's span, in place of what was cut wrongly there or lacked audio."""
         spans = [own for old in self.spans if (own := _left_of(old, new))]
         incomplete = sorted((span for span in spans if span.lacks_s), key=lambda span: span.start)
         if len(incomplete) >= _MAX_INCOMPLETE:
@@ -99,7 +100,7 @@ class Done:
 
 
 def _touch(span: Span, later: Span) -> bool:
-    """A gap of less than half a slot is a cut that moved, not a slot that is missing."""
+    """Whether two spans adjoin. A gap under half a slot is a cut that moved, not a missing slot."""
     return span.source == later.source and later.start < span.end + p.SLOT_S / 2
 
 
@@ -109,7 +110,7 @@ def _left_of(old: Span, new: Span) -> Span | None:
         return old
     if old.lacks_s and abs(old.start - new.start) <= p.SLOT_S / 2:
         return None
-    is_silent = not old.is_sure and old.floor <= new.start  # It heard nothing from there on.
+    is_silent = not old.is_locked and old.earliest <= new.start  # It heard nothing from there on.
     if is_silent and old.start < new.end - 1 and old.end - new.end < 2 * p.SLOT_S:
         return old._replace(end=new.start) if old.start < new.start else None
     return old

@@ -1,4 +1,4 @@
-"""What `sims.ft8` adds to the log of another program that decodes the same audio."""
+"""What a run adds to the log of another program that decodes the same audio."""
 
 import collections
 import contextlib
@@ -9,11 +9,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from semosd_jax.cli import terminal
-from semosd_jax.cli.ft8.ft8_journal import PROGRESS
 from semosd_jax.io import files
 from semosd_jax.modes.ft8.interop import logs
 from semosd_jax.modes.ft8.monitor.slots import Slot
+from semosd_jax.station.journal import PROGRESS
 
 WAIT_S = 10.0  # The other program may log a slot this much later than we do.
 _END_BYTES = 4 * 2**20  # So much of the log's end is read at the start: about 65,000 lines.
@@ -25,7 +24,7 @@ _NAME = re.compile(r"(?P<period>\d{4}(-?\d\d)?[-_])?ALL\.TXT", re.IGNORECASE)
 
 
 def _logs_in(folder: Path) -> list[Path]:
-    """The two that were written last, of another program. A slot at a month's end is in either."""
+    """Another program's two latest logs in a folder. A slot at a month's end is in either."""
     with contextlib.suppress(OSError):
         found = [own for own in folder.iterdir() if _NAME.fullmatch(own.name) and own.is_file()]
         if not (folder / PROGRESS).exists():
@@ -37,8 +36,8 @@ def _is_dated(log: Path) -> bool:
     return bool((name := _NAME.fullmatch(log.name)) and name["period"])
 
 
-def _plain(message: str) -> str:
-    """The two programs know different hashed calls."""
+def _unhashed(message: str) -> str:
+    """A message as it is compared, since the two programs can spell different hashed calls."""
     return re.sub(r"<[^>]*>", "<>", message)
 
 
@@ -50,8 +49,8 @@ class _Position:
     time: float = -math.inf
 
 
-class Comparison:
-    """Follows logs as they appear and grow, and only reads them.
+class LogComparison:
+    """Compares our slots with another program's logs as those appear and grow. It only reads them.
 
     Args:
       named: A log. If its name has a year or month, those that follow it are read too.
@@ -62,19 +61,21 @@ class Comparison:
         self._named, self._watched = files.existing_file(named) if named else None, watched
         self._logs: dict[Path, _Position] = {}
         self._theirs: dict[float, set[tuple[float, str]]] = {}  # Dial frequencies and messages.
+        # When each of our slots is due to be compared, its time, dial, clock and messages.
         self._waiting = collections.deque[tuple[float, float, float, str, list[str]]]()
-        self._counts, self._from = collections.Counter[str](), 0.0
+        self._counts = collections.Counter[str]()
+        self._from = 0.0  # Earlier slots are in the part of a large log that was not read.
         self._read()
 
     def add(self, slot: Slot) -> None:
-        """Takes one of our slots."""
+        """Queues one of our slots, until the other program has had time to log it."""
         if slot.is_utc and slot.time >= self._from:
             ours = [decode.message for decode in slot.decodes]
             due = time.monotonic() + WAIT_S
             self._waiting.append((due, slot.time, slot.dial_mhz, slot.clock(), ours))
 
-    def added(self, *, at_end: bool = False) -> Iterator[tuple[float, list[str]]]:
-        """The time and our added messages of each slot that is due, which it also prints."""
+    def additions(self, *, at_end: bool) -> Iterator[tuple[float, list[str], str]]:
+        """For each due slot with messages that the log lacks: its time, those, and a report."""
         while self._waiting and (at_end or self._waiting[0][0] < time.monotonic()):
             _, when, dial_mhz, clock, ours = self._waiting.popleft()
             self._read()
@@ -82,14 +83,12 @@ class Comparison:
             if not any(self._messages(other, dial_mhz) for other in near):
                 continue
             theirs = self._messages(when, dial_mhz)
-            added = [message for message in ours if _plain(message) not in theirs]
-            missed = theirs - set(map(_plain, ours))
+            added = [message for message in ours if _unhashed(message) not in theirs]
+            missed = theirs - set(map(_unhashed, ours))
             self._counts.update(slots=1, theirs=len(theirs), added=len(added), missed=len(missed))
             if added:
-                terminal.note(
-                    f"{clock} adds {len(added)} to its {len(theirs)}: {' | '.join(added)}"
-                )
-            yield when, added
+                line = f"{clock} adds {len(added)} to its {len(theirs)}: {' | '.join(added)}"
+                yield when, added, line
 
     def summary(self) -> str | None:
         """The counts of the run in a line, if there was a log."""
@@ -102,6 +101,7 @@ class Comparison:
         )
 
     def _messages(self, when: float, dial_mhz: float) -> set[str]:
+        """What the other program logged in a slot, on this band."""
         return {
             message
             for dial, message in self._theirs.get(when, ())
@@ -109,6 +109,7 @@ class Comparison:
         }
 
     def _current(self) -> list[Path]:
+        """The logs that are to be read now."""
         if named := self._named:
             beside = filter(_is_dated, _logs_in(named.parent) if _is_dated(named) else [])
             return [named, *(log for log in beside if log.name > named.name)]
@@ -125,6 +126,7 @@ class Comparison:
             del self._theirs[old]
 
     def _read_on(self, path: Path) -> None:
+        """Takes in the whole lines that a log has gained."""
         size, is_new = path.stat().st_size, path not in self._logs
         last = max(self._theirs, default=-math.inf)
         at = self._logs.setdefault(path, _Position(max(size - _END_BYTES, 0), last))
@@ -137,5 +139,5 @@ class Comparison:
         if is_new and start and lines:  # It was entered in the middle of a slot.
             self._from = max(self._from, lines[0].time + 1)
         for line in lines:
-            self._theirs.setdefault(line.time, set()).add((line.dial_mhz, _plain(line.message)))
+            self._theirs.setdefault(line.time, set()).add((line.dial_mhz, _unhashed(line.message)))
             at.time = line.time
