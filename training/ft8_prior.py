@@ -23,16 +23,16 @@ FLAGS = {
 
 
 def _show(name: str, scores: Scores) -> None:
-    counts = zip(("stays", "moves", "newcomers"), scores.expected, scores.observed, strict=True)
+    """Prints the scores of a log."""
     terminal.say(
         f"{name}: {scores.messages:,} messages\n"
         f"  Bits a message: {scores.bits_empty:.1f} with an empty memory, "
         f"{scores.bits_history:.1f} with history, {scores.bits_sender:.1f} given the sender\n"
-        f"  Listed whole: {scores.listed:.1%} of {scores.known:,} from known senders\n  "
-        + "; ".join(
-            f"{what}: {seen:,} observed, {mean:,.0f} expected" for what, mean, seen in counts
-        )
+        f"  Listed whole: {scores.listed:.1%} of {scores.known:,} from known senders"
     )
+    sorts = "Known senders on their last frequency", "Known senders elsewhere", "Other senders"
+    for sort, mean, seen in zip(sorts, scores.expected, scores.observed, strict=True):
+        terminal.say(f"  {sort}: {seen:,.0f} observed, {mean:,.0f} expected")
 
 
 @process.command

@@ -156,11 +156,15 @@ def test_a_log_gives_hashed_calls_or_hides_them_and_a_new_dial_drops_places():
 
 
 @pytest.mark.parametrize(
-    ("time", "bits", "hz"),
-    [(np.nan, pack("CQ K1ABC"), 1.0), (0, pack("CQ K1ABC"), np.nan), (0, np.ones(76), 1.0)],
+    ("time", "bits", "hz", "cause"),
+    [
+        (np.nan, pack("CQ K1ABC"), 1.0, "finite"),
+        (0, pack("CQ K1ABC"), np.nan, "finite"),
+        (0, np.ones(76), 1.0, "77 bits"),
+    ],
 )
-def test_bad_input_is_refused(time, bits, hz):
-    with pytest.raises(InputError, match="finite"):
+def test_bad_input_is_refused(time, bits, hz, cause):
+    with pytest.raises(InputError, match=cause):
         remember(Memory.empty(), time, [Heard(bits, hz, 0, 0)])
 
 

@@ -10,7 +10,7 @@ import soundfile
 
 from semosd_jax.errors import InputError
 from semosd_jax.modes.ft8.messages import calls, exchanges
-from semosd_jax.modes.ft8.messages.packing import calls_in, pack, unpack
+from semosd_jax.modes.ft8.messages.packing import pack, read, unpack
 from semosd_jax.modes.ft8.modem import waveform
 
 needs_wsjtx = pytest.mark.skipif(not shutil.which("ft8code"), reason="needs WSJT-X's ft8code")
@@ -33,6 +33,10 @@ def digits(values):
 
 def word(tag, *fields):
     return [int(bit) for bit in "".join(f"{value:0{width}b}" for value, width in fields) + tag]
+
+
+def calls_in(bits):
+    return tuple(call.text for call in read(bits).calls.values() if call.text)
 
 
 def round_trip(text):
@@ -273,20 +277,20 @@ def test_a_hash_is_spelt_only_if_one_known_call_has_it():
         ("TNX K1ABC 73", ()),
     ],
 )
-def test_calls_in(text, expected):
+def test_the_calls_that_a_message_spells_out(text, expected):
     assert calls_in(pack(text)) == expected
 
 
 def test_the_ranges_of_a_calls_field():
     assert [calls.pack_call(token) for token in ("DE", "QRZ", "CQ", "CQ 000")] == [0, 1, 2, 3]
     assert calls.pack_call("CQ ZZZZ") == calls.TOKENS_END - 1
-    assert calls.pack_call("ZZ9ZZZ") == calls.FIELD_END - 1
+    assert calls.pack_call("ZZ9ZZZ") == 2**28 - 1
     hashed = calls.FIRST_HASH + calls.hash_call("PJ4/K1ABC", 22)
     assert calls.pack_call("PJ4/K1ABC") == calls.pack_call("<PJ4/K1ABC>") == hashed
 
 
 def test_random_bits_are_a_message_or_an_input_error():
-    rng, read = np.random.default_rng(0), 0
+    rng, valid = np.random.default_rng(0), 0
     # Sparse and dense words reach the ends of the fields' ranges.
     for bits in rng.random((9000, 77)) < rng.choice([0.05, 0.5, 0.95], (9000, 1)):
         try:
@@ -294,11 +298,11 @@ def test_random_bits_are_a_message_or_an_input_error():
         except InputError as error:
             assert "\n" not in str(error)
             continue
-        read += 1
+        valid += 1
         assert text == text.strip() != "" and all(call in text for call in calls_in(bits))
         if "<" not in text and "  " not in text and bits[-6:].any():
             assert unpack(pack(text)) == text
-    assert read > 1000
+    assert valid > 1000
 
 
 def standard(first=10214965, flag=0, second=12751800, roger=0, ending=10342):

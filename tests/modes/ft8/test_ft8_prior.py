@@ -5,14 +5,15 @@ import pytest
 from scipy.special import logsumexp
 
 from semosd_jax.modes.ft8.history.memory import Heard, Memory, remember
-from semosd_jax.modes.ft8.history.parts import FULL_SENDER, SHORT_CALLS, TAILS, Kind
+from semosd_jax.modes.ft8.history.parts import FULL_SENDER, SHORT_CALLS, TAILS
 from semosd_jax.modes.ft8.messages.calls import FIRST_HASH, FIRST_STANDARD, TOKENS_END
+from semosd_jax.modes.ft8.messages.formats import Kind
 from semosd_jax.modes.ft8.messages.packing import pack, unpack
 from semosd_jax.modes.ft8.prior import edits, endings, spelling
 from semosd_jax.modes.ft8.prior.families import ROW_NAMES
 from semosd_jax.modes.ft8.prior.features import CQ, STATIONS
 from semosd_jax.modes.ft8.prior.forecast import forecast
-from semosd_jax.modes.ft8.prior.prior import Prior, _field_prob
+from semosd_jax.modes.ft8.prior.prior import Prior
 
 NOON, BATCH = 1767268800, 2**13
 SLOTS = [
@@ -77,12 +78,12 @@ def test_all_endings_of_a_pair_add_up_to_its_probability(band):
 
 
 def test_each_factor_sums_to_one(band):
-    tables, _ = band
-    for table in (tables.addressees, tables.grid_fields, tables.grid_squares, tables.reports):
+    tables, weights = band[0], band[0].weights
+    for table in (tables.addressees, weights.grid_fields, weights.grid_squares, weights.reports):
         np.testing.assert_allclose(table.sum(1), 1, rtol=1e-5)
     np.testing.assert_allclose(tables.forms[tables.contexts].sum(2), 1, rtol=1e-5)
     np.testing.assert_allclose(tables.kinds.sum(1) + tables.edits, 1, rtol=1e-5)
-    assert tables.kinds.min() > 0 and tables.heads.sum() == pytest.approx(1, rel=1e-4)
+    assert tables.kinds.min() > 0 and tables.weights.heads.sum() == pytest.approx(1, rel=1e-4)
 
     @jax.jit
     def sums(tables):
@@ -91,8 +92,8 @@ def test_each_factor_sums_to_one(band):
         calls = (calls[:, None] + jnp.arange(3)[None]).ravel()
         tokens = endings.token_prob(tables, row(band[0], 1200), jnp.arange(TOKENS_END + 9))
         return (
-            _field_prob(tables, calls).sum() / tables.heads[head],
-            _field_prob(tables, jnp.int32(4 * FIRST_HASH)) * 2**22,
+            spelling.field_prob(tables.weights, calls).sum() / tables.weights.heads[head],
+            spelling.field_prob(tables.weights, jnp.int32(4 * FIRST_HASH)) * 2**22,
             tokens.sum(),
         )
 

@@ -1,1 +1,1 @@
-"""Fits the prior's weights to logs."""
+"""Fits the weights of the FT8 prior to logs, and scores how well they predict a log."""

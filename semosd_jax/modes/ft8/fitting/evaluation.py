@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, UInt8
 
 from semosd_jax.errors import InputError
-from semosd_jax.modes.ft8.fitting.log_replay import replay
+from semosd_jax.modes.ft8.fitting.log_replay import count, replay
 from semosd_jax.modes.ft8.history.memory import Memory, learn
 from semosd_jax.modes.ft8.interop.logs import Line
 from semosd_jax.modes.ft8.prior.features import STATIONS
-from semosd_jax.modes.ft8.prior.forecast import Forecast, forecast, forecast_band
+from semosd_jax.modes.ft8.prior.forecast import Forecast, forecast, from_features
 from semosd_jax.modes.ft8.prior.prior import Prior
 from semosd_jax.modes.ft8.prior.weights import Weights
 
@@ -24,12 +24,12 @@ class Scores(NamedTuple):
     Attributes:
       messages: How many were scored.
       bits_empty: -log2 P(message) with an empty memory.
-      bits_history: The same after the earlier slots, with senders in proportion to their rates.
-      bits_sender: The same given the sender's row, which for a newcomer leaves the call open.
+      bits_history: -log2 P(message | the earlier slots), whatever its frequency.
+      bits_sender: -log2 P(message | the earlier slots, the sender or that it is a newcomer).
       known: How many came from a station of the forecast.
       listed: The share of those that are among the whole messages proposed for zero LLRs.
-      expected: The forecasts' totals of stays, moves and newcomers.
-      observed: The log's totals.
+      expected, observed: The numbers of messages from known stations on their last frequency, from
+        those elsewhere, and from newcomers.
     """
 
     messages: int
@@ -39,13 +39,15 @@ class Scores(NamedTuple):
     known: int
     listed: float
     expected: tuple[float, ...]
-    observed: tuple[int, ...]
+    observed: tuple[float, ...]
 
 
 @jax.jit
 def _score(
     tables: Forecast, empty: Forecast, sender: int, bits: UInt8[Array, " 77"]
 ) -> Float[Array, " 4"]:
+    """One message's `bits_empty`, `bits_history`, `bits_sender` and `listed` of `Scores`."""
+
     def only(row: int) -> Array:
         return jnp.log(jnp.arange(STATIONS + 1) == row)
 
@@ -60,13 +62,14 @@ def score_prior(lines: Sequence[Line], weights: Weights, earlier: Sequence[Line]
     """Scores `lines`, starting from a memory of the `earlier` ones."""
     empty = jax.device_put(forecast(Memory.empty(), 0, weights))
     memory = learn(Memory.empty(), earlier)
-    rows, known, expected, observed = [], [], np.zeros(3), np.zeros(3, int)
-    for band, sent in replay(lines, np.random.default_rng(0), memory=memory):
-        tables = forecast_band(band, weights)
+    rows, known, expected, observed = [], [], np.zeros(3), np.zeros(3)
+    for features, sent in replay(lines, np.random.default_rng(0), memory=memory):
+        tables = from_features(features, weights)
         expected += np.array([tables.stays.sum(), tables.moves.sum(), tables.newcomers])
         tables = jax.device_put(tables)
-        for (heard, message, exact), sender, _, stayed in sent:
-            observed[2 if sender >= STATIONS else int(not stayed)] += bool(message.sender or exact)
+        counts = count(sent)
+        observed += np.append(counts[:STATIONS].sum(0), counts[STATIONS:].sum())
+        for (heard, _, exact), sender, *_ in sent:
             if exact:
                 rows.append(np.asarray(_score(tables, empty, min(sender, STATIONS), heard.bits)))
                 known.append(sender < STATIONS)

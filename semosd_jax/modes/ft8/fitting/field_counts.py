@@ -1,7 +1,7 @@
 """The FT8 prior's distributions of calls, grids and reports, from smoothed counts.
 
 Each station counts once, however much it sends. The logs are of a few places on earth, so every
-distribution keeps a flat part for the others.
+distribution is mixed with a uniform one, for the others.
 """
 
 from collections.abc import Sequence
@@ -10,14 +10,13 @@ import numpy as np
 
 from semosd_jax.modes.ft8.history import parts
 from semosd_jax.modes.ft8.history.memory import Observation
-from semosd_jax.modes.ft8.history.parts import PREFIXES, REPORTS, TAILS, Kind, call_field
-from semosd_jax.modes.ft8.messages.calls import (
-    FIRST_STANDARD,
-    STANDARD_PLACES,
-    is_standard,
-    to_text,
-)
+from semosd_jax.modes.ft8.history.parts import PREFIXES, TAILS, call_field
+from semosd_jax.modes.ft8.messages import calls
+from semosd_jax.modes.ft8.messages.calls import FIRST_STANDARD
+from semosd_jax.modes.ft8.messages.exchanges import REPORTS
+from semosd_jax.modes.ft8.messages.formats import Kind
 
+# The weight of the uniform distribution in each mixture.
 FLAT_CALLS, FLAT_FIELDS, FLAT_SQUARES, FLAT_REPORTS = 0.2, 0.15, 0.3, 0.02
 MIN_STATIONS = 3  # A prefix with fewer shares a region with those of the same first character.
 REPORT_SPREAD_DB = 4.0  # Mean change of a report that is sent anew, in the European log.
@@ -30,10 +29,12 @@ def _smoothed(counts: np.ndarray, strength: float, backoff: np.ndarray | None = 
 
 
 def _with_flat(prob: np.ndarray, share: float) -> np.ndarray:
+    """`prob` mixed along its last axis with a `share` of the uniform distribution."""
     return ((1 - share) * prob + share / prob.shape[-1]).astype(np.float32)
 
 
 def _table(shape: tuple[int, ...], *indices: np.ndarray) -> np.ndarray:
+    """How often each combination of `indices` occurs."""
     counts = np.zeros(shape)
     np.add.at(counts, indices, 1)
     return counts
@@ -45,16 +46,17 @@ def share(events: Sequence[bool]) -> np.ndarray:
 
 
 def fit_calls(observations: Sequence[Observation]) -> dict[str, np.ndarray]:
-    """`heads`, `tails` and `portable` of `Weights`."""
-    calls = {call for _, message, _ in observations for call in (message.sender, message.addressee)}
-    fields = np.array([call_field(call.text) for call in calls if call and call.text], int)
+    """The distribution of standard calls: `heads`, `tails` and `portable` of `Weights`."""
+    roles = "sender", "addressee"
+    named = {one.message.calls.get(role) for one in observations for role in roles}
+    fields = np.array([call_field(call.text) for call in named if call and call.text], int)
     fields = fields[fields >= 4 * FIRST_STANDARD]
     head, tail = np.divmod(fields // 4 - FIRST_STANDARD, TAILS)
     counts = _table((PREFIXES, 10), *np.divmod(head, 10))
     heads = _smoothed(counts.sum(1), 1)[:, None] * _smoothed(counts, 5)
     letters = np.count_nonzero([tail // 27**2, tail // 27 % 27, tail % 27], axis=0)
-    prefixes = (to_text(prefix, STANDARD_PLACES[:2]).strip() for prefix in range(PREFIXES))
-    valid = np.repeat([is_standard(f"{prefix}1A") for prefix in prefixes], 10)
+    prefixes = (calls.to_text(each, calls.STANDARD_PLACES[:2]).strip() for each in range(PREFIXES))
+    valid = np.repeat([calls.is_standard(f"{prefix}1A") for prefix in prefixes], 10)
     mixed = np.zeros(len(valid), np.float32)
     mixed[valid] = _with_flat(_smoothed(heads.ravel()[valid], 0), FLAT_CALLS)
     return {
@@ -65,7 +67,7 @@ def fit_calls(observations: Sequence[Observation]) -> dict[str, np.ndarray]:
 
 
 def fit_grids(observations: Sequence[Observation]) -> dict[str, np.ndarray]:
-    """`grid_fields`, `grid_squares` and `regions` of `Weights`."""
+    """The distribution of grids: `grid_fields`, `grid_squares` and `regions` of `Weights`."""
     located = {
         call_field(message.sender.text): message.ending
         for _, message, _ in observations
@@ -93,7 +95,7 @@ def fit_grids(observations: Sequence[Observation]) -> dict[str, np.ndarray]:
 
 
 def fit_reports(pairs: Sequence[tuple[int, int]]) -> np.ndarray:
-    """`Weights.reports` from (last report or -1, report): the same, one near it, or any."""
+    """P(report | last) from pairs (last or -1, report): a mixture of same, nearby and any."""
     last, report = np.array(pairs, int).reshape(-1, 2).T
     decibels = (np.arange(REPORTS) + 20) % REPORTS
     distance = np.abs(decibels[:, None] - decibels[None, :])
@@ -106,28 +108,22 @@ def fit_reports(pairs: Sequence[tuple[int, int]]) -> np.ndarray:
 
 
 def fit_marginals(observations: Sequence[Observation]) -> np.ndarray:
-    """`Weights.marginals`. Those of calls and grids are halved, to serve other continents too."""
+    """The LLRs of `Weights.marginals`, halved for calls and grids to suit other continents."""
     groups: list[dict[bytes, np.ndarray]] = [{}, {}, {}]
+    type_4_endings = []
     for heard, message, exact in observations:
+        if is_type_4 := message.form >= parts.SENDER_IN_FULL:
+            type_4_endings.append(heard.bits[70:74])
         if exact and message.kind == Kind.STANDARD:
-            group = 2 if message.form >= parts.SENDER_IN_FULL else int(message.cq >= 0)
-            groups[group][heard.bits.tobytes()] = heard.bits
-    ones = np.array(
-        [(sum(group.values(), np.full(77, 0.5))) / (len(group) + 1) for group in groups]
-    )
+            groups[2 if is_type_4 else int(message.cq >= 0)][heard.bits.tobytes()] = heard.bits
+    ones = np.array([sum(group.values(), np.full(77, 0.5)) / (len(group) + 1) for group in groups])
+    # In type 4 the flag for CQ belongs to few distinct messages, which are sent many times.
+    ones[2, 70:74] = sum(type_4_endings, np.ones(4)) / (len(type_4_endings) + 2)
     llr = np.log((1 - ones) / ones)
     llr[0, :28] /= 2
     llr[:2, 29:57] /= 2
     llr[:2, 59:74] /= 2
     llr[2, :12] = llr[2, 30:70] = 0
-    # In type 4 the flag for CQ belongs to few distinct messages, which are sent many times.
-    tails = [
-        heard.bits[70:74]
-        for heard, message, _ in observations
-        if message.form >= parts.SENDER_IN_FULL
-    ]
-    ones = sum(tails, np.ones(4)) / (len(tails) + 2)
-    llr[2, 70:74] = np.log((1 - ones) / ones)
     llr[:2, 74] = np.inf
     llr[1, :8] = llr[1, 28] = np.inf  # Every token is below 2^20.
     llr[2, 74:] = -np.inf, np.inf, np.inf

@@ -1,27 +1,19 @@
 """Fits the FT8 prior to logs, by maximum likelihood of each slot given those before it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.random import Generator
 
 from semosd_jax.errors import InputError
 from semosd_jax.modes.ft8.fitting import field_counts, log_linear
 from semosd_jax.modes.ft8.fitting.log_linear import one_hot
-from semosd_jax.modes.ft8.fitting.log_replay import Sent, replay
+from semosd_jax.modes.ft8.fitting.log_replay import Sent, count, replay
 from semosd_jax.modes.ft8.history import parts
 from semosd_jax.modes.ft8.history.memory import read_line
 from semosd_jax.modes.ft8.interop.logs import Line
-from semosd_jax.modes.ft8.prior.features import (
-    CQ,
-    ROLES,
-    ROWS,
-    STATIONS,
-    TARGETS,
-    UNKNOWN_COMPOUND,
-    Band,
-    Design,
-)
+from semosd_jax.modes.ft8.prior.features import CLASSES, CQ, ROWS, STATES, STATIONS, SlotFeatures
 from semosd_jax.modes.ft8.prior.weights import Weights
 
 MIN_MESSAGES = 100
@@ -32,6 +24,8 @@ IDLE_SENDERS, IDLE_ADDRESSEES = 0.1, 12
 # A remembered grid or form of CQ may be days old or falsely decoded, which one log does not show.
 MAX_KEEPS_GRID, MAX_KEEPS_CQ = 0.999, 0.99
 
+Case = tuple[str, object]  # The name of what is fitted, and a piece of its training data.
+
 
 def fit_prior(logs: Sequence[Sequence[Line]], seed: int = 0) -> Weights:
     """The weights that best predict the logs, each of which is one receiver's."""
@@ -40,132 +34,115 @@ def fit_prior(logs: Sequence[Sequence[Line]], seed: int = 0) -> Weights:
         raise InputError(
             f"a fit needs at least {MIN_MESSAGES} messages, and the logs have {len(observations)}"
         )
-    examples = _Examples(np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    cases: dict[str, list] = defaultdict(list)
     for log in logs:
-        for band, sent in replay(log, examples.rng, reveal=REVEAL, forget=FORGET):
-            examples.add_slot(band, sent)
-    if not examples.arrays["offsets"] or not examples.arrays["progress"]:
+        for features, sent in replay(log, rng, reveal=REVEAL, forget=FORGET):
+            for name, case in _slot_cases(features, sent, rng):
+                cases[name].append(case)
+    if not cases["forms"]:
         raise InputError("the logs hold no standard message, so there is nothing to fit")
     return Weights(
-        **examples.fit(),
+        **_fit_models(cases, features),
         **field_counts.fit_calls(observations),
         **field_counts.fit_grids(observations),
-        reports=field_counts.fit_reports(examples.reports),
+        reports=field_counts.fit_reports(cases["reports"]),
         marginals=field_counts.fit_marginals(observations),
-        compound=field_counts.share(examples.events["compound"]),
-        keeps_grid=field_counts.share(examples.events["keeps_grid"]).clip(0, MAX_KEEPS_GRID),
-        keeps_cq=field_counts.share(examples.events["keeps_cq"]).clip(0, MAX_KEEPS_CQ),
+        compound=field_counts.share(cases["compound"]),
+        keeps_grid=field_counts.share(cases["keeps_grid"]).clip(0, MAX_KEEPS_GRID),
+        keeps_cq=field_counts.share(cases["keeps_cq"]).clip(0, MAX_KEEPS_CQ),
     )
 
 
-class _Examples:
-    """Collects the cases of each model of `forecast`, and fits them."""
+def _slot_cases(features: SlotFeatures, sent: list[Sent], rng: Generator) -> Iterator[Case]:
+    """One slot's training data: how often each row sent, and then to whom and what."""
+    counts = count(sent)
+    certain = counts.any(1) | (np.minimum(features.age, features.named_age) <= 8)
+    kept = features.present & (certain | (rng.random(ROWS) < IDLE_SENDERS))
+    exposure = np.where(certain, 1, 1 / IDLE_SENDERS)[kept]
+    yield "senders", (features.station_design.rows[kept], counts[kept], exposure)
+    newcomers = [[counts[STATIONS:].sum()]]
+    yield "newcomers", (features.newcomer_design.rows, newcomers, [features.crowd])
+    for one in sent:
+        if one.observation.message.sender is None:
+            continue
+        if one.sender >= STATIONS:
+            yield "compound", bool(features.compound[one.sender])
+        if one.addressee >= 0 and not one.addressee == one.sender < STATIONS:
+            yield "addressees", _options(features, one, rng)
+            yield from _ending_cases(features, one)
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
-        self.arrays: dict[str, list[np.ndarray]] = defaultdict(list)
-        self.events: dict[str, list[bool]] = defaultdict(list)
-        self.reports: list[tuple[int, int]] = []
-        self.sizes: dict[str, int] = {}
 
-    def add_slot(self, band: Band, sent: list[Sent]) -> None:
-        names = ("activity", "arrivals", "habits", "ties", "progress")
-        designs = {name: getattr(band, name)() for name in names}
-        self.sizes = {name: design.size for name, design in designs.items()}
-        self._add_counts(band, sent, designs)
-        contexts = band.contexts()
-        for one in sent:
-            if one.observation.message.sender is None:
-                continue
-            if one.sender >= STATIONS:
-                self.events["compound"].append(one.sender == UNKNOWN_COMPOUND)
-            if one.addressee >= 0 and not one.addressee == one.sender < STATIONS:
-                self._add_choice(band, one, designs, contexts[one.sender] - ROLES**2)
-                self._add_ending(band, one, designs, contexts[one.sender, one.addressee])
+def _options(features: SlotFeatures, one: Sent, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A message's addressee, its likely alternatives and a sample of the others.
 
-    def _add(self, **arrays: np.ndarray | list) -> None:
-        for name, array in arrays.items():
-            self.arrays[name].append(np.asarray(array))
+    Each has its rows in the joined tables `appeal`, `habits` and `ties`, and a log sampling weight.
+    """
+    pair = features.contexts[one.sender] - STATES**2
+    known = features.stations["field"] >= 0
+    known[one.sender] = False
+    likely = (known & ((pair >= 0) | (features.classes == 1))) | (np.arange(ROWS) >= STATIONS)
+    idle = np.flatnonzero(known & ~likely)
+    drawn = rng.permutation(idle[idle != one.addressee])
+    drawn = drawn[: IDLE_ADDRESSEES - (one.addressee in idle)]
+    likely[one.addressee] = False
+    options = np.concatenate([[one.addressee], np.flatnonzero(likely), drawn])
+    offsets = np.log(max(1, len(idle) / IDLE_ADDRESSEES)) * np.isin(options, idle, kind="table")
 
-    def _add_counts(self, band: Band, sent: list[Sent], designs: dict[str, Design]) -> None:
-        counts = np.zeros((ROWS, 2))
-        for one in sent:
-            # A log's `<...>` is no newcomer: a receiver has the hash, and may well know it.
-            counts[one.sender, int(not one.stayed)] += bool(
-                one.observation.message.sender or one.observation.exact
-            )
-        certain = counts.any(1) | (np.minimum(band.age, band.named_age) <= 8)
-        kept = band.present & (certain | (self.rng.random(ROWS) < IDLE_SENDERS))
-        self._add(
-            activity=designs["activity"].rows[kept],
-            counts=counts[kept],
-            exposure=np.where(certain, 1, 1 / IDLE_SENDERS)[kept],
-            arrivals=designs["arrivals"].rows,
-            newcomers=[[counts[STATIONS:].sum()]],
-            crowd=[band.crowd()],
-        )
+    habits_start, ties_start, _ = _table_ends(features)
+    appeal = np.where(options[:, None] < STATIONS, features.station_design.rows[options], -1)
+    habits = CLASSES * features.sender_design.rows[one.sender] + features.classes[options, None]
+    ties = np.full((len(options), features.pair_design.rows.shape[1]), -1)
+    is_pair = pair[options] >= 0
+    ties[is_pair] = ties_start + features.pair_design.rows[pair[options][is_pair]]
+    return np.hstack([appeal, habits_start + habits, ties]).astype(np.int32), offsets
 
-    def _add_choice(
-        self, band: Band, one: Sent, designs: dict[str, Design], pair: np.ndarray
-    ) -> None:
-        """Adds the addressee, its likely alternatives, and a sample of the others."""
-        known = band.stations["field"] >= 0
-        known[one.sender] = False
-        likely = (known & ((pair >= 0) | (band.target == 1))) | (np.arange(ROWS) >= STATIONS)
-        idle = np.flatnonzero(known & ~likely)
-        drawn = self.rng.permutation(idle[idle != one.addressee])
-        drawn = drawn[: IDLE_ADDRESSEES - (one.addressee in idle)]
-        likely[one.addressee] = False
-        options = np.concatenate([[one.addressee], np.flatnonzero(likely), drawn])
-        weight = max(1, len(idle) / IDLE_ADDRESSEES)
 
-        activity, habits, ties = (designs[name] for name in ("activity", "habits", "ties"))
-        appeal = np.where(options[:, None] < STATIONS, activity.rows[options], -1)
-        habit = activity.size + TARGETS * habits.rows[one.sender] + band.target[options, None]
-        tie = np.full((len(options), ties.rows.shape[1]), -1)
-        tied = pair[options] >= 0
-        tie[tied] = activity.size + TARGETS * habits.size + ties.rows[pair[options][tied]]
-        self._add(
-            options=np.hstack([appeal, habit, tie]).astype(np.int32),
-            offsets=np.log(weight) * np.isin(options, idle, kind="table"),
-        )
+def _table_ends(features: SlotFeatures) -> np.ndarray:
+    """Where `appeal`, `habits` and `ties` end in the one vector as which they are fitted."""
+    habits = CLASSES * features.sender_design.size
+    return np.cumsum([features.station_design.size, habits, features.pair_design.size])
 
-    def _add_ending(self, band: Band, one: Sent, designs: dict[str, Design], context: int) -> None:
-        message, station = one.observation.message, band.stations[one.sender]
-        if message.form < 0:
-            return
-        self._add(progress=designs["progress"].rows[[context]], forms=[message.form])
-        if message.form == parts.GRID_FORM and station["grid"] >= 0:
-            self.events["keeps_grid"].append(message.ending == station["grid"])
-        if one.addressee == CQ and message.ending >= 0 and station["cq"] >= 0:
-            self.events["keeps_cq"].append(message.cq == station["cq"])
-        if message.form in (parts.REPORT_FORM, parts.ROGER_REPORT_FORM):
-            last = band.sent["report"][context - ROLES**2] if context >= ROLES**2 else -1
-            self.reports.append((last, message.ending % parts.ROGER - parts.FIRST_REPORT))
 
-    def fit(self) -> dict[str, np.ndarray]:
-        """The log-linear tables of `Weights`."""
-        data = {name: np.concatenate(arrays) for name, arrays in self.arrays.items()}
-        matrices = {
-            name: one_hot(data[name], self.sizes[name]) for name in ("activity", "arrivals")
-        }
-        contexts, context = np.unique(data["progress"], axis=0, return_inverse=True)
-        forms = np.zeros((len(contexts), parts.FORMS))
-        np.add.at(forms, (context, data["forms"]), 1)
+def _ending_cases(features: SlotFeatures, one: Sent) -> Iterator[Case]:
+    """A standard message's form, and how its grid, token and report follow the sender's last."""
+    message, station = one.observation.message, features.stations[one.sender]
+    context = features.contexts[one.sender, one.addressee]
+    if message.form >= 0:
+        yield "forms", (features.form_design.rows[[context]], [message.form])
+    if message.form == parts.GRID_FORM and station["grid"] >= 0:
+        yield "keeps_grid", message.ending == station["grid"]
+    if one.addressee == CQ and message.ending >= 0 and station["cq"] >= 0:
+        yield "keeps_cq", message.cq == station["cq"]
+    if message.report >= 0:
+        last = features.sent["report"][context - STATES**2] if context >= STATES**2 else -1
+        yield "reports", (last, message.report)
 
-        ends = np.cumsum(
-            [self.sizes["activity"], TARGETS * self.sizes["habits"], self.sizes["ties"]]
-        )
-        starts = np.cumsum([0, *map(len, self.arrays["offsets"])])[:-1]
-        choice = log_linear.fit_choices(one_hot(data["options"], ends[-1]), data["offsets"], starts)
-        appeal, habits, ties = np.split(choice, ends[:-1])
-        return {
-            "rates": log_linear.fit_poisson(matrices["activity"], data["counts"], data["exposure"]),
-            "newcomers": log_linear.fit_poisson(
-                matrices["arrivals"], data["newcomers"], data["crowd"]
-            ),
-            "appeal": appeal[:, None],
-            "habits": habits.reshape(-1, TARGETS),
-            "ties": ties[:, None],
-            "forms": log_linear.fit_classes(one_hot(contexts, self.sizes["progress"]), forms),
-        }
+
+def _fit_models(cases: dict[str, list], features: SlotFeatures) -> dict[str, np.ndarray]:
+    """The log-linear tables of `Weights`. Any slot's `features` give their sizes."""
+
+    def joined(name: str) -> Iterator[np.ndarray]:
+        return map(np.concatenate, zip(*cases[name], strict=True))
+
+    def fit_rates(name: str, size: int) -> np.ndarray:
+        rows, counts, exposure = joined(name)
+        return log_linear.fit_poisson(one_hot(rows, size), counts, exposure)
+
+    rows, form = joined("forms")
+    contexts, context = np.unique(rows, axis=0, return_inverse=True)
+    forms = np.zeros((len(contexts), parts.FORMS))
+    np.add.at(forms, (context, form), 1)
+
+    (options, offsets), ends = joined("addressees"), _table_ends(features)
+    starts = np.cumsum([0, *(len(rows) for rows, _ in cases["addressees"])])[:-1]
+    choice = log_linear.fit_choices(one_hot(options, ends[-1]), offsets, starts)
+    appeal, habits, ties = np.split(choice, ends[:-1])
+    return {
+        "rates": fit_rates("senders", features.station_design.size),
+        "newcomers": fit_rates("newcomers", features.newcomer_design.size),
+        "appeal": appeal[:, None],
+        "habits": habits.reshape(-1, CLASSES),
+        "ties": ties[:, None],
+        "forms": log_linear.fit_classes(one_hot(contexts, features.form_design.size), forms),
+    }

@@ -13,7 +13,7 @@ from scipy.special import log_softmax
 PENALTY = 3.0
 STEPS = 150
 
-Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]  # From scores to a value and its gradient.
 
 
 def one_hot(rows: Int[np.ndarray, "cases features"], size: int) -> csr_array:
@@ -36,9 +36,8 @@ def fit_poisson(
         return float((rates - counts * scores).sum()), rates - counts
 
     # Every case has as many features, so each can carry an equal part of the mean.
-    return _minimise(loss, design, counts + 0.1 * np.exp(mean)) + np.float32(
-        mean / design[[0]].sum()
-    )
+    share = np.float32(mean / design[[0]].sum())
+    return _minimise(loss, design, counts + 0.1 * np.exp(mean)) + share
 
 
 def fit_classes(

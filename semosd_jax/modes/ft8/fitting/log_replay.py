@@ -9,21 +9,22 @@ import numpy as np
 from semosd_jax.modes.ft8.history import memory as band_memory
 from semosd_jax.modes.ft8.history import records
 from semosd_jax.modes.ft8.history.memory import Memory, Observation
-from semosd_jax.modes.ft8.history.parts import Call, call_field
-from semosd_jax.modes.ft8.interop.logs import SLOT_S, Line
-from semosd_jax.modes.ft8.messages.calls import FIRST_STANDARD
-from semosd_jax.modes.ft8.prior.features import CQ, UNKNOWN, UNKNOWN_COMPOUND, Band
+from semosd_jax.modes.ft8.history.parts import call_field
+from semosd_jax.modes.ft8.interop.logs import Line
+from semosd_jax.modes.ft8.messages.calls import FIRST_STANDARD, Call
+from semosd_jax.modes.ft8.prior.features import CQ, ROWS, UNKNOWN, UNKNOWN_COMPOUND, SlotFeatures
+from semosd_jax.modes.ft8.protocol import SLOT_S
 
 MAX_SILENCE = 4  # In slots. After a longer gap in a log, the receiver is taken to have been off.
 
 
 class Sent(NamedTuple):
-    """A message with its stations' rows in a `Band`. The addressee's is -1 if it is not given."""
+    """A message with its stations' rows in `SlotFeatures`. A missing addressee has -1."""
 
     observation: Observation
     sender: int
     addressee: int
-    stayed: bool
+    stayed: bool  # Whether it is on the frequency on which its sender was last heard.
 
 
 def replay(
@@ -33,7 +34,7 @@ def replay(
     reveal: float = 0.0,
     forget: float = 0.0,
     memory: Memory | None = None,
-) -> Iterator[tuple[Band, list[Sent]]]:
+) -> Iterator[tuple[SlotFeatures, list[Sent]]]:
     """Each slot's features and messages, silent slots included.
 
     Args:
@@ -47,16 +48,26 @@ def replay(
     for time, dial_mhz, observations in _slots(lines):
         if rng.random() < forget:
             memory = Memory.empty()
-        memory = band_memory.tune(memory, time, dial_mhz)
+        memory = band_memory.advance(memory, time, dial_mhz)
         shown = rng.random(len(observations)) < (rng.random() if rng.random() < reveal else 0)
         if shown.any():
             memory = band_memory.observe(memory, itertools.compress(observations, shown))
-        band, hidden = Band(memory), list(itertools.compress(observations, ~shown))
-        yield band, [_locate(band, observation) for observation in hidden]
+        features, hidden = SlotFeatures(memory), list(itertools.compress(observations, ~shown))
+        yield features, [_locate(features, observation) for observation in hidden]
         memory = band_memory.observe(memory, hidden)
 
 
+def count(sent: Sequence[Sent]) -> np.ndarray:
+    """How many messages each row sent on its last frequency, and how many elsewhere."""
+    counts = np.zeros((ROWS, 2))
+    for (_, message, exact), sender, _, stayed in sent:
+        # A log's `<...>` is no newcomer: a receiver has the hash, and may well know it.
+        counts[sender, int(not stayed)] += bool(message.sender or exact)
+    return counts
+
+
 def _slots(lines: Sequence[Line]) -> Iterator[tuple[float, float, list[Observation]]]:
+    """The time, dial frequency and distinct messages of each slot, with short silences."""
     last = -np.inf
     in_order = sorted(lines, key=lambda line: line.time)
     for (time, dial_mhz), group in itertools.groupby(in_order, key=lambda line: line[:2]):
@@ -67,17 +78,18 @@ def _slots(lines: Sequence[Line]) -> Iterator[tuple[float, float, list[Observati
         last = time
 
 
-def _locate(band: Band, observation: Observation) -> Sent:
+def _locate(features: SlotFeatures, observation: Observation) -> Sent:
+    """A message with the rows of its sender and addressee."""
     heard, message, _ = observation
-    sender = _row(band, band_memory.sender_of(heard, message))
-    addressee = -1 if message.addressee is None else _row(band, message.addressee)
-    station = band.stations[sender]
-    near = abs(heard.frequency_hz - station["frequency_hz"]) <= records.SAME_PLACE_HZ
-    return Sent(observation, sender, CQ if message.cq >= 0 else addressee, near & station["placed"])
+    sender = _row(features, band_memory.sender_of(heard, message))
+    addressee = _row(features, call) if (call := message.calls.get("addressee")) else -1
+    stayed = bool(records.is_at(features.stations[sender], heard.frequency_hz))
+    return Sent(observation, sender, CQ if message.cq >= 0 else addressee, stayed)
 
 
-def _row(band: Band, call: Call) -> int:
-    if (row := records.find(band.stations, call)) >= 0:
+def _row(features: SlotFeatures, call: Call) -> int:
+    """The row of a call's station, or else that of all unknown calls of its sort."""
+    if (row := records.find(features.stations, call)) >= 0:
         return row
     compound = call.text and call_field(call.text) < 4 * FIRST_STANDARD
     return UNKNOWN_COMPOUND if compound else UNKNOWN

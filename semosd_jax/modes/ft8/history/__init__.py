@@ -1,1 +1,1 @@
-"""What a receiver remembers of the stations on a band."""
+"""What a receiver remembers of a band: its stations, their contacts, and whose a hash is."""

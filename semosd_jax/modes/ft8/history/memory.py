@@ -17,18 +17,12 @@ from jaxtyping import UInt8
 from semosd_jax.errors import InputError
 from semosd_jax.io import files, npz, paths
 from semosd_jax.modes.ft8.history import hashes, parts, records
-from semosd_jax.modes.ft8.history.parts import Call, Parts, Said
-from semosd_jax.modes.ft8.history.records import (
-    HOUR,
-    LONG,
-    NEVER,
-    NO_CONTACT,
-    NO_STATION,
-    last_used,
-)
-from semosd_jax.modes.ft8.interop.logs import SLOT_S, Line
-from semosd_jax.modes.ft8.messages.calls import UNKNOWN
-from semosd_jax.modes.ft8.messages.packing import pack, unpack
+from semosd_jax.modes.ft8.history.parts import Parts, Said
+from semosd_jax.modes.ft8.history.records import HOUR, NEVER, NO_CONTACT, NO_STATION, last_used
+from semosd_jax.modes.ft8.interop.logs import Line
+from semosd_jax.modes.ft8.messages import packing
+from semosd_jax.modes.ft8.messages.calls import UNKNOWN, Call
+from semosd_jax.modes.ft8.protocol import SLOT_S
 
 MAX_STATIONS, MAX_CONTACTS = 1024, 1024
 MAX_LINES = 20_000  # Earlier lines of a log would be pushed out of the tables anyway.
@@ -69,16 +63,16 @@ class Memory:
 
     @classmethod
     def empty(cls) -> "Memory":
-        """A memory of nothing."""
+        """A memory that knows no station."""
         return cls(np.full(MAX_STATIONS, NO_STATION), np.full(MAX_CONTACTS, NO_CONTACT))
 
     def save(self, path: files.PathLike) -> None:
-        """Replaces the file in one step. It holds call signs, so only its owner may read it."""
+        """Writes the memory in one step. It holds call signs, so only its owner may read it."""
         npz.save(paths.local(path), _VERSION, to_arrays(self), private=True)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Memory":
-        """What `save` wrote."""
+        """The memory in a file that `save` wrote."""
         return from_arrays(npz.load(path, _VERSION, "FT8 memory", _MAX_BYTES), path)
 
     @property
@@ -91,27 +85,22 @@ class Memory:
 def spell(memory: Memory, heard: Heard) -> tuple[str, float]:
     """A message's text, and the probability that the calls put in for its hashes are right."""
     tables = memory.stations, memory.contacts, memory.slot
-    named = hashes.resolve(*tables, parts.parse(heard.bits), heard.frequency_hz)
-    calls = (f"<{call}>" if call else UNKNOWN for call in named.calls)
-    return re.sub(re.escape(UNKNOWN), lambda _: next(calls), unpack(heard.bits)), named.probability
+    message, probability = hashes.resolve(*tables, parts.parse(heard.bits), heard.frequency_hz)
+    known = {role: call.text for role, call in message.calls.items()}
+    return packing.read(heard.bits).text(known), probability
 
 
 def to_arrays(memory: Memory) -> dict[str, np.ndarray]:
-    """An array for each column, so that a file does not depend on how records are laid out."""
-    tables = {"stations": memory.stations, "contacts": memory.contacts}
-    arrays = {
-        f"{name}.{own}": rows[own]
-        for name, rows in tables.items()
-        for own in rows.dtype.names or ()
-    }
-    numbers = {"slot": memory.slot, "since": memory.since, "dial_mhz": float(memory.dial_mhz)}
-    return arrays | {
-        name: np.array(value) for name, value in (numbers | {"format": _FORMAT}).items()
-    }
+    """A memory as an array for each column, so that a file does not depend on a row's layout."""
+    arrays = {"format": _FORMAT, "slot": memory.slot, "since": memory.since}
+    arrays["dial_mhz"] = float(memory.dial_mhz)
+    for name, table in ("stations", memory.stations), ("contacts", memory.contacts):
+        arrays |= {f"{name}.{column}": table[column] for column in table.dtype.names or ()}
+    return {name: np.asarray(value) for name, value in arrays.items()}
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray], path: files.PathLike) -> Memory:
-    """The inverse of `to_arrays`, for those of the file at `path`."""
+    """The inverse of `to_arrays`. An InputError names `path`, from which the arrays came."""
     if str(arrays.get("format")) != _FORMAT:
         raise InputError(f"{path} is not a semosd-jax FT8 memory file")
     stations, contacts = np.full(MAX_STATIONS, NO_STATION), np.full(MAX_CONTACTS, NO_CONTACT)
@@ -131,7 +120,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray], path: files.PathLike) -> Memor
 
 
 def delayed(memory: Memory, slots: int = 0, dt_s: float = 0.0) -> Memory:
-    """The memory as if all in it had come so many slots later, and so much later in its slot."""
+    """The memory as if every message had come `slots` later, and `dt_s` later in its slot."""
     if not (slots or dt_s):
         return memory
     stations, contacts = memory.stations.copy(), memory.contacts.copy()
@@ -141,16 +130,17 @@ def delayed(memory: Memory, slots: int = 0, dt_s: float = 0.0) -> Memory:
     return replace(memory, stations=stations, contacts=contacts, slot=memory.slot + slots)
 
 
-def advance(memory: Memory, time: float, *, retuned: bool = False) -> Memory:
+def advance(memory: Memory, time: float, dial_mhz: float = 0.0) -> Memory:
     """The memory at `time`, in POSIX seconds, without what has grown too old.
 
-    If the clock went back or the receiver was `retuned`, calls and grids still hold but places
-    and contacts do not. Those are dropped, and the last update is taken to be an hour old.
+    If the clock went back or the dial was turned (0 is an unknown dial), calls and grids still hold
+    but places and contacts do not. Those are dropped, and the last update counts as an hour old.
     """
     if not np.isfinite(time):
         raise InputError(f"the time of a slot must be finite, not {time}")
     slot = round(time / SLOT_S)
     stations, contacts = memory.stations.copy(), memory.contacts.copy()
+    retuned = 0 not in (dial_mhz, memory.dial_mhz) and dial_mhz != memory.dial_mhz
     broken = retuned or slot < memory.slot
     if broken:
         shift = max(0, memory.slot + HOUR - slot)
@@ -160,19 +150,18 @@ def advance(memory: Memory, time: float, *, retuned: bool = False) -> Memory:
     stations[(slot - last_used(stations) > STATION_LIFE) & (stations["key"] >= 0)] = NO_STATION
     ended = (slot - contacts["slot"] > CONTACT_LIFE) | broken
     contacts[ended & (contacts["sender"] >= 0)] = NO_CONTACT
-    since = slot if broken or slot - memory.slot > LONG else memory.since
-    return Memory(stations, contacts, slot, since, memory.dial_mhz)
+    since = slot if broken or slot - memory.slot > records.LONG else memory.since
+    return Memory(stations, contacts, slot, since, dial_mhz or memory.dial_mhz)
+
+
+tune = advance
 
 
 def remember(memory: Memory, time: float, heard: Sequence[Heard]) -> Memory:
     """The memory after the slot that starts at `time`, in which `heard` were decoded."""
-    observations = []
-    for one in heard:
-        bits = np.asarray(one.bits)
-        if bits.shape != (77,) or not np.isfinite(one[1:]).all():
-            raise InputError("a message to remember needs 77 bits and a finite place and SNR")
-        bits = bits.astype(np.uint8)
-        observations.append(Observation(one._replace(bits=bits), parts.parse(bits)))
+    if not np.isfinite([one[1:] for one in heard]).all():
+        raise InputError("a message to remember needs a finite place and SNR")
+    observations = [Observation(one, parts.parse(one.bits)) for one in heard]
     return observe(advance(memory, time), observations)
 
 
@@ -180,76 +169,52 @@ def learn(memory: Memory, lines: Iterable[Line]) -> Memory:
     """The memory after a log's lines. Those that hold no valid message are passed over."""
     recent = sorted(lines, key=lambda line: line.time)[-MAX_LINES:]
     for (time, dial_mhz), group in itertools.groupby(recent, key=lambda line: line[:2]):
-        memory = observe(tune(memory, time, dial_mhz), filter(None, map(read_line, group)))
+        memory = observe(advance(memory, time, dial_mhz), filter(None, map(read_line, group)))
     return memory
-
-
-def tune(memory: Memory, time: float, dial_mhz: float) -> Memory:
-    """`advance`, for a receiver whose dial frequency is now `dial_mhz`, or 0 if not known."""
-    retuned = 0 not in (dial_mhz, memory.dial_mhz) and dial_mhz != memory.dial_mhz
-    return replace(advance(memory, time, retuned=retuned), dial_mhz=dial_mhz or memory.dial_mhz)
 
 
 def read_line(line: Line) -> Observation | None:
     """A log's line as bits and parts, or None if it is no message."""
-    text = line.message.replace("<...>", f"<{_STAND_IN}>")
+    text = line.message.replace(UNKNOWN, f"<{_STAND_IN}>")
     try:
-        bits = pack(text)
+        bits = packing.pack(text)
         message = parts.parse(bits, re.findall(r"<([^<>]+)>", text))
     except InputError:
         return None
-    sender, addressee = (
-        None if call and call.text == _STAND_IN else call
-        for call in (message.sender, message.addressee)
-    )
+    calls = {r: c for r, c in message.calls.items() if c.text != _STAND_IN or r == "finished"}
     if message.form == parts.RR73_FORM:  # A log does not say which of its encodings was sent.
         message = message._replace(ending=-1)
     heard = Heard(bits, line.frequency_hz, line.dt_s, line.snr_db)
-    return Observation(
-        heard, message._replace(sender=sender, addressee=addressee), text == line.message
-    )
+    return Observation(heard, message._replace(calls=calls), text == line.message)
 
 
 def observe(memory: Memory, observations: Iterable[Observation]) -> Memory:
     """The memory with messages of its current slot added."""
     stations, contacts, slot = memory.stations.copy(), memory.contacts.copy(), memory.slot
-
-    def name(call: Call | None, said: int) -> int:
-        if (station := records.enter(stations, call)) is None:
-            return records.NOBODY
-        records.note_named(station, slot, said)
-        return int(station["key"])
-
     # A message with a short hash goes last, since another of this slot may give the call.
     for heard, message, exact in sorted(observations, key=lambda one: one.message.has_short_hash):
-        message = hashes.resolve(stations, contacts, slot, message, heard.frequency_hz).message
-        row = records.find(stations, sender_of(heard, message))
-        if (
-            row >= 0
-            and stations["heard"][row] == slot
-            and (stations["bits"][row] == heard.bits).all()
-        ):
+        message, _ = hashes.resolve(stations, contacts, slot, message, heard.frequency_hz)
+        sender = sender_of(heard, message)
+        row = records.find(stations, sender)
+        is_in_slot = row >= 0 and stations["heard"][row] == slot
+        if is_in_slot and (stations["bits"][row] == heard.bits).all():
             continue
-        finished = name(message.finished, Said.RR73)
-        partner = records.EVERYBODY if message.cq >= 0 else name(message.addressee, message.said)
-        station = records.enter(stations, sender_of(heard, message))
-        assert station is not None
-        shift = abs(heard.frequency_hz - station["frequency_hz"])
-        station["moved"] = station["placed"] and shift > records.SAME_PLACE_HZ
+        finished = records.note_named(stations, message.calls.get("finished"), slot, Said.RR73)
+        addressee = records.note_named(stations, message.calls.get("addressee"), slot, message.said)
+        partner = records.EVERYBODY if message.cq >= 0 else addressee
+        station = records.enter(stations, sender)
+        station["moved"] = station["placed"] and not records.is_at(station, heard.frequency_hz)
         station["bits"], station["frequency_hz"], station["dt_s"], station["snr_db"] = heard
         station["placed"], station["exact"] = True, exact
         records.note_sent(station, slot, message, partner)
-        for key, said in ((partner, message.said), (finished, Said.RR73)):
-            if key != records.NOBODY:
-                records.note_contact(
-                    contacts, slot, station["key"], key, message._replace(said=said)
-                )
+        records.note_contact(contacts, slot, sender.hash, partner, message.said, message.report)
+        records.note_contact(contacts, slot, sender.hash, finished, Said.RR73)
     return replace(memory, stations=stations, contacts=contacts)
 
 
 def sender_of(heard: Heard, message: Parts) -> Call:
-    """The sender's call. If the message does not give it, the message stands for its sender."""
+    """The sender's call. If the message does not give it, a key is made from the bits."""
     call = message.sender
     if call and call.hash_bits == 22:
         return call
-    return Call(records.ANONYMOUS + zlib.crc32(heard.bits.tobytes()) % 2**22)
+    return Call(records.ANONYMOUS + zlib.crc32(np.asarray(heard.bits, np.uint8).tobytes()) % 2**22)

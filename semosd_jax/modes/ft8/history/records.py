@@ -1,16 +1,18 @@
 """The rows of the band's memory: a station, and the last message of a contact in one direction.
 
-Times are counted in slots of 15 s since 1970.
+Times are counted in slots of 15 s since 1970. A station is "heard" when it sends, and "named" when
+a message is addressed to it. The names of the columns are those in a memory's file.
 """
 
 import numpy as np
 
 from semosd_jax.modes.ft8.history import parts
-from semosd_jax.modes.ft8.history.parts import Call, Parts, Said
-from semosd_jax.modes.ft8.interop.logs import SLOT_S
-from semosd_jax.modes.ft8.messages.calls import FIRST_HASH, pack_long_call
+from semosd_jax.modes.ft8.history.parts import Parts, Said
+from semosd_jax.modes.ft8.messages.calls import FIRST_HASH, Call, pack_long_call
+from semosd_jax.modes.ft8.messages.exchanges import ROGER
+from semosd_jax.modes.ft8.protocol import SLOT_S
 
-HOUR = 3600 // SLOT_S
+HOUR = round(3600 / SLOT_S)
 SHORT, LONG = 8, 80  # Time constants of the decaying counts: 2 and 20 minutes.
 SAME_PLACE_HZ = 3.0
 NEVER = -(2**40)
@@ -31,14 +33,14 @@ _STATION = {
     "frequency_hz": ("f4", 0),
     "dt_s": ("f4", 0),
     "snr_db": ("f4", 0),
-    "placed": ("?", False),
-    "moved": ("?", False),
+    "placed": ("?", False),  # Whether that frequency and time offset may still hold.
+    "moved": ("?", False),  # Whether it had changed its frequency.
     "bits": ("77u1", 0),
     "exact": ("?", False),  # False for a log's `<...>`, which hides some of the bits.
     "kind": ("i1", 0),
     "said": ("i1", Said.NOTHING),
     "partner": ("i4", NOBODY),
-    "repeats": ("i4", 0),
+    "repeats": ("i4", 0),  # How often in a row it had said the same to that partner.
     # Decaying counts of its transmissions and CQs, as of `heard`.
     "sent_short": ("f4", 0),
     "sent_long": ("f4", 0),
@@ -54,11 +56,12 @@ _CONTACT = {
     "addressee": ("i4", NOBODY),
     "slot": ("i8", NEVER),
     "said": ("i1", Said.NOTHING),
-    "report": ("i4", -1),  # The last one, less `parts.FIRST_REPORT`.
+    "report": ("i4", -1),  # The last `Parts.report` that there was.
 }
 
 
 def _blank(columns: dict) -> np.ndarray:
+    """An empty row with these columns."""
     types = [(name, kind) for name, (kind, _) in columns.items()]
     return np.array(tuple(value for _, value in columns.values()), np.dtype(types, align=True))
 
@@ -71,6 +74,11 @@ def last_used(stations: np.ndarray) -> np.ndarray:
     return np.maximum(stations["heard"], stations["named"])
 
 
+def is_at(stations: np.ndarray | np.void, frequency_hz: float) -> np.ndarray:
+    """Whether each station was last heard within `SAME_PLACE_HZ`, at a place that may hold."""
+    return (abs(stations["frequency_hz"] - frequency_hz) <= SAME_PLACE_HZ) & stations["placed"]
+
+
 def find(stations: np.ndarray, call: Call | None) -> int:
     """The row of a call's station, or -1. A short hash names none until `hashes` resolves it."""
     if call is None or call.hash_bits < 22:
@@ -79,11 +87,9 @@ def find(stations: np.ndarray, call: Call | None) -> int:
     return int(rows[0]) if len(rows) else -1
 
 
-def enter(stations: np.ndarray, call: Call | None) -> np.void | None:
-    """A call's record, which is made if it is new. A short hash gets none."""
+def enter(stations: np.ndarray, call: Call) -> np.void:
+    """The row of a call with a 22-bit hash. A new one replaces the least recently used."""
     row = find(stations, call)
-    if call is None or call.hash_bits < 22:
-        return None
     if row < 0 or (call.text and stations["call"][row] not in ("", call.text)):
         row = row if row >= 0 else int(np.argmin(last_used(stations)))
         stations[row] = NO_STATION
@@ -98,7 +104,7 @@ def enter(stations: np.ndarray, call: Call | None) -> np.void | None:
 
 
 def note_sent(station: np.void, slot: int, message: Parts, partner: int) -> None:
-    """Records what a station sent, but for the bits and the place."""
+    """Records in a station's row the parts of a message that it sent."""
     age, said = slot - station["heard"], Said.CQ if message.cq >= 0 else message.said
     again = age <= LONG and (station["said"], station["partner"]) == (said, partner)
     station["repeats"] = station["repeats"] + 1 if again else 0
@@ -110,26 +116,31 @@ def note_sent(station: np.void, slot: int, message: Parts, partner: int) -> None
     if message.cq >= 0:
         station["cq"] = message.cq
     if message.form in (parts.GRID_FORM, parts.ROGER_GRID_FORM):
-        station["grid"] = message.ending % parts.ROGER
+        station["grid"] = message.ending % ROGER
     if message.form == parts.RR73_FORM:
         station["rr73"] = message.ending
 
 
-def note_named(station: np.void, slot: int, said: int) -> None:
-    """Records that a message was addressed to a station."""
+def note_named(stations: np.ndarray, call: Call | None, slot: int, said: int) -> int:
+    """Records a message to a call. Returns its key, or `NOBODY` if no station is identified."""
+    if call is None or call.hash_bits < 22:
+        return NOBODY
+    station = enter(stations, call)
     age = slot - station["named"]
     station["named_short"] = station["named_short"] * np.exp(-age / SHORT) + 1
     station["named_long"] = station["named_long"] * np.exp(-age / LONG) + 1
     station["named"], station["told"] = slot, said
+    return call.hash
 
 
 def note_contact(
-    contacts: np.ndarray, slot: int, sender: int, addressee: int, message: Parts
+    contacts: np.ndarray, slot: int, sender: int, addressee: int, said: int, report: int = -1
 ) -> None:
-    """Records the last message between two keys."""
+    """Records the last message from one key to another, unless that is `NOBODY`."""
+    if addressee == NOBODY:
+        return
     rows = np.flatnonzero((contacts["sender"] == sender) & (contacts["addressee"] == addressee))
     row = rows[0] if len(rows) else np.argmin(contacts["slot"])
-    report = contacts["report"][row] if len(rows) else -1
-    if message.form in (parts.REPORT_FORM, parts.ROGER_REPORT_FORM):
-        report = message.ending % parts.ROGER - parts.FIRST_REPORT
-    contacts[row] = (sender, addressee, slot, message.said, report)
+    if report < 0 and len(rows):
+        report = contacts["report"][row]
+    contacts[row] = (sender, addressee, slot, said, report)

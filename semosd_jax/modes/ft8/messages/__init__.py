@@ -1,1 +1,1 @@
-"""FT8's source coding: text to 77 bits and back."""
+"""FT8's source coding: the text of a message to its 77 bits, and back."""

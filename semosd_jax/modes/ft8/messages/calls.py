@@ -9,17 +9,17 @@ import math
 import re
 import string
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from semosd_jax.errors import InputError
 
 # The ranges of the 28-bit field, in order. Nothing is assigned from TOKENS_END to FIRST_HASH.
-DE, QRZ, CQ = 0, 1, 2
+CQ = 2  # After DE and QRZ.
 FIRST_CQ_NUMBER = 3  # CQ 000 to CQ 999
 FIRST_CQ_LETTERS = 1003  # Plus up to four letters in base 27: CQ A to CQ ZZZZ
 TOKENS_END = FIRST_CQ_LETTERS + 27**4
 FIRST_HASH = 2_063_592
 FIRST_STANDARD = FIRST_HASH + 2**22
-FIELD_END = 2**28
 
 HASH_BITS = (10, 12, 22)
 UNKNOWN = "<...>"
@@ -40,6 +40,14 @@ _TOKEN = re.compile(r"DE|QRZ|CQ(?: ([0-9]{3})| ([A-Z]{1,4}))?")
 # A prefix with a letter in it, a digit and a suffix. No country has a prefix that starts with Q.
 _STANDARD = re.compile(r"([A-PR-Z][A-Z0-9]?|[0-9][A-Z])([0-9][A-Z]{1,3})")
 _ANY = re.compile(r"(?=.{3,11}$)[A-Z0-9]+(?:/[A-Z0-9]+)*")
+
+
+class Call(NamedTuple):
+    """A call sign as far as a message gives it: its hash, and its text unless that is unknown."""
+
+    hash: int
+    hash_bits: int = 22
+    text: str = ""
 
 
 def to_number(text: str, places: Sequence[str]) -> int:
@@ -82,6 +90,7 @@ def is_hashed(word: str) -> bool:
 
 
 def _checked(call: str) -> str:
+    """`call` without its angle brackets. Raises InputError if it is no call sign."""
     if call == UNKNOWN:
         raise InputError(f"{UNKNOWN} stands for an unknown call: write the call in the brackets")
     if not is_call(bare := call[1:-1] if is_hashed(call) else call):
@@ -96,6 +105,11 @@ def hash_call(call: str, bits: int) -> int:
         raise InputError(f"a call's hash has 10, 12 or 22 bits, got {bits!r}")
     number = to_number(_checked(call).ljust(11), _LONG_PLACES)
     return number * _HASH_MULTIPLIER % 2**64 >> 64 - bits
+
+
+def known_call(text: str) -> Call:
+    """The `Call` whose text is known."""
+    return Call(hash_call(text, 22), 22, text)
 
 
 @functools.lru_cache(maxsize=2**15)
@@ -115,16 +129,11 @@ def pack_call(call: str) -> int:
 
 
 def unpack_call(field: int) -> str:
-    """The token or standard call in a 28-bit field, and `<...>` for a hash.
-
-    Raises InputError for a value that is not assigned, or that spells no possible call.
-    """
+    """The token or standard call in a 28-bit field. Raises InputError if it spells neither."""
     if field >= FIRST_STANDARD:
         if is_standard(call := to_text(field - FIRST_STANDARD, STANDARD_PLACES).strip()):
             return call
         raise InputError(f"{call!r} is no possible call sign")
-    if field >= FIRST_HASH:
-        return UNKNOWN
     if 0 <= field < FIRST_CQ_NUMBER:
         return _TOKENS[field]
     if FIRST_CQ_NUMBER <= field < FIRST_CQ_LETTERS:

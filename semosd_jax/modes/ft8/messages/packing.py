@@ -2,19 +2,39 @@
 
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import UInt8
 from numpy.typing import ArrayLike
 
 from semosd_jax.errors import InputError
-from semosd_jax.modes.ft8.messages.calls import UNKNOWN, hash_call, is_call
-from semosd_jax.modes.ft8.messages.formats import FORMATS, SHAPES, Call, Hash, Words
+from semosd_jax.modes.ft8.messages.calls import UNKNOWN, Call, hash_call, is_call
+from semosd_jax.modes.ft8.messages.formats import FORMATS, Format
 
 MESSAGE_BITS = 77
 
-_BY_TAG = {each.tag: each for each in FORMATS}
+
+class Unpacked(NamedTuple):
+    """A valid message: its format, and the value and the word of each field by name."""
+
+    format: Format
+    values: dict[str, int]
+    words: dict[str, str | Call]
+
+    @property
+    def calls(self) -> dict[str, Call]:
+        """The words that are call signs, whether spelt out or hashed."""
+        return {name: word for name, word in self.words.items() if isinstance(word, Call)}
+
+    def text(self, known: Mapping[str, str]) -> str:
+        """The message's text, given the call that each hashed word stands for, where known."""
+        words = dict(self.words)
+        for name, call in self.calls.items():
+            words[name] = call.text or (f"<{known[name]}>" if known.get(name) else UNKNOWN)
+        pieces = (piece.format(**words) for piece in self.format.template.split())
+        return " ".join(filter(None, pieces))
 
 
 def pack(text: str) -> UInt8[np.ndarray, "77"]:
@@ -45,65 +65,67 @@ def unpack(bits: ArrayLike, calls: Iterable[str] = ()) -> str:
     """
     if isinstance(calls, str):
         raise InputError(f"calls must be a collection of call signs, such as [{calls!r}]")
-    words = _words(bits)
-    known = tuple(calls) if any(isinstance(word, Hash) for word in words) else ()
-    return " ".join(
-        _spellings(known, word.bits).get(word.value, UNKNOWN) if isinstance(word, Hash) else word
-        for word in words
-    )
+    message, known = read(bits), {}
+    if hashed := {name: call for name, call in message.calls.items() if not call.text}:
+        texts = {text.strip("<>").upper() for text in calls if isinstance(text, str)}
+        for name, (value, width, _) in hashed.items():
+            found = [text for text in texts if is_call(text) and hash_call(text, width) == value]
+            known[name] = found[0] if len(found) == 1 else ""
+    return message.text(known)
 
 
-def calls_in(bits: ArrayLike) -> tuple[str, ...]:
-    """The calls that a message spells out in full, in order, each with its /P or /R.
+def read(bits: ArrayLike) -> Unpacked:
+    """The fields of a message's 77 bits. Raises InputError if they are no valid message."""
+    digits, causes = _checked_digits(bits), []
+    for form in FORMATS:
+        if digits.endswith(form.tag):
+            try:
+                return _read_as(form, digits)
+            except InputError as error:
+                causes.append(str(error))
+    n3, i3 = int(digits[-6:-3], 2), int(digits[-3:], 2)
+    causes.append(f"type {i3 or f'0.{n3}'} is not assigned")
+    raise InputError(f"no FT8 message: {causes[0]}")
 
-    Raises:
-      InputError: If the bits are no valid message.
-    """
-    return tuple(str(word) for word in _words(bits) if isinstance(word, Call))
+
+def _read_as(form: Format, digits: str) -> Unpacked:
+    """`read`, of binary digits in one format."""
+    values, words = {}, {}
+    for field in form.fields:
+        value, digits = int(digits[: field.width], 2), digits[field.width :]
+        values[field.name], words[field.name] = value, field.spell(value)
+    form.check(*values.values())
+    if not any(words.values()):
+        raise InputError("it is blank")
+    return Unpacked(form, values, words)
 
 
 @functools.lru_cache(maxsize=2**14)
 def _digits(written: str) -> str:
+    """`pack`, as a string of binary digits."""
     # Checked before the case is folded, which would turn some other letters into these.
     if stray := re.search(r"[^\s0-9A-Za-z+./?<>;-]", written):
         raise InputError(f"cannot send {written[:50]!r} in FT8: it has no character {stray[0]!r}")
     text = " ".join(written.upper().split())
     causes = []
-    for shape, form in zip(SHAPES, FORMATS, strict=True):
-        if match := shape.fullmatch(text):
+    for form in FORMATS:
+        if match := form.regex.fullmatch(text):
             try:
-                fields = zip(form.pack(*match.groups("")), form.widths, strict=True)
+                values = [field.pack(match[field.name]) for field in form.fields]
+                form.check(*values)
             except InputError as error:
                 causes.append(str(error))
             else:
-                return "".join(f"{value:0{width}b}" for value, width in fields) + form.tag
+                fields = zip(values, form.fields, strict=True)
+                return "".join(f"{value:0{field.width}b}" for value, field in fields) + form.tag
     if not text:
         raise InputError("an FT8 message cannot be empty")
     causes.append("it is of no message type, and free text has at most 13 characters, without <>;")
     raise InputError(f"cannot send {text[:50]!r} in FT8: {causes[0]}")
 
 
-def _words(bits: ArrayLike) -> Words:
-    digits = _checked_digits(bits)
-    i3, n3 = digits[-3:], digits[-6:-3]
-    form = _BY_TAG.get(n3 + i3 if i3 == "000" else i3)
-    if form is None:
-        name = f"0.{int(n3, 2)}" if i3 == "000" else int(i3, 2)
-        raise InputError(f"no FT8 message: type {name} is not assigned")
-    fields, start = [], 0
-    for width in form.widths:
-        fields.append(int(digits[start : start + width], 2))
-        start += width
-    try:
-        words = [word for word in form.spell(*fields) if word]
-    except InputError as error:
-        raise InputError(f"no FT8 message: {error}") from None
-    if not words:
-        raise InputError("no FT8 message: it is blank")
-    return words
-
-
 def _checked_digits(bits: ArrayLike) -> str:
+    """The bits as a string of binary digits. Raises InputError unless they are 77 bits."""
     wanted = f"an FT8 message is {MESSAGE_BITS} bits of 0 or 1"
     try:
         array = np.asarray(bits)
@@ -115,14 +137,3 @@ def _checked_digits(bits: ArrayLike) -> str:
     if np.count_nonzero(ones) != np.count_nonzero(array):
         raise InputError(f"{wanted}, got other values")
     return (ones.view(np.uint8) + ord("0")).tobytes().decode()
-
-
-@functools.lru_cache(maxsize=24)
-def _spellings(calls: tuple[str, ...], bits: int) -> dict[int, str]:
-    """What each hash is spelt as. Words that are no call signs have no hash, and are skipped."""
-    spellings: dict[int, str] = {}
-    for call in {call.strip("<>").upper() for call in calls if isinstance(call, str)}:
-        if is_call(call):
-            value = hash_call(call, bits)
-            spellings[value] = UNKNOWN if value in spellings else f"<{call}>"
-    return spellings

@@ -1,1 +1,1 @@
-"""The probability of each message in a slot, given the band's history."""
+"""The FT8 prior: who will send what in a slot, given the memory, and which messages to try."""

@@ -14,15 +14,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt8
 
 from semosd_jax.modes.ft8.history import parts
-from semosd_jax.modes.ft8.history.parts import (
-    CQ_DX,
-    FULL_ADDRESSEE,
-    FULL_SENDER,
-    PLAIN_CQ,
-    SENDER_IN_FULL,
-    Kind,
-)
+from semosd_jax.modes.ft8.history.parts import CQ_DX, FULL_ADDRESSEE, FULL_SENDER, PLAIN_CQ
+from semosd_jax.modes.ft8.messages import exchanges
 from semosd_jax.modes.ft8.messages.calls import FIRST_STANDARD
+from semosd_jax.modes.ft8.messages.formats import Kind
 from semosd_jax.modes.ft8.prior import endings, spelling
 from semosd_jax.modes.ft8.prior.features import CQ, STATIONS, UNKNOWN, UNKNOWN_COMPOUND
 from semosd_jax.modes.ft8.prior.forecast import Forecast
@@ -33,15 +28,15 @@ FULL_SENDERS, FULL_PAIRS = 4, 10
 STANDARD_IN_FULL = -6.0  # Roughly the log odds of a standard call in full, against a compound one.
 
 _WORD_SHIFTS = np.r_[28:-1:-1, 28:-1:-1, 18:-1:-1].astype(np.int32)  # Of each bit, in its word.
-_REPORTS = parts.FIRST_REPORT + np.r_[0:56, parts.ROGER : parts.ROGER + 56]  # -30 to +25 dB.
-_WORDS = np.array([parts.BLANK, parts.RRR, parts.RR73, parts.RR73_GRID, parts.SEVENTY_THREE])
+# The endings that are listed for every pair: reports of -30 to +25 dB, and acknowledgements.
+_REPORTS = exchanges.FIRST_REPORT + np.r_[0:56, exchanges.ROGER : exchanges.ROGER + 56]
+_WORDS = np.r_[exchanges.BLANK : exchanges.RR73 + 1, exchanges.RR73_GRID, exchanges.SEVENTY_THREE]
 
 
-class Listed(NamedTuple):
+class WholeMessages(NamedTuple):
     """Whole messages with their prior probability, and their sender, addressee and form."""
 
-    words: Int[Array, "count 3"]
-    """Of 29, 29 and 19 bits."""
+    words: Int[Array, "count 3"]  # The 77 bits, in words of 29, 29 and 19.
     prob: Float[Array, " count"]
     sender: Int[Array, " count"]
     addressee: Int[Array, " count"]
@@ -49,34 +44,34 @@ class Listed(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The best pairs in standard messages, best first, and the fields that spell them."""
+    """The best pairs of sender and addressee in types 1 and 2, best first."""
 
     sender: Int[Array, " pairs"]
     addressee: Int[Array, " pairs"]
-    first: Int[Array, " pairs"]
-    second: Int[Array, " pairs"]
+    first: Int[Array, " pairs"]  # The `parts.call_field` of the addressee.
+    second: Int[Array, " pairs"]  # That of the sender.
     prob: Float[Array, " pairs"]
     evidence: Float[Array, " pairs"]
 
 
-class Beam(NamedTuple):
-    """The list, and the best pairs, two senders, two addressees and call in full, as rows."""
+class Survivors(NamedTuple):
+    """What the search found: whole messages, and the parts that `families` builds on."""
 
-    listed: Listed
+    listed: WholeMessages
     pairs: Pairs
-    senders: Int[Array, " 2"]
+    senders: Int[Array, " 2"]  # The rows of the best two.
     addressees: Int[Array, " 2"]
-    in_full: Int[Array, ""]
+    in_full: Int[Array, ""]  # The row of the best call in the 58 bits of type 4.
 
 
 def bits_of(values: Int[Array, "*batch"], width: int) -> UInt8[Array, "*batch width"]:
-    """Bits, most significant first."""
+    """The bits of each value, most significant first."""
     shifts = np.arange(width - 1, -1, -1, dtype=np.int32).reshape((1,) * values.ndim + (width,))
     return (values[..., None] >> shifts & 1).astype(jnp.uint8)
 
 
 def message_bits(words: Int[Array, "count 3"]) -> UInt8[Array, "count 77"]:
-    """The bits of `Listed.words`."""
+    """The bits of `WholeMessages.words`."""
     # The barrier keeps XLA from working out a word anew for each of its bits.
     words, place = lax.optimization_barrier(words), np.arange(77)[None]
     word = jnp.where(place < 29, words[:, :1], jnp.where(place < 58, words[:, 1:2], words[:, 2:]))
@@ -84,12 +79,12 @@ def message_bits(words: Int[Array, "count 3"]) -> UInt8[Array, "count 77"]:
 
 
 def call_word(fields: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
-    """A call's 28 bits and its flag for /R or /P."""
+    """The 29 bits of a `parts.call_field` in a message: the call, and a flag for /R or /P."""
     return 2 * (fields >> 2) + (fields & 3 > 0)
 
 
 def message_type(first: Int[Array, "*batch"], second: Int[Array, "*batch"]) -> Int[Array, "*batch"]:
-    """Type 2 if either call has /P, and else type 1."""
+    """The type of a message between two `parts.call_field`s: 2 if either has /P, and else 1."""
     return 1 + ((first & 3 == 2) | (second & 3 == 2))
 
 
@@ -110,8 +105,10 @@ def _best(scores: Float[Array, "rows columns"], count: int) -> tuple[Array, Arra
     return lax.div(index, scores.shape[1]), lax.rem(index, scores.shape[1])
 
 
-def search(forecast: Forecast, senders: Float[Array, " rows"], llr: Float[Array, " 77"]) -> Beam:
-    """The beam, given the log probability of each row as the sender."""
+def search(
+    forecast: Forecast, senders: Float[Array, " rows"], llr: Float[Array, " 77"]
+) -> Survivors:
+    """Searches a signal's LLRs, given the log probability of each row as its sender."""
     llr = jnp.stack([jax.nn.log_sigmoid(llr) + float(np.log(2)), llr])
     directory, addressees = forecast.directory, forecast.addressees
     calls, (high, low) = call_word(directory.field), directory.full.T
@@ -142,8 +139,8 @@ def search(forecast: Forecast, senders: Float[Array, " rows"], llr: Float[Array,
         _standard(forecast, pairs, llr),
         _type_4(forecast, weights, full_rows, as_short, as_full),
     )
-    return Beam(
-        Listed(*map(jnp.concatenate, zip(*lists, strict=True))),
+    return Survivors(
+        WholeMessages(*map(jnp.concatenate, zip(*lists, strict=True))),
         pairs,
         rows[lax.top_k(by_sender, 2)[1]],
         lax.top_k(by_addressee, 2)[1],
@@ -176,19 +173,19 @@ def _pairs(
     return Pairs(sender, addressee, first, fields[sender], prob[best], both[best]), scores
 
 
-def _standard(forecast: Forecast, pairs: Pairs, llr: Array) -> Listed:
-    """The pairs' best endings. A sender with no known grid gets the one that the LLRs spell."""
+def _standard(forecast: Forecast, pairs: Pairs, llr: Array) -> WholeMessages:
+    """The best messages of the pairs. A sender with no known grid gets the one in the LLRs."""
     guess = jnp.where(llr[1, 59:74] < 0, 1 << np.arange(14, -1, -1, dtype=np.int32), 0).sum()
     grid = forecast.grid[pairs.sender]
-    own = jnp.where(grid >= 0, grid, jnp.where(guess == parts.RR73_GRID, 0, guess))
-    own = jnp.minimum(own, parts.GRIDS - 1)[:, None]
+    own = jnp.where(grid >= 0, grid, jnp.where(guess == exchanges.RR73_GRID, 0, guess))
+    own = jnp.minimum(own, exchanges.GRIDS - 1)[:, None]
     context = forecast.contexts[pairs.sender, pairs.addressee]
     words = jnp.hstack([own, np.tile(_WORDS, (PAIRS, 1))])
     word_prob = endings.ending_prob(
         forecast, pairs.sender[:, None], pairs.second[:, None], context[:, None], words
     )
     # Reports are most of the endings, and whole rows of their tables are quicker to read.
-    report_prob = forecast.reports[forecast.last_report[context], : len(_REPORTS) // 2]
+    report_prob = forecast.weights.reports[forecast.last_report[context], : len(_REPORTS) // 2]
     forms = forecast.forms[context, parts.REPORT_FORM : parts.ROGER_REPORT_FORM + 1]
     report_prob = (forms[:, :, None] * report_prob[:, None, :]).reshape(PAIRS, -1)
     prob = pairs.prob[:, None] * jnp.hstack([word_prob, report_prob])
@@ -202,13 +199,13 @@ def _standard(forecast: Forecast, pairs: Pairs, llr: Array) -> Listed:
     last = 8 * ending + message_type(first, second)
     words = jnp.stack([call_word(first), call_word(second), last], axis=1)
     form = jnp.asarray(parts.ENDING_FORMS)[ending]
-    return Listed(words, prob[pair, column], pairs.sender[pair], pairs.addressee[pair], form)
+    return WholeMessages(words, prob[pair, column], pairs.sender[pair], pairs.addressee[pair], form)
 
 
 def _type_4(
     forecast: Forecast, weights: Array, rows: Array, as_short: Array, as_full: Array
-) -> Listed:
-    """All four endings of the best pairs, with either call in full. A CQ hashes its sender."""
+) -> WholeMessages:
+    """Type 4 from these senders: the best addressees, with all endings. A CQ hashes its sender."""
     contexts = forecast.contexts[rows]
     prob = jnp.exp(weights[rows, None]) * forecast.addressees[rows]
     short = jnp.where(np.arange(len(as_short))[None] == CQ, as_short[rows, None], as_short[None])
@@ -221,8 +218,7 @@ def _type_4(
     high, low = forecast.directory.full[jnp.where(flipped == 1, addressee, sender)].T
     last = (low & 4095) << 7 | 16 * form + 8 * cq + 4
     words = jnp.stack([hashed << 17 | high >> 12, (high & 4095) << 17 | low >> 12, last], axis=1)
-    prob = (
-        prob[which, addressee] * forecast.forms[contexts[which, addressee], SENDER_IN_FULL + form]
-    )
+    form_prob = forecast.forms[contexts[which, addressee], parts.SENDER_IN_FULL + form]
+    prob = prob[which, addressee] * form_prob
     prob *= jnp.where(cq, endings.OWN_HASH * (form == 0), 1.0) * ((hashed >= 0) & (high >= 0))
-    return Listed(words, prob, sender, addressee, SENDER_IN_FULL + form)
+    return WholeMessages(words, prob, sender, addressee, parts.SENDER_IN_FULL + form)

@@ -24,8 +24,8 @@ SENDERS = 8  # Only the last messages of so many of the likeliest senders count.
 FAMILIES = 3  # The sets of changed fields that are proposed for a signal.
 
 
-class _Field(NamedTuple):
-    """How a field changes: c_f, and the k_i of its first and last bit, with a line between."""
+class _Change(NamedTuple):
+    """How a field changes: c_f, and k_i of its first and last bit. The others are interpolated."""
 
     changes: float
     first: float = 0.0
@@ -33,12 +33,12 @@ class _Field(NamedTuple):
 
 
 # Set by judgement: the logs hold few messages of the rarer types, and many of those are false.
-_KEPT = _Field(0.0)
-_CALL = _Field(0.35, 0.3)
-_CHOICE = _Field(0.25)  # Such as R, or a signal's strength.
-_NUMBER = _Field(0.3, 4.0)  # A report or a serial number mostly keeps its high bits.
-_OWN = _Field(0.03)  # A station's class, section or locator.
-_TEXT, _DIGITS = _Field(0.25, 0.7, 0.7), _Field(0.25, 1.5, 1.5)
+_KEPT = _Change(0.0)
+_CALL = _Change(0.35, 0.3)
+_CHOICE = _Change(0.25)  # Such as R, or a signal's strength.
+_NUMBER = _Change(0.3, 4.0)  # A report or a serial number mostly keeps its high bits.
+_OWN = _Change(0.03)  # A station's class, section or locator.
+_TEXT, _DIGITS = _Change(0.25, 0.7, 0.7), _Change(0.25, 1.5, 1.5)
 _STANDARD = ((28, _CALL), (30, _KEPT), (1, _CHOICE), (15, _NUMBER))
 _FIELD_DAY = ((28, _CALL), (28, _KEPT), (1, _CHOICE), (7, _OWN), (7, _OWN))
 # The widths and fields of each type, by its tag as in `formats`.
@@ -63,8 +63,7 @@ def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     field_of, keeps = np.zeros((64, 77), int), np.zeros((64, 77), np.float32)
     changes = np.zeros((64, _FIELDS), np.float32)
     for tag, fields in _TYPES.items():
-        rows = [row for row in range(64) if f"{row:06b}".endswith(tag)]
-        start, index = 0, 0
+        rows, start, index = slice(int(tag, 2), None, 2 ** len(tag)), 0, 0
         for width, field in fields:
             if field.changes:
                 index += 1
@@ -100,8 +99,9 @@ class _Last(NamedTuple):
 
 
 def _likeliest(forecast: Forecast, senders: Float[Array, " rows"]) -> _Last:
+    """The last messages of the `SENDERS` rows that are likeliest to send an edit."""
     log_weight, rows = jax.lax.top_k(senders + jnp.log(forecast.edits), SENDERS)
-    bits = jnp.asarray(forecast.last)[rows].astype(jnp.int32)
+    bits = forecast.last[rows].astype(jnp.int32)
     tag = bits[:, -6:] @ (1 << np.arange(6, dtype=np.int32)[::-1])
     members, keeps, changes = (jnp.asarray(table)[tag] for table in (_MEMBERS, _KEEPS, _CHANGES))
     return _Last(log_weight, bits, members, keeps * (1 - 2 * bits), changes)
@@ -110,7 +110,7 @@ def _likeliest(forecast: Forecast, senders: Float[Array, " rows"]) -> _Last:
 def log_prob(
     forecast: Forecast, senders: Float[Array, " rows"], messages: UInt8[Array, "count 77"]
 ) -> Float[Array, " count"]:
-    """This part of each message's log probability, given that of each row as the sender."""
+    """log P(message, as an edit), given the log probability of each row as the sender."""
     last, ones = _likeliest(forecast, senders), jnp.asarray(messages, jnp.float32)
     # The number of changed bits and the log probability of a new value are linear in the bits.
     slopes = jnp.stack([1.0 - 2 * last.bits, -last.llr])[:, :, None] * last.members[None]
@@ -125,7 +125,7 @@ def log_prob(
 def propose(
     forecast: Forecast, senders: Float[Array, " rows"], llr: Float[Array, " 77"]
 ) -> tuple[Proposals, Float[Array, ""]]:
-    """The exact repeats and the likeliest families for these LLRs, and their total probability."""
+    """The exact repeats, a-priori LLRs for the likeliest changes, and the mass of them all."""
     last = _likeliest(forecast, senders)
     zero, one = (jax.nn.log_sigmoid(sign * llr)[None] for sign in (1, -1))
     kept = last.by_field(jnp.where(last.bits == 1, one, zero))

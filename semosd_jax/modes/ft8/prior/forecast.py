@@ -1,9 +1,9 @@
-"""From the band's memory to the tables of one slot: who will send, where, to whom and what.
+"""The forecast of a slot: the predictive distribution of who will send, where, to whom and what.
 
-With x the features of `features.Band`, and s and a a sender and an addressee:
+With x the `features.SlotFeatures` of the memory, and s and a a sender and an addressee:
 
     stays(s), moves(s) = exp(W_rates x_s)
-    P(a | s)          ~ exp(W_appeal x_a + W_habits[sort of a] x_s + W_ties x_sa)
+    P(a | s)          ~ exp(W_appeal x_a + W_habits[class of a] x_s + W_ties x_sa)
     P(form | s, a)    ~ exp(W_forms[form] x_sa)
 
 The rates do not depend on the SNR. A log shows fewer of a weak station's transmissions, but it
@@ -18,9 +18,10 @@ from scipy.special import softmax
 
 from semosd_jax.modes.ft8.history import parts, records
 from semosd_jax.modes.ft8.history.memory import Memory, advance
-from semosd_jax.modes.ft8.history.parts import Kind
 from semosd_jax.modes.ft8.messages.calls import FIRST_STANDARD
-from semosd_jax.modes.ft8.prior.features import MAX_PAIRS, ROLES, STATIONS, Band
+from semosd_jax.modes.ft8.messages.exchanges import REPORTS
+from semosd_jax.modes.ft8.messages.formats import Kind
+from semosd_jax.modes.ft8.prior.features import MAX_PAIRS, STATES, STATIONS, SlotFeatures
 from semosd_jax.modes.ft8.prior.spelling import Directory, make_directory
 from semosd_jax.modes.ft8.prior.weights import Weights, bundled_weights
 
@@ -30,40 +31,38 @@ KIND_SHARES = np.array([0, 1e-3, 2e-4, 2e-4, 2e-5, 3e-4, 2e-5])
 SAME_KIND, BAND_KIND = 0.25, 0.2  # Added for its last message's kind, and for those on the band.
 # The share of `edits`, after a message that the tables cannot predict and after one that they can.
 EDITS_RARE, EDITS_STANDARD = 0.6, 0.03
-# The prefixes in the memory get up to this share, and half of it once there are so many calls.
+# The memory's prefixes get a weight of up to this, and half of it once there are so many calls.
 LOCAL_PREFIXES, LOCAL_CALLS = 0.3, 60
 
 
 class Forecast(NamedTuple):
-    """What is expected in one slot. All shapes are fixed, and empty rows have a rate of 0.
+    """The predictive distribution of one slot's messages, as a pytree of arrays of fixed shapes.
 
-    The arrays are NumPy's, and may be moved to a device as a pytree.
-    `rows` are the stations, then `features.UNKNOWN`, `UNKNOWN_COMPOUND` and `CQ`.
+    `rows` are the stations, then `features.UNKNOWN`, `UNKNOWN_COMPOUND` and `CQ`. Stations send
+    as Poisson processes, and an empty row has a rate of 0.
 
     Attributes:
-      frequency_hz, dt_s, snr_db: As the station was last heard.
-      placed: Whether that place is known and may still hold.
-      stays: The expected number of its transmissions within 3 Hz of that frequency.
-      moves: The expected number anywhere else.
-      newcomers: The expected number from all other stations.
-      kinds: P(`parts.Kind` | sender), which with `edits` sums to 1.
+      frequency_hz, dt_s: As the station was last heard.
+      placed: Whether that frequency and time offset are known and may still hold.
+      stays: The expected number of the station's transmissions within 3 Hz of that frequency.
+      moves: The expected number of its transmissions anywhere else.
+      newcomers: The expected number of transmissions from all other stations.
+      kinds: P(`formats.Kind` | sender), which with `edits` sums to 1.
       edits: P(a copy of `last`, in which some fields may have changed | sender).
-      last: The bits of the last message.
+      last: The bits of the sender's last message.
       addressees: P(addressee | sender).
-      contexts: The row of `forms` and `last_report` for a sender and an addressee.
-      forms: P(form | context).
-      groups: P(each of `parts.GROUPS` of forms | context).
+      contexts: The row of `forms`, `groups` and `last_report` for a sender and an addressee.
+      forms: P(form | context), for the forms of `parts`.
+      groups: P(each of the `parts.GROUPS` of forms | context).
       sends: P(each of those groups | sender), summed over the addressees.
-      last_report: The context's row of `reports`.
+      last_report: The context's row of `Weights.reports`.
       grid, cq, rr73: The station's own grid, token of CQ and encoding of RR73, or -1.
       directory: The spellings of the stations' calls.
-
-    The rest are as in `Weights`.
+      weights: The fitted ones, with `heads` adapted to the calls in the memory.
     """
 
     frequency_hz: Float[Any, " stations"]
     dt_s: Float[Any, " stations"]
-    snr_db: Float[Any, " stations"]
     placed: Bool[Any, " stations"]
     stays: Float[Any, " stations"]
     moves: Float[Any, " stations"]
@@ -81,20 +80,7 @@ class Forecast(NamedTuple):
     cq: Int[Any, " rows"]
     rr73: Int[Any, " rows"]
     directory: Directory
-    heads: Float[Any, " 13320"]
-    tails: Float[Any, " 4"]
-    grid_fields: Float[Any, "regions 324"]
-    grid_squares: Float[Any, "324 100"]
-    regions: Int[Any, " 1332"]
-    reports: Float[Any, "102 101"]
-    marginals: Float[Any, "3 77"]
-    compound: Float[Any, ""]
-    portable: Float[Any, ""]
-    keeps_grid: Float[Any, ""]
-    keeps_cq: Float[Any, ""]
-
-
-_COPIED = Forecast._fields[Forecast._fields.index("heads") :]
+    weights: Weights
 
 
 def forecast(memory: Memory, time: float, weights: Weights | None = None) -> Forecast:
@@ -102,34 +88,33 @@ def forecast(memory: Memory, time: float, weights: Weights | None = None) -> For
 
     If the memory holds messages of that slot already, the forecast is for the rest of them.
     """
-    return forecast_band(Band(advance(memory, time)), weights or bundled_weights())
+    return from_features(SlotFeatures(advance(memory, time)), weights or bundled_weights())
 
 
-def forecast_band(band: Band, weights: Weights) -> Forecast:
-    """`forecast`, from the features of a memory."""
-    stations, activity = band.stations, band.activity()
-    stays, moves = (np.exp(activity.score(weights.rates)) + MIN_RATE).T * band.present
-    scores = band.habits().score(weights.habits)[:, band.target]
-    scores[:, :STATIONS] += activity.score(weights.appeal)[:STATIONS].T
-    scores[band.senders, band.addressees] += band.ties().score(weights.ties)[:, 0]
+def from_features(features: SlotFeatures, weights: Weights) -> Forecast:
+    """The forecast for the slot that has these features."""
+    stations, pairs = features.stations, (features.senders, features.addressees)
+    rates = np.exp(features.station_design.score(weights.rates)) + MIN_RATE
+    stays, moves = rates.T * features.present
+    newcomers = features.crowd * np.exp(features.newcomer_design.score(weights.newcomers)[0, 0])
+    scores = features.sender_design.score(weights.habits)[:, features.classes]
+    scores[:, :STATIONS] += features.station_design.score(weights.appeal)[:STATIONS].T
+    scores[pairs] += features.pair_design.score(weights.ties)[:, 0]
     scores[:, :STATIONS][:, stations["field"][:STATIONS] < 0] = -np.inf
     scores[np.arange(STATIONS), np.arange(STATIONS)] = -np.inf
-    forms = np.zeros((ROLES**2 + MAX_PAIRS, parts.FORMS), np.float32)
-    used = softmax(band.progress().score(weights.forms), axis=1)
+    forms = np.zeros((STATES**2 + MAX_PAIRS, parts.FORMS), np.float32)
+    used = softmax(features.form_design.score(weights.forms), axis=1)
     forms[: len(used)] = used
-    last_report = np.full(len(forms), parts.REPORTS, np.int32)
-    last_report[ROLES**2 : len(used)] = band.sent["report"] % (parts.REPORTS + 1)
-    kinds, edits = _kinds(band)
-    addressees, contexts, groups = softmax(scores, axis=1), band.contexts(), forms @ parts.GROUPS
-    columns = ("frequency_hz", "dt_s", "snr_db", "placed")
-    fixed = weights._asdict() | {"heads": _heads(stations["field"], weights.heads)}
+    last_report = np.full(len(forms), REPORTS, np.int32)
+    last_report[STATES**2 : len(used)] = features.sent["report"] % (REPORTS + 1)
+    kinds, edits = _kinds(features)
+    addressees, contexts, groups = softmax(scores, axis=1), features.contexts, forms @ parts.GROUPS
     return Forecast(
-        **{name: stations[name][:STATIONS].copy() for name in columns},
+        **{name: stations[name][:STATIONS].copy() for name in ("frequency_hz", "dt_s", "placed")},
         **{name: stations[name].copy() for name in ("grid", "cq", "rr73")},
-        **{name: value for name, value in fixed.items() if name in _COPIED},
         stays=(stays * stations["placed"])[:STATIONS],
         moves=moves[:STATIONS],
-        newcomers=np.float32(band.crowd() * np.exp(band.arrivals().score(weights.newcomers)[0, 0])),
+        newcomers=np.float32(newcomers),
         kinds=kinds,
         edits=edits,
         last=stations["bits"].copy(),
@@ -140,25 +125,26 @@ def forecast_band(band: Band, weights: Weights) -> Forecast:
         sends=(addressees[:, None, :] @ groups.take(contexts, axis=0))[:, 0],
         last_report=last_report,
         directory=make_directory(stations),
+        weights=weights._replace(heads=_heads(stations["field"], weights.heads)),
     )
 
 
-def _kinds(band: Band) -> tuple[np.ndarray, np.ndarray]:
+def _kinds(features: SlotFeatures) -> tuple[np.ndarray, np.ndarray]:
     """P(kind | sender) and P(an edit of the last message | sender)."""
-    stations = band.stations
-    last = np.eye(len(Kind))[stations["kind"]] * (band.age <= records.LONG)[:, None]
+    stations, is_recent = features.stations, features.age <= records.LONG
+    last = np.eye(len(Kind))[stations["kind"]] * is_recent[:, None]
     kinds = KIND_SHARES + SAME_KIND * last + BAND_KIND * last.sum(0) / (last.sum() + 10)
     # The tables cannot spell a message with a short hash that no known station has.
     unlisted = (stations["key"] >= records.ANONYMOUS) | (stations["partner"] == records.NOBODY)
     rare = (stations["kind"] != Kind.STANDARD) | unlisted
-    edits = np.where(rare & (band.age <= records.LONG), EDITS_RARE, EDITS_STANDARD)
+    edits = np.where(rare & is_recent, EDITS_RARE, EDITS_STANDARD)
     edits *= stations["exact"]
     kinds[:, Kind.STANDARD] = 1 - kinds[:, 1:].sum(1)
     return (kinds * (1 - edits[:, None])).astype(np.float32), edits.astype(np.float32)
 
 
 def _heads(fields: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """P(prefix and digit) of an unknown call, drawn towards the calls on this band."""
+    """P(prefix and digit) of an unknown call, as a mixture of the fit and the calls on the band."""
     calls = fields[fields >= 4 * FIRST_STANDARD] // 4 - FIRST_STANDARD
     counts = np.bincount(calls // parts.TAILS, minlength=len(fitted)).reshape(-1, 10)
     counts = (counts + counts.mean(1, keepdims=True)).ravel() / 2  # Half goes to the other digits.

@@ -20,27 +20,31 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from semosd_jax.decoders.fields import Proposals
 from semosd_jax.modes.ft8.history import parts
-from semosd_jax.modes.ft8.history.parts import Kind
 from semosd_jax.modes.ft8.messages.calls import FIRST_HASH, FIRST_STANDARD, TOKENS_END
+from semosd_jax.modes.ft8.messages.formats import FORMATS, Kind
 from semosd_jax.modes.ft8.prior import edits, endings, families, spelling
 from semosd_jax.modes.ft8.prior.features import CQ, UNKNOWN, UNKNOWN_COMPOUND
 from semosd_jax.modes.ft8.prior.forecast import Forecast
 
-ODD = 1e-5  # Spread over all words, for the valid ones that no program should send.
+UNIFORM_MASS = 1e-5  # Spread over all words, for valid ones that no program should send.
 _LOG_2 = float(np.log(2))
 # Bits that are uniform in each `Kind`. Field Day has two types, and a DXpedition a second call.
 _UNIFORM_BITS = np.array([0, 5, 16, 18, 74, 71, 71], np.float32)
+# The `Kind` for each value of a message's last six bits, or -1 if no type has them.
+_KINDS = np.full(64, -1, np.int32)
+for _format in FORMATS:
+    _KINDS[int(_format.tag, 2) :: 2 ** len(_format.tag)] = _format.kind
 _CHUNKS = np.zeros((77, 5), np.float32)  # Sums of 16 bits are exact in float32.
 _CHUNKS[np.arange(77), np.arange(77) // 16] = 2.0 ** (15 - np.arange(77) % 16)
 
-Field = Callable[[int, int], Int[Array, " count"]]
+Reader = Callable[[int, int], Int[Array, " count"]]
 
 
 class Prior(NamedTuple):
-    """The prior at one place, which JAX can trace.
+    """The `fields.FieldPrior` of a signal at one place: a frequency and a time offset.
 
     Attributes:
-      forecast: The slot's tables.
+      forecast: The predictive distribution of the whole slot.
       senders: The log probability that a signal here comes from each station of the forecast,
         and last from any other.
     """
@@ -51,15 +55,16 @@ class Prior(NamedTuple):
     def log_prob(self, messages: UInt8[Array, "count 77"]) -> Float[Array, " count"]:
         """The log probability of each message, or -inf if its type or a call is invalid."""
         forecast, senders = self._arrays()
-        chunks = (jnp.asarray(messages, jnp.float32) @ _CHUNKS).astype(jnp.int32)
-        field = _reader(chunks)
-        kind, valid = _kind(field)
+        field = _reader(messages)
+        kind = jnp.asarray(_KINDS)[field(71, 6)]
+        kind, valid = jnp.maximum(kind, 0), kind >= 0
         named, spelt = _named_log_prob(forecast, senders, field, kind)
         unnamed = jnp.log(jnp.exp(senders) @ forecast.kinds)[kind]
         fresh = jnp.where(kind >= Kind.EU_VHF, unnamed, named)
         fresh -= _LOG_2 * jnp.asarray(_UNIFORM_BITS)[kind]
         # The largest term stands for the sum, which it nearly equals and never exceeds.
-        fresh = jnp.maximum(fresh + float(np.log1p(-ODD)), float(np.log(ODD)) - 77 * _LOG_2)
+        floor = float(np.log(UNIFORM_MASS)) - 77 * _LOG_2
+        fresh = jnp.maximum(fresh + float(np.log1p(-UNIFORM_MASS)), floor)
         total = jnp.logaddexp(fresh, edits.log_prob(forecast, senders, messages))
         return jnp.where(valid & (spelt | (kind >= Kind.EU_VHF)), total, -jnp.inf)
 
@@ -70,12 +75,13 @@ class Prior(NamedTuple):
     def _arrays(self) -> tuple[Forecast, Float[Array, " rows"]]:
         """The forecast as JAX arrays, and the log probability of each of its rows as the sender."""
         forecast = jax.tree.map(jnp.asarray, self.forecast)
-        shares = jnp.stack([1 - forecast.compound, forecast.compound, 0])
+        shares = jnp.stack([1 - forecast.weights.compound, forecast.weights.compound, 0])
         return forecast, jnp.concatenate([self.senders[:-1], self.senders[-1] + jnp.log(shares)])
 
 
-def _reader(chunks: Int[Array, "count 5"]) -> Field:
-    """A function from a field's first bit and width to its values."""
+def _reader(messages: UInt8[Array, "count 77"]) -> Reader:
+    """A function from a field's first bit and width to its value in each message."""
+    chunks = (jnp.asarray(messages, jnp.float32) @ _CHUNKS).astype(jnp.int32)
 
     def field(start: int, width: int) -> Int[Array, " count"]:
         value, end = jnp.zeros(len(chunks), jnp.int32), start + width
@@ -87,18 +93,8 @@ def _reader(chunks: Int[Array, "count 5"]) -> Field:
     return field
 
 
-def _kind(field: Field) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
-    """Each message's `Kind` from its last six bits, n3 and i3, and whether there is such a type."""
-    kinds = np.full((8, 8), -1, np.int32)
-    kinds[:, [1, 2, 4]], kinds[:, 3], kinds[:, 5] = Kind.STANDARD, Kind.ROUNDUP, Kind.EU_VHF
-    kinds[[0, 1, 5], 0] = Kind.FREE_TEXT, Kind.DXPEDITION, Kind.TELEMETRY
-    kinds[[3, 4], 0] = Kind.FIELD_DAY
-    kind = jnp.asarray(kinds.ravel())[field(71, 6)]
-    return jnp.maximum(kind, 0), kind >= 0
-
-
 def _named_log_prob(
-    forecast: Forecast, senders: Float[Array, " rows"], field: Field, kind: Int[Array, " count"]
+    forecast: Forecast, senders: Float[Array, " rows"], field: Reader, kind: Int[Array, " count"]
 ) -> tuple[Float[Array, " count"], Bool[Array, " count"]]:
     """log P(m) of the kinds that name both stations, and whether the calls are valid."""
     i3 = field(74, 3)
@@ -127,7 +123,7 @@ def _named_log_prob(
     ending = endings.ending_prob(forecast, sender, second, context, field(58, 16))
     ending *= (i3 == 1) | ((first | second) & 3 > 0)  # Type 2 is only for /P.
     form = forecast.forms[context, parts.SENDER_IN_FULL + field(70, 3)]
-    other = jnp.where(expedition, _field_prob(forecast, second) / 2, 1.0)
+    other = jnp.where(expedition, spelling.field_prob(forecast.weights, second) / 2, 1.0)
     rest = jnp.where(standard, ending, jnp.where(in_full, form, other))
     pair = forecast.kinds[sender, kind] * forecast.addressees[sender, addressee]
     log_prob = senders[sender] + jnp.log(pair * rest) + jnp.log(sender_prob * addressee_prob)
@@ -152,11 +148,7 @@ def _identify(
     ten_bits = keys < spelling.short_key(0, 12)
     short_prob = jnp.where(ten_bits, 2.0**-10, 2.0**-12)
     prob = jnp.where(is_full, spelling.full_prob(*full)[None], short_prob)
-    prob = jnp.where(is_field, _field_prob(forecast, keys), prob)
+    prob = jnp.where(is_field, spelling.field_prob(forecast.weights, keys), prob)
     hashed = (keys >= 4 * FIRST_HASH) & (keys < 4 * FIRST_STANDARD)
     unknown = jnp.where(jnp.where(is_field, hashed, is_full | ten_bits), UNKNOWN_COMPOUND, UNKNOWN)
     return jnp.where(known, rows, unknown), jnp.where(known, known_prob, prob)
-
-
-def _field_prob(forecast: Forecast, field: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
-    return spelling.field_prob(field, forecast.heads, forecast.tails, forecast.portable)

@@ -11,13 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from semosd_jax.modes.ft8.history import parts, records
+from semosd_jax.modes.ft8.history import records
 from semosd_jax.modes.ft8.history.parts import TAILS
 from semosd_jax.modes.ft8.messages.calls import FIRST_HASH, FIRST_STANDARD
+from semosd_jax.modes.ft8.messages.formats import Kind
+from semosd_jax.modes.ft8.prior.weights import Weights
 
 # Set by judgement, since the logs have few or false examples.
 HASHED_STANDARD = 0.003  # A standard call that is hashed all the same.
 ROVER = 2e-4  # /R. Half of all random words have it, so it marks a false decode.
+# P(number of characters) of a call in full.
 FULL_LENGTHS = np.array([0, 0, 0, 0.005, 0.02, 0.04, 0.15, 0.29, 0.25, 0.18, 0.05, 0.015])
 
 _BUCKET_BITS, _TRIES = 13, 3
@@ -28,7 +31,7 @@ class Directory(NamedTuple):
     """The stations' spellings, and a hash table from their keys to their rows.
 
     Attributes:
-      field: See `parts.call_field`, or -1.
+      field: The `parts.call_field` of the call, or -1.
       short: The 12-bit hash, or -1.
       full: The call in full as two halves of 29 bits, or -1.
       table: A key and its row in each bucket. A key is in one of three buckets.
@@ -51,11 +54,12 @@ def full_key(high: Any, low: Any) -> Any:
 
 
 def _bucket(keys: Any, attempt: int) -> Any:
+    """The bucket of each key at one of its `_TRIES`, by multiplicative hashing."""
     return (keys * _MULTIPLIERS[attempt]) >> (32 - _BUCKET_BITS) & (2**_BUCKET_BITS - 1)
 
 
 def make_directory(stations: np.ndarray) -> Directory:
-    """The directory of records in order of relevance. The first with a short hash gets it."""
+    """The directory of a memory's rows. A hash that several have stands for the first of them."""
     named = (stations["key"] >= 0) & (stations["key"] < records.ANONYMOUS)
     key, spelt = stations["key"], stations["full"] >= 0
     full = np.where(spelt, np.divmod(stations["full"], 2**29), -1).astype(np.int32)
@@ -64,7 +68,7 @@ def make_directory(stations: np.ndarray) -> Directory:
         (4 * (FIRST_HASH + key), named),
         (full_key(*full), spelt),
         (short_key(key >> 10, 12), named),
-        (short_key(key >> 12, 10), named & (stations["kind"] == parts.Kind.DXPEDITION)),
+        (short_key(key >> 12, 10), named & (stations["kind"] == Kind.DXPEDITION)),
         (short_key(key >> 12, 10), named),
     ]
     keys = np.concatenate([keys[valid] for keys, valid in spellings])
@@ -87,7 +91,7 @@ def look_up(directory: Directory, keys: Int[Array, "*batch"]) -> Int[Array, "*ba
     """The row of each key's station, or -1."""
     rows = jnp.full_like(keys, -1)
     for attempt in range(_TRIES):
-        entry = jnp.asarray(directory.table)[_bucket(keys, attempt)]
+        entry = directory.table[_bucket(keys, attempt)]
         rows = jnp.where(entry[..., 0] == keys, entry[..., 1], rows)
     return rows
 
@@ -97,21 +101,19 @@ def own_field_prob(field: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     return jnp.where(field >= 4 * FIRST_STANDARD, 1 - HASHED_STANDARD, 1.0) * (field >= 0)
 
 
-def field_prob(
-    field: Int[Array, "*batch"], heads: Any, tails: Any, portable: Any
-) -> Float[Array, "*batch"]:
+def field_prob(weights: Weights, field: Int[Array, "*batch"]) -> Float[Array, "*batch"]:
     """P(field | an unknown station), which sums to 1 over the standard calls and over the hashes.
 
-    A standard call has P(prefix, digit) P(number of letters) 26^-letters P(/R, /P or neither),
-    from the tables of these names in `Weights`.
+    A standard call has P(prefix, digit) P(number of letters) 26^-letters P(/R, /P or neither).
     """
     number = jnp.maximum((field >> 2) - FIRST_STANDARD, 0)
     head, tail, flag = lax.div(number, TAILS), lax.rem(number, TAILS), field & 3
     first, second, third = tail >= 27**2, lax.rem(tail, 27**2) >= 27, lax.rem(tail, 27) > 0
     letters = first.astype(int) + second + third
-    each = jnp.asarray(tails) / 26.0 ** np.arange(4, dtype=np.float32)
-    suffix = jnp.where(flag == 0, 1 - portable - ROVER, jnp.where(flag == 1, ROVER, portable))
-    call = jnp.asarray(heads)[head] * each[letters] * suffix
+    each = weights.tails / 26.0 ** np.arange(4, dtype=np.float32)
+    suffix = jnp.where(flag == 1, ROVER, weights.portable)
+    suffix = jnp.where(flag == 0, 1 - weights.portable - ROVER, suffix)
+    call = weights.heads[head] * each[letters] * suffix
     call *= (first >= second) & (second >= third)
     hashed = (field >= 4 * FIRST_HASH) & (flag == 0)
     return jnp.where(field >= 4 * FIRST_STANDARD, call, hashed * 2.0**-22)

@@ -17,15 +17,17 @@ BUNDLED = Path(__file__).parents[3] / "data" / "ft8" / "prior.safetensors"
 
 
 class Weights(NamedTuple):
-    """Tables of the log-linear models of `features.Band`, then distributions of the fields.
+    """The weights of the log-linear models, then distributions of a message's fields.
+
+    The names are the keys in the file. A model has a row for each bin of a design in `features`.
 
     Attributes:
-      rates: Over `activity`: the log rates of staying and of moving.
-      newcomers: Over `arrivals`: the log rate of other senders.
-      appeal: Over `activity`: a station's score as an addressee.
-      habits: Over `habits`: a sender's score for each sort of addressee.
-      ties: Over `ties`: a pair's score.
-      forms: Over `progress`: the score of each form.
+      rates: For `station_design`: the log rates of sending on the last frequency, and elsewhere.
+      newcomers: For `newcomer_design`: the log rate of messages from unknown stations.
+      appeal: For `station_design`: a station's score as anybody's addressee.
+      habits: For `sender_design`: a sender's score for each class of addressee.
+      ties: For `pair_design`: the score of an addressee that the sender is in contact with.
+      forms: For `form_design`: the score of each form of message.
       heads: P(prefix and digit) of a standard call.
       tails: P(number of letters after the digit).
       grid_fields: P(a grid's two letters | the region of the call's prefix).
@@ -36,15 +38,15 @@ class Weights(NamedTuple):
       compound: The share of compound calls among unknown senders.
       portable: The share of /P among standard calls.
       keeps_grid: How often a station's grid is the one that it last sent.
-      keeps_cq: The same for its form of CQ, such as CQ DX.
+      keeps_cq: How often a station's token of CQ, such as CQ DX, is the one that it last sent.
     """
 
-    rates: Float[np.ndarray, "activity 2"]
-    newcomers: Float[np.ndarray, "arrivals 1"]
-    appeal: Float[np.ndarray, "activity 1"]
-    habits: Float[np.ndarray, "habits targets"]
-    ties: Float[np.ndarray, "ties 1"]
-    forms: Float[np.ndarray, "progress 16"]
+    rates: Float[np.ndarray, "station_bins 2"]
+    newcomers: Float[np.ndarray, "newcomer_bins 1"]
+    appeal: Float[np.ndarray, "station_bins 1"]
+    habits: Float[np.ndarray, "sender_bins classes"]
+    ties: Float[np.ndarray, "pair_bins 1"]
+    forms: Float[np.ndarray, "form_bins 16"]
     heads: Float[np.ndarray, " 13320"]
     tails: Float[np.ndarray, " 4"]
     grid_fields: Float[np.ndarray, "regions 324"]
@@ -65,7 +67,7 @@ def save_weights(weights: Weights, path: files.PathLike) -> None:
 
 
 def load_weights(path: files.PathLike) -> Weights:
-    """The weights that `save_weights` wrote."""
+    """The weights in a file that `save_weights` wrote."""
     try:
         with safetensors.safe_open(files.existing_file(path), "np") as file:
             metadata, names = file.metadata() or {}, file.keys()
