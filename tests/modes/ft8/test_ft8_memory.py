@@ -155,6 +155,11 @@ def test_a_log_gives_hashed_calls_or_hides_them_and_a_new_dial_drops_places():
     assert tables.frequency_hz[tables.placed].tolist() == [2000]
 
 
+def test_a_hidden_call_that_a_dxpedition_finishes_with_is_no_station():
+    line = Line(NOON, 14.074, -10, 0.2, 500, "<...> RR73; W9XYZ <KH1/KH7Z> -08")
+    assert set(learn(Memory.empty(), [line]).calls) == {"W9XYZ", "KH1/KH7Z"}
+
+
 @pytest.mark.parametrize(
     ("time", "bits", "hz", "cause"),
     [

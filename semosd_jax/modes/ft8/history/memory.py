@@ -181,7 +181,7 @@ def read_line(line: Line) -> Observation | None:
         message = parts.parse(bits, re.findall(r"<([^<>]+)>", text))
     except InputError:
         return None
-    calls = {r: c for r, c in message.calls.items() if c.text != _STAND_IN or r == "finished"}
+    calls = {role: call for role, call in message.calls.items() if call.text != _STAND_IN}
     if message.form == parts.RR73_FORM:  # A log does not say which of its encodings was sent.
         message = message._replace(ending=-1)
     heard = Heard(bits, line.frequency_hz, line.dt_s, line.snr_db)
