@@ -203,7 +203,8 @@ def test_the_list_and_the_rows_hold_all_the_mass(band, hz, strength):
 def test_evidence_finds_an_unlikely_message_and_its_part_right_families(band):
     tables, _ = band
     rates = np.append(tables.stays + tables.moves, tables.newcomers)
-    prior, sent = Prior(tables, np.log(rates / rates.sum() + 1e-30)), pack("G4ABC/P W9XYZ EN37")
+    prior = Prior(tables, np.log(rates / rates.sum() + 1e-30))
+    sent = pack("G4ABC/P W9XYZ EN37")
     proposals = _propose(prior, 2 - 4 * sent.astype(np.float32))
     assert (np.asarray(proposals.messages) == sent).all(1).any()
     fields = {"the best sender": slice(29, 58), "the best addressee": slice(29)}

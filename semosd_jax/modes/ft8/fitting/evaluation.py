@@ -53,7 +53,8 @@ def _score(
 
     rates = jnp.append(tables.stays + tables.moves, tables.newcomers)
     given = Prior(tables, only(sender))
-    priors = Prior(empty, only(STATIONS)), Prior(tables, jnp.log(rates / rates.sum())), given
+    anybody = Prior(tables, jnp.log(rates / rates.sum()))
+    priors = Prior(empty, only(STATIONS)), anybody, given
     listed = (given.propose(jnp.zeros(77)).messages == bits[None]).all(1).any()
     return jnp.stack([*(-prior.log_prob(bits[None])[0] / np.log(2) for prior in priors), listed])
 
