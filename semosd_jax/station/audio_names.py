@@ -76,7 +76,7 @@ def _time(match: re.Match[str]) -> float | None:
 
 
 def _dial_mhz(number: str, unit: str, is_beside_a_time: bool) -> float:
-    """A number as a dial frequency, or 0. One with no unit must be in a band, beside a time."""
+    """A number as a dial frequency, or 0. With no unit it must be in a band, beside a time."""
     value = float(number.replace(",", "."))
     if unit:
         mhz = value / _PER_MHZ[unit.lower()]
