@@ -87,7 +87,7 @@ def _dial_mhz(number: str, unit: str, is_beside_a_time: bool) -> float:
 
 
 def time_order(file: Path) -> tuple[bool, float, list[str]]:
-    """A key that sorts files by time. Files with no time come last, with `9.wav` before `10.wav`."""
+    """A key that sorts files by time. Those with none come last, with `9.wav` before `10.wav`."""
     time, words = read_name(file).time, re.split(r"([0-9]+)", file.name)
     return (
         time is None,

@@ -25,9 +25,9 @@ class AudioSource:
       rules: What the mode needs of its audio.
       watch: Follow one folder for ever, as files arrive in it.
       backlog: Whether the files that a watched folder holds already are read too.
-      channel: From 1. By default the first that is within 20 dB of the loudest.
+      audio_channel: From 1. By default the first that is within 20 dB of the loudest.
       dial_mhz: The receiver's frequency, for pieces that do not give it.
-      raw: The format of a pipe that has no header.
+      sample_rate, sample_format, channels: The format of a pipe that has no header.
 
     Attributes:
       pipe: Standard input, if it is read.
@@ -41,19 +41,22 @@ class AudioSource:
         *,
         watch: bool = False,
         backlog: bool = True,
-        channel: int | None = None,
+        audio_channel: int | None = None,
         dial_mhz: float = 0.0,
-        raw: RawFormat | None = None,
+        sample_rate: int | None = None,
+        sample_format: str = "int16",
+        channels: int = 1,
     ) -> None:
         check_range("dial_mhz", dial_mhz, 0, 1e6)
-        if channel is not None:
-            check_integer("the audio channel", channel, 1)
-        self._rules, self._channel, self._dial_mhz = rules, channel, dial_mhz
+        if audio_channel is not None:
+            check_integer("audio_channel", audio_channel, 1)
+        self._rules, self._channel, self.dial_mhz = rules, audio_channel, dial_mhz
         self.pipe: Pipe | None = None
         self.watched: Path | None = None
         paths, self._given = _paths_or_pieces(given)
-        is_piped, usual = "-" in paths, RawFormat(rules.raw_rate)
-        if raw not in (None, usual) and not is_piped:
+        rate = rules.raw_rate if sample_rate is None else sample_rate
+        is_piped, raw = "-" in paths, RawFormat(rate, sample_format, channels)
+        if raw != RawFormat(rules.raw_rate) and not is_piped:
             raise InputError("sample_rate, sample_format and channels describe a pipe (-)")
         if watch and (is_piped or len(paths) != 1):
             raise InputError("only one folder can be watched: name it, and nothing else")
@@ -62,7 +65,7 @@ class AudioSource:
         if is_piped:
             if len(paths) > 1 or sys.stdin is None or sys.stdin.isatty():
                 raise InputError("- reads audio from a pipe: give it one, and name no files")
-            self.pipe = Pipe(sys.stdin.fileno(), raw or usual, rules, channel)
+            self.pipe = Pipe(sys.stdin.fileno(), raw, rules, audio_channel)
         elif watch:
             self.watched = Path(paths[0]).expanduser()
             if not self.watched.is_dir():
@@ -100,7 +103,7 @@ class AudioSource:
         for piece in pieces:
             if not isinstance(piece, Audio | None):
                 raise InputError(f"audio is paths or pieces of Audio, not {type(piece).__name__}")
-            yield piece and piece._replace(dial_mhz=piece.dial_mhz or self._dial_mhz)
+            yield piece and piece._replace(dial_mhz=piece.dial_mhz or self.dial_mhz)
 
     def drain(self) -> bool:
         """Ends a live pipe after what it has given, which cannot be read again. False if none."""

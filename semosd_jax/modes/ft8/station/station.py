@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
@@ -22,7 +23,6 @@ from semosd_jax.modes.ft8.station import progress, rows
 from semosd_jax.modes.ft8.station.comparison import LogComparison
 from semosd_jax.modes.ft8.station.sample import SampleLog
 from semosd_jax.station.audio import Audio
-from semosd_jax.station.audio_pipe import RawFormat
 from semosd_jax.station.audio_source import AudioInput, AudioSource
 from semosd_jax.station.journal import Journal
 from semosd_jax.station.memory_file import MemoryFile
@@ -51,13 +51,9 @@ class Station:
       udp: A `HOST:PORT` that gets the live decodes, in WSJT-X's format.
       station: The operator's `CALL,GRID`, for `udp`.
       second_look: Decode each slot of a recording again, with what later ones taught.
-      watch: Follow one folder as files arrive, until `stop`.
-      backlog: Whether `watch` starts with the files that are there already.
-      dial_mhz: The receiver's frequency, where the audio does not give it.
-      audio_channel: From 1. By default the first that is within 20 dB of the loudest.
-      sample_rate: Of raw audio on a pipe, in Hz.
-      sample_format: Of raw audio on a pipe, such as `uint8`, `int24` or `float32`.
-      channels: How many channels raw audio on a pipe has.
+      **reading: How the audio is read: `watch=False`, `backlog=True`, `dial_mhz=0.0` and
+        `audio_channel=None`, and for raw audio on a pipe `sample_rate=12000`,
+        `sample_format="int16"` and `channels=1`. A watched folder is followed until `stop`.
 
     Attributes:
       waterfall: The `Waterfall` of the slots so far.
@@ -75,13 +71,7 @@ class Station:
         udp: str | None = None,
         station: str | None = None,
         second_look: bool = True,
-        watch: bool = False,
-        backlog: bool = True,
-        dial_mhz: float = 0.0,
-        audio_channel: int | None = None,
-        sample_rate: int = RULES.raw_rate,
-        sample_format: str = "int16",
-        channels: int = 1,
+        **reading: Any,
     ) -> None:
         self._monitor = Monitor(receiver, second_look=second_look, early=self._publish_early)
         receiver = self._monitor.receiver
@@ -89,24 +79,17 @@ class Station:
             raise InputError("a sample or a memory file needs the history, which is turned off")
         if station is not None and udp is None:
             raise InputError("the station's call and grid go only by UDP: give udp an address")
-        self._source = source = AudioSource(
-            audio,
-            RULES,
-            watch=watch,
-            backlog=backlog,
-            channel=audio_channel,
-            dial_mhz=dial_mhz,
-            raw=RawFormat(sample_rate, sample_format, channels),
-        )
+        self._source = AudioSource(audio, RULES, **reading)
         private = "the call signs, grids and messages heard"
         kept = MemoryFile(memory or None, Memory, private, lambda own: to_arrays(own).values())
         settings = {"min_confidence": receiver.min_confidence, "history": receiver.history}
         self._journal = Journal(out, progress.FORMAT, settings, kept)
         self._progress = progress.SlotProgress(kept.stored or receiver.memory)
         self._sample = None if sample is None else SampleLog(sample)
-        self._other = LogComparison(compare, source.watched) if compare or watch else None
+        watched = self._source.watched
+        self._other = LogComparison(compare, watched) if compare or watched else None
         self._udp = None if udp is None else wsjtx_udp.Sender(udp, station)
-        self._dial_mhz, self.waterfall = dial_mhz, Waterfall(_DRAWN)
+        self.waterfall = Waterfall(_DRAWN)
         self._has_run = self._is_decoding = self._is_stopped = self._needs_drawing = False
         self._last_slot, self._drawn = 0.0, -math.inf  # When each was, by the monotonic clock.
         self._empty_slots = 0.0
@@ -173,7 +156,7 @@ class Station:
         """Compiles the receiver and learns the sample, so that no live slot has to wait for it."""
         receiver = self._monitor.receiver
         if self._udp:
-            self._udp.status(self._dial_mhz, decoding=False)
+            self._udp.status(self._source.dial_mhz, decoding=False)
         scratch = type(receiver)()
         for snr_db in (-10, -22):  # The second is weak enough to be weighed against the history.
             sent = rendering.Transmission("CQ K1ABC FN42", 1000, 0, snr_db)
