@@ -91,11 +91,15 @@ def spell(memory: Memory, heard: Heard) -> tuple[str, float]:
 
 
 def to_arrays(memory: Memory) -> dict[str, np.ndarray]:
-    """A memory as an array for each column, so that a file does not depend on a row's layout."""
-    arrays = {"format": _FORMAT, "slot": memory.slot, "since": memory.since}
-    arrays["dial_mhz"] = float(memory.dial_mhz)
+    """A memory as an array for each column, so that a file does not depend on a row's layout.
+
+    Their order is part of a stored format: a run's progress has a digest of them.
+    """
+    arrays: dict[str, object] = {}
     for name, table in ("stations", memory.stations), ("contacts", memory.contacts):
         arrays |= {f"{name}.{column}": table[column] for column in table.dtype.names or ()}
+    arrays |= {"slot": memory.slot, "since": memory.since, "dial_mhz": float(memory.dial_mhz)}
+    arrays["format"] = _FORMAT
     return {name: np.asarray(value) for name, value in arrays.items()}
 
 
