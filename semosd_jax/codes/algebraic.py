@@ -4,9 +4,8 @@ import numpy as np
 from jaxtyping import UInt8, UInt16
 
 from semosd_jax.codes.field import POLYNOMIALS, Field
-from semosd_jax.codes.linear import Algebra, Code, check_dimension
+from semosd_jax.codes.linear import Algebra, Code, check_dimension, check_size
 from semosd_jax.errors import InputError, check_integer
-from semosd_jax.io.sizes import check_size
 
 
 def reed_solomon(n: int, k: int, first_root: int = 0) -> Code:
@@ -32,14 +31,13 @@ def bch(n: int, k: int, extended: bool = False) -> Code:
         raise InputError(f"no {family} code of length {n}: the nearest length is {nearest}")
     field = fields[n]
     roots: set[int] = set()
-    t_by_dimension = {}
+    by_dimension = {}  # The largest t that leaves each k, and the generator's roots.
     for t in range(1, field.period // 2 + 1):
-        roots |= _conjugates(field, 2 * t - 1)
-        t_by_dimension[field.period - len(roots)] = t
-    check_dimension(family, n, k, t_by_dimension)
-    t = t_by_dimension[k]
-    roots = {root for odd in range(1, 2 * t, 2) for root in _conjugates(field, odd)}
-    parity = _remainders(field, field.polynomial(sorted(roots)), k).astype(np.uint8)
+        roots |= {((2 * t - 1) << shift) % field.period for shift in range(field.degree)}
+        by_dimension[field.period - len(roots)] = t, list(roots)
+    check_dimension(family, n, k, by_dimension)
+    t, exponents = by_dimension[k]
+    parity = _remainders(field, field.polynomial(exponents), k).astype(np.uint8)
     algebra = Algebra(field, 1, 1, 2 * t, extended)
     name = f"{family.lower()}{n}_{k}"
     return Code(name, _extend(parity) if extended else parity, np.arange(n), algebra)
@@ -50,10 +48,6 @@ def golay() -> Code:
     polynomial = np.array([1, 1, 0, 0, 0, 1, 1, 1, 0, 1, 0, 1], np.uint16)
     parity = _remainders(Field(2), polynomial, 12).astype(np.uint8)
     return Code("golay24_12", _extend(parity), np.arange(24))
-
-
-def _conjugates(field: Field, exponent: int) -> set[int]:
-    return {(exponent << shift) % field.period for shift in range(field.degree)}
 
 
 def _remainders(
@@ -67,4 +61,5 @@ def _remainders(
 
 
 def _extend(parity: UInt8[np.ndarray, "k checks"]) -> UInt8[np.ndarray, "k checks+1"]:
+    """P with one more column, for an overall parity bit."""
     return np.hstack([parity, (1 + parity.sum(1, keepdims=True)) % 2]).astype(np.uint8)

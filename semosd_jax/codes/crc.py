@@ -1,19 +1,20 @@
 """A cyclic redundancy check as a generator matrix, and the check bits of the zero message."""
 
 import re
-import warnings
 from typing import NamedTuple
 
 import crccheck.crc
 import numpy as np
 from jaxtyping import UInt8
 
-from semosd_jax.errors import InputError, InputWarning
+from semosd_jax.errors import InputError
+from semosd_jax.io import files
 
-# With their leading terms. Those of 6, 11, 16 and 24 bits are 5G's.
+# Short names of bare polynomials, with their leading terms. 5G uses those of 6, 11, 16 and 24 bits.
 POLYNOMIALS = {
     "crc4": 0x13, "crc6": 0x61, "crc8": 0x107, "crc11": 0xE21, "crc16": 0x11021,
-    "crc24": 0x1864CFB, "crc24b": 0x1800063, "crc24c": 0x1B2B117, "crc32": 0x104C11DB7,
+    "crc24": 0x1864CFB, "crc24a": 0x1864CFB, "crc24b": 0x1800063, "crc24c": 0x1B2B117,
+    "crc32": 0x104C11DB7,
 }  # fmt: skip
 # Greg Cook's catalogue of parametrised CRC algorithms, by every name and alias.
 _CATALOGUE = {name.lower(): kind for kind in crccheck.crc.ALLCRCCLASSES for name in kind._names}
@@ -27,12 +28,12 @@ class CRC(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Check bits."""
+        """The number of check bits."""
         return self.divisor.bit_length() - 1
 
     @property
     def name(self) -> str:
-        """For display."""
+        """The catalogue's name or else the polynomial, for display."""
         return self.entry._names[0] if self.entry else f"CRC {self.divisor:#x}"
 
     def encoder(self, k: int) -> tuple[UInt8[np.ndarray, "k sent"], UInt8[np.ndarray, " sent"]]:
@@ -57,27 +58,17 @@ class CRC(NamedTuple):
 
 
 def named(crc: str | int) -> CRC:
-    """The CRC of a short name, a width, a catalogue name, `0x11021` or `16:0x1021`.
-
-    A catalogue name is always the catalogue's CRC. Without its hyphen it may be a short name.
-    """
+    """The CRC of a short name, a width, a catalogue name, `0x11021` or `16:0x1021`."""
     text = str(crc).strip().lower()
-    spelt = re.sub(r"^crc[-_]?(?=[0-9])", "crc-", text)
-    entry = _CATALOGUE.get(spelt)
-    short = "crc" + spelt.removeprefix("crc-").replace("24a", "24")
-    if entry and text not in POLYNOMIALS:
+    if text in ("crc11", "crc24", "crc32"):  # With a hyphen, each is another CRC.
+        files.note(
+            f"{crc} is the polynomial {POLYNOMIALS[text]:#x} alone, as {text[3:]} is: for the "
+            f"catalogue's CRC, write CRC-{text[3:]}"
+        )
+    if divisor := POLYNOMIALS.get(text) or POLYNOMIALS.get(f"crc{text}"):
+        return CRC(divisor)
+    if entry := _CATALOGUE.get(text):
         return CRC(1 << entry.width() | entry.poly(), entry)
-    if short in POLYNOMIALS:
-        found = CRC(POLYNOMIALS[short])
-        bare = crccheck.crc.Crc(found.width, found.divisor ^ 1 << found.width)
-        if entry and entry.check_result() != bare.calc(b"123456789"):
-            warnings.warn(
-                f"{crc} is the polynomial {found.divisor:#x} alone, as {found.width} is: for the "
-                f"catalogue's {entry._names[0]}, write {spelt.upper()}",
-                InputWarning,
-                stacklevel=3,
-            )
-        return found
     if not (match := re.fullmatch(r"(?:([1-9][0-9]?):)?(0x[0-9a-f]{1,24})", text)):
         raise InputError(
             f"unknown CRC {crc!r}: use {', '.join(POLYNOMIALS)}, a catalogue name such as "
@@ -92,17 +83,15 @@ def named(crc: str | int) -> CRC:
         )
     widths = sorted({kind.width() for kind in _CATALOGUE.values() if kind.poly() == value})
     if widths and not match[1]:
-        warnings.warn(
+        files.note(
             f"{crc} is read with its leading term, as a CRC of {found.width} bits: for the "
-            f"catalogue's, write {' or '.join(f'{width}:{crc}' for width in widths)}",
-            InputWarning,
-            stacklevel=3,
+            f"catalogue's, write {' or '.join(f'{width}:{crc}' for width in widths)}"
         )
     return found
 
 
 def generator(divisor: int, k: int) -> UInt8[np.ndarray, "k k+width"]:
-    """Appends the remainder of u(x) x^width: no reflection, and a register that starts at 0."""
+    """The [I | P] that appends to k bits u the remainder of u(x) x^width, with no reflection."""
     width = divisor.bit_length() - 1
     remainder, rows = 1 << width, []
     for _ in range(k):

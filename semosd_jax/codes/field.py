@@ -43,11 +43,11 @@ class Field:
         return self.power(-self._log)
 
     def power(self, exponent: Int[np.ndarray, "*shape"] | int) -> UInt16[np.ndarray, "*shape"]:
-        """x to any whole power."""
+        """The primitive element x to any whole power."""
         return self._exp[np.asarray(exponent) % self.period]
 
     def times(self, a: np.ndarray, b: np.ndarray) -> UInt16[np.ndarray, "..."]:
-        """Products on the host."""
+        """Elementwise products in the field, on the host."""
         return np.where((a != 0) & (b != 0), self.power(self._log[a] + self._log[b]), 0)
 
     def polynomial(self, roots: list[int]) -> UInt16[np.ndarray, " terms"]:
@@ -58,7 +58,7 @@ class Field:
         return result
 
     def multiply(self, a: ArrayLike, b: ArrayLike) -> UInt16[Array, "..."]:
-        """Products by shifts and masks, which vectorise where table look-ups do not."""
+        """Elementwise products in JAX, by shifts and masks, which vectorise as look-ups do not."""
         left, right = jnp.asarray(a, jnp.uint16), jnp.asarray(b, jnp.uint16)
         product = jnp.zeros_like(left)
         for bit in reversed(range(self.degree)):

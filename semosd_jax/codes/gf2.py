@@ -27,12 +27,12 @@ def row_reduce(
 def multiply(
     left: UInt8[np.ndarray, "*rows k"], right: UInt8[np.ndarray, "k n"]
 ) -> UInt8[np.ndarray, "*rows n"]:
-    """A product, in floats for the speed of BLAS. The sums are exact up to 2^24."""
+    """A matrix product modulo 2, in floats for the speed of BLAS. The sums are exact up to 2^24."""
     return (left.astype(np.float32) @ right.astype(np.float32) % 2).astype(np.uint8)
 
 
 def inverse(matrix: UInt8[np.ndarray, "k k"]) -> UInt8[np.ndarray, "k k"]:
-    """The inverse of a matrix of full rank."""
+    """The inverse of a square matrix of full rank."""
     k = len(matrix)
     return row_reduce(np.hstack([matrix, np.eye(k, dtype=np.uint8)]))[0][:, k:]
 
@@ -58,7 +58,7 @@ def rank(matrix: UInt8[np.ndarray, "rows n"]) -> int:
 
 
 def null_space(matrix: UInt8[np.ndarray, "rows n"]) -> UInt8[np.ndarray, "free n"]:
-    """A basis that is the identity on the columns that are not pivots."""
+    """A basis of the null space, which is the identity on the columns that are not pivots."""
     reduced, pivots, others = row_reduce(matrix)
     basis = np.zeros((len(others), matrix.shape[1]), np.uint8)
     basis[np.arange(len(others)), others] = 1

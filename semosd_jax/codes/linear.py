@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -15,8 +14,10 @@ from jaxtyping import Array, ArrayLike, Int, UInt8
 from semosd_jax.bits import multiply_mod2
 from semosd_jax.codes import crc, gf2, puncturing
 from semosd_jax.codes.field import Field
-from semosd_jax.errors import InputError, InputWarning, check_integer
-from semosd_jax.io.sizes import check_size
+from semosd_jax.errors import InputError, check_integer
+from semosd_jax.io import files
+
+MAX_LENGTH = 4096
 
 
 class Algebra(NamedTuple):
@@ -30,7 +31,7 @@ class Algebra(NamedTuple):
 
     @property
     def t(self) -> int:
-        """How many wrong symbols are corrected."""
+        """The number of wrong symbols that can be corrected."""
         return self.roots // 2
 
 
@@ -84,11 +85,9 @@ class Code:
         if systematic or np.array_equal(reduced, matrix):
             return row_space
         if len(reduced) < len(matrix):
-            warnings.warn(
+            files.note(
                 f"{name} has {len(matrix)} rows of rank {len(reduced)}, so it is no encoder: "
-                f"the message is taken to be in its first {len(reduced)} independent columns",
-                InputWarning,
-                stacklevel=2,
+                f"the message is taken to be in its first {len(reduced)} independent columns"
             )
             return row_space
         if (units := gf2.unit_columns(matrix)) is None:
@@ -117,17 +116,17 @@ class Code:
 
     @property
     def k(self) -> int:
-        """Message bits."""
+        """The number of bits in a message."""
         return self.parity.shape[0]
 
     @property
     def n(self) -> int:
-        """Codeword bits."""
+        """The number of bits in a codeword."""
         return len(self.columns)
 
     @property
     def rate(self) -> float:
-        """k / n."""
+        """The code rate, k / n."""
         return self.k / self.n
 
     @property
@@ -143,7 +142,7 @@ class Code:
 
     @functools.cached_property
     def unmixing(self) -> UInt8[np.ndarray, "k k"] | None:
-        """The inverse of `mixing`."""
+        """The matrix that takes information bits to the message, or None if they are the same."""
         return None if self.mixing is None else gf2.inverse(self.mixing)
 
     @property
@@ -174,8 +173,8 @@ class Code:
         check_integer("shorten", bits, 0, self.k - 1)
         if not bits:
             return self
-        generator, dropped = self.generator, self.columns[:bits]
-        allowed = gf2.multiply(gf2.null_space(generator[:, dropped].T), generator)
+        dropped = self.columns[:bits]
+        allowed = gf2.multiply(gf2.null_space(self.generator[:, dropped].T), self.generator)
         # Leading zeros change no syndrome, so whole symbols leave the algebra as it is.
         algebra = self.algebra if self.algebra and bits % self.algebra.symbol_bits == 0 else None
         sent, coset = np.delete(allowed, dropped, 1), np.delete(self._zero_word, dropped)
@@ -218,12 +217,9 @@ class Code:
         return np.zeros(self.n, np.uint8) if self.coset is None else self.coset
 
     def _derived(
-        self,
-        generator: UInt8[np.ndarray, "rows n"],
-        coset: UInt8[np.ndarray, " n"],
-        change: str,
-        algebra: Algebra | None,
+        self, generator: np.ndarray, coset: np.ndarray, change: str, algebra: Algebra | None
     ) -> "Code":
+        """The code u G + `coset`, named after this one and the `change` that made it."""
         code = Code.from_generator(generator, f"{self.name} ({change})")
         kept = coset if coset.any() else None
         return dataclasses.replace(code, algebra=algebra, origin=self.origin, coset=kept)
@@ -238,7 +234,7 @@ class Code:
         return message if self.mixing is None else multiply_mod2(message, self.mixing)
 
     def message_of(self, information: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch k"]:
-        """The inverse of `information_of`."""
+        """The message whose codeword has these bits at `columns[:k]`."""
         return information if self.unmixing is None else multiply_mod2(information, self.unmixing)
 
     def append_parity(self, message: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch n"]:
@@ -246,7 +242,7 @@ class Code:
         return jnp.concatenate([message, multiply_mod2(message, self.parity)], -1)
 
     def message_first(self, word: Array) -> Array:
-        """Reorders the last axis from the code's column order, and takes off any `coset`.
+        """Reorders the last axis from the code's order to [I | P], and takes off any `coset`.
 
         Floats are taken as LLRs, and other types as bits.
         """
@@ -254,7 +250,7 @@ class Code:
         return word if self._in_order else word[..., self.columns]
 
     def in_code_order(self, word: Array) -> Array:
-        """The inverse of `message_first`."""
+        """Reorders the last axis from [I | P] to the code's column order, and adds any `coset`."""
         return self._plus_coset(word if self._in_order else word[..., np.argsort(self.columns)])
 
     def _plus_coset(self, word: Array) -> Array:
@@ -289,7 +285,7 @@ class Code:
 
 
 def check_bits(value: ArrayLike, count: int, what: str) -> UInt8[Array, "*batch count"]:
-    """`value` as bits. Under a trace only the shape can be checked."""
+    """`value` as bits, with `count` on its last axis. Under a trace only that is checked."""
     traced = isinstance(value, jax.core.Tracer)
     bits = jnp.asarray(value) if traced else np.asarray(value)
     if bits.shape[-1:] != (count,):
@@ -309,14 +305,26 @@ def check_dimension(family: str, n: int, k: int, dimensions: Collection[int]) ->
         raise InputError(f"no {family} code ({n}, {k}): the nearest {verb} {' and '.join(nearest)}")
 
 
+def check_size(name: str, columns: int, rows: int = 0) -> None:
+    """Refuses a code or a matrix past the limits, before anything is allocated for it."""
+    if columns > MAX_LENGTH or rows > 2 * MAX_LENGTH:
+        raise InputError(
+            f"{name} is too large: the limits are {MAX_LENGTH} bits and {2 * MAX_LENGTH} rows"
+        )
+
+
+def check_binary(matrix: np.ndarray, name: str, hint: str = "") -> UInt8[np.ndarray, "rows n"]:
+    """A matrix as bits. The error for any other value names its place, and ends in `hint`."""
+    if (wrong := (matrix != 0) & (matrix != 1)).any():
+        row, column = divmod(int(wrong.argmax()), matrix.shape[1])
+        place = f"{name}, row {row + 1}, column {column + 1}"
+        raise InputError(f"{place}: {matrix[row, column]} is not 0 or 1{hint}")
+    return (matrix == 1).astype(np.uint8)
+
+
 def _checked(matrix: ArrayLike, name: str) -> UInt8[np.ndarray, "rows n"]:
     array = np.asarray(matrix)
     if array.ndim != 2 or not array.size:
         raise InputError(f"{name} must be a matrix, got shape {array.shape}")
     check_size(name, array.shape[1], array.shape[0])
-    if len(wrong := np.argwhere((array != 0) & (array != 1))):
-        row, column = wrong[0]
-        raise InputError(
-            f"{name}, row {row + 1}, column {column + 1}: {array[row, column]} is not 0 or 1"
-        )
-    return array.astype(np.uint8)
+    return check_binary(array, name)

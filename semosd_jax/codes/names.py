@@ -11,7 +11,7 @@ from semosd_jax.codes.puncturing import Puncture
 from semosd_jax.errors import InputError, check_choice, check_integer
 from semosd_jax.io import files
 
-_NAME = re.compile(r"(rs|bch|ebch|golay|rm|polar)(\d{1,9})_(\d{1,9})(_kronecker)?")
+_NAME = re.compile(r"(rs|bch|ebch|rm|polar)(\d{1,9})_(\d{1,9})(_kronecker)?")
 
 
 def get_code(
@@ -34,25 +34,39 @@ def get_code(
       first_root: The exponent of an RS code's first root. reedsolo uses 0, MATLAB 1.
       systematic: Keeps only a generator's row space, as in `Code.from_generator`.
       crc: An outer CRC, as in `Code.with_crc`. It covers the message bits that are sent.
-      shorten: This many bits, as in `Code.shortened`.
-      puncture: Last of all these bits, as in `Code.punctured`.
+      shorten: Shortens it by this many bits, as in `Code.shortened`.
+      puncture: Last of all, leaves these bits unsent, as in `Code.punctured`.
       message_at: `last` puts the message in the last independent columns, as some encoders of a
         parity-check matrix do. `first` leaves it where the name or the file has it.
     """
     check_choice("--message_at", message_at, ("first", "last"))
-    match = _NAME.fullmatch(str(name).lower())
-    if first_root and not (match and match[1] == "rs"):
+    text, path = str(name).lower(), Path(name).expanduser()
+    match = _NAME.fullmatch(text)
+    family, n, k = (match[1], int(match[2]), int(match[3])) if match else ("", 0, 0)
+    if first_root and family != "rs":
         raise InputError(f"first_root applies to RS codes, not to {name}")
-    path = Path(name).expanduser()
-    # A matrix file that is called ft8 wins over the name, but a folder of recordings does not.
-    if match is None and (path.is_file() if str(name).lower() == "ft8" else path.exists()):
+    is_plain, is_file = text.endswith("_kronecker"), False
+    if family in ("rm", "polar"):
+        code = kronecker.kronecker_code(family, n, k, systematic or not is_plain)
+    elif family == "rs" and not is_plain:
+        code = algebraic.reed_solomon(n, k, first_root)
+    elif family and not is_plain:
+        code = algebraic.bch(n, k, extended=family == "ebch")
+    elif text == "golay24_12":
+        code = algebraic.golay()
+    elif text == "ft8" and not path.is_file():  # A matrix file wins over this name; a folder not.
+        code = ft8.ft8()
+    elif is_file := path.exists():
         code = matrix_files.read_code(name, matrix, systematic)
     else:
-        code = _named(name, match, first_root, systematic)
-        if matrix is not None:
-            raise InputError(f"--matrix applies to a matrix file, not to {name}")
+        raise InputError(
+            f"unknown code {name}: use rsN_K, bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, ft8 "
+            "or an existing file"
+        )
+    if matrix is not None and not is_file:
+        raise InputError(f"--matrix applies to a matrix file, not to {name}")
     if message_at == "last":
-        code = with_message_last(code)
+        code = _with_message_last(code)
     if crc is None:
         code = code.shortened(shorten)
     elif (checked := code.with_crc(crc)).coset is None or not shorten:
@@ -63,7 +77,7 @@ def get_code(
     return code if puncture is None else code.punctured(puncture)
 
 
-def with_message_last(code: Code) -> Code:
+def _with_message_last(code: Code) -> Code:
     """The same codewords, with the message in the last independent columns."""
     positions = code.n - 1 - gf2.row_reduce(code.generator[:, ::-1])[1][::-1]
     checks = np.setdiff1d(np.arange(code.n), positions)
@@ -72,25 +86,3 @@ def with_message_last(code: Code) -> Code:
     algebra = code.algebra if np.array_equal(parity, code.parity) else None
     name, columns = f"{code.name} (message last)", np.concatenate([positions, checks])
     return Code(name, parity, columns, algebra, None, code.origin, code.coset)
-
-
-def _named(
-    name: files.PathLike, match: re.Match[str] | None, first_root: int, systematic: bool
-) -> Code:
-    if str(name).lower() == "ft8":
-        return ft8.ft8()
-    if match:
-        family, n, k, plain = match[1], int(match[2]), int(match[3]), bool(match[4])
-        if family in ("rm", "polar"):
-            build = kronecker.reed_muller if family == "rm" else kronecker.polar
-            return build(n, k, systematic or not plain)
-        if family == "rs" and not plain:
-            return algebraic.reed_solomon(n, k, first_root)
-        if family in ("bch", "ebch") and not plain:
-            return algebraic.bch(n, k, family == "ebch")
-        if match[0] == "golay24_12":
-            return algebraic.golay()
-    raise InputError(
-        f"unknown code {name}: use rsN_K, bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, ft8 or an "
-        "existing file"
-    )

@@ -14,7 +14,7 @@ Puncture = int | str | Sequence[int] | Int[np.ndarray, " positions"]
 def positions(
     puncture: Puncture, n: int, parity: Int[np.ndarray, " checks"]
 ) -> Int[np.ndarray, " positions"]:
-    """A count, which takes the last of the places in `parity`, or places that count from 0."""
+    """The sorted positions that `Code.punctured` drops, given those of the `parity` bits."""
     if isinstance(puncture, str):
         puncture = _parse(puncture, n)
     if not isinstance(puncture, Sequence | np.ndarray):
@@ -26,17 +26,17 @@ def positions(
 
 
 def _parse(text: str, n: int) -> int | list[int]:
+    """The count of `8`, or the positions of `0:15,127`."""
     if re.fullmatch(r"[0-9]{1,9}", text.strip()):
         return int(text)
     places: list[int] = []
     for part in text.strip().removesuffix(",").split(","):
         match = re.fullmatch(r"([0-9]{1,9})(?:[:-]([0-9]{1,9}))?", part.strip())
-        if not match or int(match[2] or match[1]) < int(match[1]):
+        if not match or (last := int(match[2] or match[1])) < int(match[1]):
             raise InputError(
                 f"cannot puncture {text[:40]!r}: give a number of parity bits, such as 8, or "
                 "positions from 0, such as 0:15,127"
             )
-        last = int(match[2] or match[1])
         check_integer("a position to puncture", last, 0, n - 1)
         places += range(int(match[1]), last + 1)
     return places

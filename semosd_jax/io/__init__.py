@@ -1,1 +1,1 @@
-"""Files, tables, matrix and capture formats, and the hub."""
+"""File formats and the Hugging Face hub. Nothing here knows a code, a channel or a mode."""

@@ -1,11 +1,9 @@
 """Arrays from NumPy, SciPy, MATLAB, Octave and Matrix Market files. Nothing in them is run."""
 
 import io
-import math
 import re
 import subprocess
 import sys
-import tokenize
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,10 +12,13 @@ import numpy as np
 from semosd_jax.errors import InputError
 from semosd_jax.io import files, octave
 
-_CONVERTER_SECONDS = 60
+Arrays = dict[str, np.ndarray]
+
+_SCIPY_SECONDS = 60
 # A MAT-file of version 4 starts with a type code: to 52 if little-endian, from 1000 if big-endian.
 _VERSION_4 = rb"[\x00-\x34]\0\0\0|\0\0[\x03\x04]."
-_UNREAD = {
+# The first bytes of files that are not read, and what to tell the user.
+_REFUSED = {
     rb"MATLAB 7\.3": "a MATLAB 7.3 (HDF5) file: save it with -v7",
     rb"\x89HDF\r\n": "an HDF5 file: save it as .npy, or with -v7",
     rb"Octave-1-": "in Octave's binary format: save it with -text or -v7",
@@ -30,8 +31,8 @@ _UNREAD = {
 
 
 def kind_of(head: bytes, path: files.PathLike, suffix: str) -> str | None:
-    """Which of these formats a file's header and `suffix` name. None for all other files."""
-    for mark, what in _UNREAD.items():
+    """The format of arrays that a file's first bytes and its `suffix` name, or None if none."""
+    for mark, what in _REFUSED.items():
         if re.match(mark, head, re.DOTALL):
             raise InputError(f"{path} is {what}")
     if head.startswith(b"\x93NUMPY"):
@@ -52,23 +53,35 @@ def kind_of(head: bytes, path: files.PathLike, suffix: str) -> str | None:
     return None
 
 
-def choose(
-    arrays: dict[str, np.ndarray],
-    path: files.PathLike,
-    kind: str,
-    fits: Callable[[np.ndarray], bool],
-    named: str,
-    dtypes: str = "biufc",
-) -> tuple[np.ndarray, str]:
-    """The array of numbers that is meant, and a few words on where it came from.
+def read_arrays(data: bytes, path: files.PathLike, kind: str) -> Arrays:
+    """The arrays in a file of that `kind_of`, by name. A struct's field is `struct.field`."""
+    if kind == ".npy":
+        first, *appended = _from_npy(data, path)
+        if not appended:
+            return {"": first}
+        if len(appended) > 1 or not (names := appended[0].dtype.names):
+            raise InputError(f"{path} holds several arrays, one after another: save one")
+        return {"": first} | {name: appended[0][name] for name in names}
+    if kind == ".npz":
+        found = from_npz(data, path, files.MAX_FILE_BYTES)
+        if not {"format", "shape", "data"} <= found.keys():  # As `scipy.sparse.save_npz` writes.
+            return {name: a for name, a in found.items() if a.size and a.dtype.kind in "biufc"}
+    elif kind != ".mat":
+        lines = files.decode_lines(data, path, errors="replace")
+        text = "".join(" ".join(line.split()) + "\n" for _, line in lines)
+        if kind == "Octave text":
+            return octave.read_matrices(text, path)
+        # SciPy takes nothing before the banner, and only this spelling of it.
+        data = re.sub(r"(?is)\A.*?%MatrixMarket", "%%MatrixMarket", text).encode()
+    return _read_with_scipy(data, path, kind)
 
-    Args:
-      arrays: From `read_arrays`.
-      path: For messages.
-      kind: From `kind_of`.
-      fits: Among several arrays, tells those that could be meant.
-      named: Among several that fit, matches the name of the one that is meant.
-      dtypes: The values of `dtype.kind` that it may have.
+
+def choose(
+    arrays: Arrays, path: files.PathLike, kind: str, fits: Callable[[np.ndarray], bool], named: str
+) -> tuple[np.ndarray, str]:
+    """The one array of numbers that is meant among a file's, and a few words on its origin.
+
+    Of several, it prefers those that `fits` accepts, and then those whose name `named` matches.
     """
     names = [name for name in arrays if arrays[name].size > 1 or len(arrays) == 1]
     if len(names) > 1:
@@ -79,87 +92,42 @@ def choose(
         listed = ", ".join(repr(name)[1:-1] for name in names)[:200] or "none"
         raise InputError(f"cannot read {path}: it must hold one matrix, and has {listed}")
     values = arrays[names[0]]
-    if values.dtype.kind not in dtypes:
+    if values.dtype.kind not in "biufc":
         raise InputError(f"{path} holds {values.dtype} of shape {values.shape}, not a real matrix")
     return values, f"{kind}, variable {names[0][:64]!r}" if names[0] else kind
 
 
-def read_arrays(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
-    """The arrays of a whole file of that `kind_of`, by name. A struct's field is `struct.field`."""
-    if kind == ".npy":
-        first, rest = _first_of_npy(data, path)
-        if not rest:
-            return {"": first}
-        second = from_npy(rest, path)  # `np.save` can append one, whose fields have names.
-        if not second.dtype.names:
-            raise InputError(f"{path} holds several arrays, one after another: save one")
-        return {"": first} | {name: second[name] for name in second.dtype.names}
-    if kind == ".npz":
-        found = from_npz(data, path, files.MAX_FILE_BYTES)
-        if {"format", "shape", "data"} <= found.keys():  # From `scipy.sparse.save_npz`.
-            return _read_in_child(data, path, "sparse")
-        return {name: own for name, own in found.items() if own.size and own.dtype.kind in "biufc"}
-    if kind == ".mat":
-        return _read_in_child(data, path, "mat")
-    lines = files.decode_lines(data, path, errors="replace")
-    if kind == "Octave text":
-        return octave.variables(lines, path)
-    text = "".join(" ".join(line.split()) + "\n" for _, line in lines)
-    banner = re.search(r"%MatrixMarket", text, re.I)
-    body = text[banner.end() :] if banner else ""
-    return _read_in_child(f"%%MatrixMarket{body}".encode(), path, "mtx")
-
-
-def from_npy(data: bytes, path: files.PathLike) -> np.ndarray:
-    """Views the bytes in place, so a header cannot make us allocate or unpickle."""
-    array, rest = _first_of_npy(data, path)
-    if rest:
-        raise InputError(f"{path} is not a whole .npy of numbers: bytes follow its array")
-    return array
-
-
-def _first_of_npy(data: bytes, path: files.PathLike) -> tuple[np.ndarray, bytes]:
-    stream, layout = io.BytesIO(data), np.lib.format
-    faults = ValueError, TypeError, SyntaxError, OverflowError, tokenize.TokenError
-    with files.refusing(f"{path} is not a whole .npy of numbers", *faults):
-        old = layout.read_magic(stream) == (1, 0)
-        header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
-        shape, fortran, dtype = header(stream)
-        if dtype.hasobject:
-            raise ValueError("it holds pickled objects, which are never opened")
-        flat = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
-        end = stream.tell() + flat.nbytes
-        return flat.reshape(shape, order="F" if fortran else "C"), data[end:]
-
-
-def from_npz(data: bytes, path: files.PathLike, limit: int) -> dict[str, np.ndarray]:
-    """Every array by name, as `from_npy` reads it, of at most `limit` bytes in all."""
-    found = {}
+def from_npz(data: bytes, path: files.PathLike, limit: int) -> Arrays:
+    """Every array of a `.npz` by name, if they unpack to at most `limit` bytes in all."""
     with files.open_zip(data, path) as archive:
-        files.check_limit(path, sum(member.file_size for member in archive.infolist()), limit)
-        if not all(name.endswith(".npy") for name in archive.namelist()):
-            raise InputError(
-                f"{path} is a zip or a spreadsheet, not a .npz: save it as .npy or .csv"
-            )
-        for name in archive.namelist():
-            content = files.read_stream(archive.open(name), path, limit)
-            found[name.removesuffix(".npy")] = from_npy(content, path)
+        sizes = {member.filename: member.file_size for member in archive.infolist()}
+        files.check_limit(path, sum(sizes.values()), limit)
+        if not all(name.endswith(".npy") for name in sizes):
+            raise InputError(f"{path} is a zip or a spreadsheet, not a .npz: save it as .csv")
+        return {
+            name.removesuffix(".npy"): _from_npy(archive.open(name).read(size), path)[0]
+            for name, size in sizes.items()
+        }
+
+
+def _from_npy(data: bytes, path: files.PathLike) -> list[np.ndarray]:
+    """The arrays that `np.save` wrote to one file, one after another."""
+    stream, found = io.BytesIO(data), []
+    with files.refusing(f"{path} is not a whole .npy of numbers", Exception):  # Headers are Python.
+        while stream.tell() < len(data):
+            found.append(np.lib.format.read_array(stream, allow_pickle=False))
     return found
 
 
-def _read_in_child(data: bytes, path: files.PathLike, kind: str) -> dict[str, np.ndarray]:
-    """Through `to_npz.py`, so that a crash in SciPy is one more refusal."""
-    converter = Path(__file__).with_name("to_npz.py")
-    command = [sys.executable, "-P", str(converter), kind, str(files.MAX_FILE_BYTES)]
+def _read_with_scipy(data: bytes, path: files.PathLike, kind: str) -> Arrays:
+    """A file's arrays, read in a child process so that a crash in SciPy is one more refusal."""
+    script, limit = Path(__file__).with_name("scipy_reader.py"), files.MAX_FILE_BYTES
+    command = [sys.executable, "-P", str(script), kind, str(limit)]
     try:
-        done = subprocess.run(
-            command, input=data, capture_output=True, check=False, timeout=_CONVERTER_SECONDS
-        )
+        done = subprocess.run(command, input=data, capture_output=True, timeout=_SCIPY_SECONDS)
     except subprocess.TimeoutExpired:
-        raise InputError(f"cannot read {path} within the limit of {_CONVERTER_SECONDS} s") from None
+        raise InputError(f"cannot read {path} within the limit of {_SCIPY_SECONDS} s") from None
     if done.returncode:
         cause = re.search(r"^cause: (.{1,200})", done.stderr.decode(errors="replace"), re.M)
-        raise InputError(
-            f"cannot read {path}: {cause[1].strip() if cause else 'it is cut short or damaged'}"
-        )
-    return from_npz(done.stdout, path, files.MAX_FILE_BYTES)
+        raise InputError(f"cannot read {path}: {cause[1].strip() if cause else 'it is damaged'}")
+    return {name[1:]: values for name, values in from_npz(done.stdout, path, limit).items()}

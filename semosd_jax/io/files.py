@@ -1,6 +1,5 @@
-"""Bytes and text from disk as people save them, and writes that a kill cannot tear."""
+"""Reads bytes and text as people save them, and writes files that a kill cannot tear."""
 
-import codecs
 import contextlib
 import csv
 import gzip
@@ -11,30 +10,24 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import filelock
 
 from semosd_jax.errors import InputError, InputWarning, summary
 
 MAX_FILE_BYTES = 512 * 2**20  # The official SNLI training file has 465 MiB.
+PIECE_BYTES = 2**20  # The most that is read at once.
+GZIP_MARK = b"\x1f\x8b\x08"  # With its method, since raw samples can start with any two bytes.
 
 PathLike = str | os.PathLike[str]
-
-# UTF-32's little-endian mark starts with UTF-16's, so it goes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+Lines = Iterable[tuple[int, str]]  # Lines of text, each with its number in the file.
 
 
 def existing_file(path: PathLike) -> Path:
-    """`path`, or an error that explains why it is no file."""
+    """`path` with `~` expanded. Raises if it is missing or a folder."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise InputError(f"{path} is a folder: name a file in it")
@@ -48,15 +41,10 @@ def suffix(name: PathLike) -> str:
     return Path(str(name).lower().removesuffix(".gz")).suffix
 
 
-def too_large(name: PathLike, limit: int) -> InputError:
-    """The refusal of a file past its limit."""
-    return InputError(f"{name} holds more than the limit of {limit // 2**20} MiB: split it")
-
-
-def check_limit(name: PathLike, size: int, limit: int) -> None:
-    """Raises `too_large` if `size` bytes pass the limit."""
+def check_limit(name: PathLike, size: int, limit: int, advice: str = "split it") -> None:
+    """Refuses a file of more than `limit` bytes."""
     if size > limit:
-        raise too_large(name, limit)
+        raise InputError(f"{name} holds more than the limit of {limit // 2**20} MiB: {advice}")
 
 
 @contextlib.contextmanager
@@ -71,12 +59,12 @@ def refusing(problem: str, *kinds: type[Exception]) -> Iterator[None]:
 
 
 def note(message: str) -> None:
-    """Tells the user, in one line, what was assumed about a file."""
+    """Tells the user, in an `InputWarning` of one line, what was assumed about their input."""
     warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def join_pieces(pieces: Iterable[bytes], name: PathLike, limit: int) -> bytes:
-    """All the pieces in one, refused as soon as they pass `limit` bytes."""
+    """A file's pieces end to end. It is refused as soon as they pass `limit` bytes."""
     whole = io.BytesIO()
     for piece in pieces:
         whole.write(piece)
@@ -84,55 +72,43 @@ def join_pieces(pieces: Iterable[bytes], name: PathLike, limit: int) -> bytes:
     return whole.getvalue()
 
 
-def read_stream(stream: IO[bytes] | io.BufferedIOBase, name: PathLike, limit: int) -> bytes:
-    """All of a stream, of at most `limit` bytes."""
-    return join_pieces(iter(lambda: stream.read(2**24), b""), name, limit)
-
-
-@contextlib.contextmanager
-def open_unpacked(path: PathLike, gzip_mark: bytes = b"\x1f\x8b") -> Iterator[io.BufferedIOBase]:
-    """A file to read, unpacked if it is gzip. A failure to read raises `InputError`."""
-    with (
-        refusing(f"cannot read {path}", OSError, EOFError, zlib.error),
-        existing_file(path).open("rb") as stream,
-    ):
-        yield gzip.GzipFile(fileobj=stream) if stream.peek(3).startswith(gzip_mark) else stream
+def read_pieces(path: PathLike, limit: int, advice: str) -> Generator[bytes, None, None]:
+    """A file's bytes, unpacked if it is gzip. A named pipe yields what has come, with no limit."""
+    faults = OSError, EOFError, zlib.error
+    with refusing(f"cannot read {path}", *faults), (file := existing_file(path)).open("rb") as raw:
+        stream = gzip.GzipFile(fileobj=raw) if raw.peek(3).startswith(GZIP_MARK) else raw
+        is_regular, size = file.is_file(), file.stat().st_size
+        while piece := (stream.read if is_regular else stream.read1)(PIECE_BYTES):
+            if is_regular:
+                check_limit(path, max(size, stream.tell()), limit, advice)
+            yield piece
 
 
 @contextlib.contextmanager
 def open_zip(data: bytes, name: PathLike) -> Iterator[zipfile.ZipFile]:
-    """An archive to read. Damage raises `InputError`, whichever decompressor meets it."""
+    """Opens a zip archive. Damage raises `InputError`, whichever decompressor meets it."""
     with refusing(f"{name} is not a whole zip file", Exception):
         yield zipfile.ZipFile(io.BytesIO(data))
 
 
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     """A file's content, unpacked if it is gzip. `limit` counts unpacked bytes."""
-    check_limit(path, existing_file(path).stat().st_size, limit)
-    with open_unpacked(path) as stream:
-        return read_stream(stream, path, limit)
+    return join_pieces(read_pieces(path, limit, "split it"), path, limit)
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding that the first bytes show, if any."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Unmarked UTF-16 of Latin text has a zero in every other byte.
-    even, odd = data[0:4096:2], data[1:4096:2]
-    if odd.count(0) > len(odd) / 2 and even.count(0) < len(even) / 8:
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 and odd.count(0) < len(odd) / 8:
-        return "utf-16-be"
-    return None
+    """The encoding that a byte-order mark or the zero bytes of UTF-16 show, or else None."""
+    found = json.detect_encoding(data)
+    # A run of zeros is far more often what a crash left than UTF-32 without its mark.
+    return None if found in ("utf-8", "utf-32-le", "utf-32-be") else found.removesuffix("-sig")
 
 
 def decode_lines(
     data: bytes, name: PathLike, encoding: str | None = None, errors: str = "strict"
 ) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, with their numbers.
+    """The lines of a text file that are not blank, with their numbers.
 
-    What the file marks comes first, then `encoding`, then UTF-8. A code page is never guessed.
+    Its `marked_encoding` comes first, then `encoding`, then UTF-8. A code page is never guessed.
     Readers of numbers pass `errors="replace"`, since every code page has the same digits.
     """
     encoding = marked_encoding(data) or encoding or "utf-8"
@@ -164,12 +140,17 @@ def read_versioned(
         document = json.loads(data)
     if not isinstance(document, dict) or document.get("format") != f"semosd-jax/{kind}":
         raise InputError(f"{path} is not a semosd-jax {kind} file")
-    if document.get("version") not in range(oldest or version, version + 1):
-        raise InputError(
-            f"{path} has format version {document.get('version')!r} and this release reads "
-            f"version {version}: upgrade semosd-jax"
-        )
+    check_version(path, document.get("version"), range(oldest or version, version + 1))
     return document
+
+
+def check_version(path: PathLike, found: Any, known: Sequence[int]) -> None:
+    """Refuses a stored file whose format has none of the `known` versions."""
+    if found not in known:
+        raise InputError(
+            f"{path} has format version {found!r} and this release reads version {max(known)}: "
+            "upgrade semosd-jax"
+        )
 
 
 def write_versioned(path: PathLike, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -179,12 +160,12 @@ def write_versioned(path: PathLike, kind: str, version: int, content: dict[str, 
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Writes `csv_text` atomically."""
+    """Replaces a file, in one step, by a CSV table under its header."""
     write_bytes(path, csv_text([header, *rows]).encode(errors="backslashreplace"))
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Rows as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
@@ -197,7 +178,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:
-    """Replaces a file in one step."""
+    """Replaces a file by `data` in one step."""
     with replacing(path) as partial:
         partial.write_bytes(data)
 
@@ -230,7 +211,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def check_same_settings(folder: PathLike, stored: Any, wanted: dict[str, Any]) -> None:
-    """Refuses to continue a folder that other settings made."""
+    """Refuses to continue an output folder whose `stored` settings are not the `wanted` ones."""
     if not isinstance(stored, dict):
         raise InputError(f"{folder} holds a run whose settings are damaged: choose another --out")
     for name, value in json.loads(json.dumps(wanted)).items():

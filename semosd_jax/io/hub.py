@@ -6,12 +6,12 @@ from pathlib import Path
 from semosd_jax.errors import InputError, summary
 
 
-def _status(error: BaseException | None) -> int | None:
+def _http_status(error: BaseException | None) -> int | None:
     return getattr(getattr(error, "response", None), "status_code", None)
 
 
-def download(repository: str, names: tuple[str, ...], repo_type: str, offline_hint: str) -> Path:
-    """The first of `names` that the repository has, from the cache if it is there."""
+def download(repository: str, names: tuple[str, ...], repo_type: str, hint: str) -> Path:
+    """The first file of `names` that a repository has. `hint` tells the user what else to do."""
     import huggingface_hub as hub  # Slow to import, and most runs never download.
 
     try:
@@ -23,20 +23,17 @@ def download(repository: str, names: tuple[str, ...], repo_type: str, offline_hi
         try:
             hub.get_hf_file_metadata(hub.hf_hub_url(repository, names[0], repo_type=repo_type))
         except Exception as error:
-            if _status(error) is None and type(error).__name__ != "ReadTimeout":
+            if _http_status(error) is None and type(error).__name__ != "ReadTimeout":
                 raise
         for name in names:
             with contextlib.suppress(hub.errors.RemoteEntryNotFoundError):
                 return Path(hub.hf_hub_download(repository, name, repo_type=repo_type))
     except Exception as error:  # The HTTP client, and so its exceptions, vary by hub release.
-        cause = error.__cause__ if _status(error.__cause__) else None
-        status = _status(cause or error)
-        if status in (401, 403):
+        cause = error.__cause__ if error.__cause__ and _http_status(error.__cause__) else error
+        if (status := _http_status(cause)) in (401, 403):
             raise InputError(
                 f"the hub refuses {repository} with {status}, so it is gated, private or "
                 "misspelt: accept its terms on its page, then run `hf auth login` or set HF_TOKEN"
             ) from None
-        raise InputError(
-            f"cannot download {repository} ({summary(cause or error)}): {offline_hint}"
-        ) from None
-    raise InputError(f"{repository} has no {' or '.join(names)}: {offline_hint}")
+        raise InputError(f"cannot download {repository} ({summary(cause)}): {hint}") from None
+    raise InputError(f"{repository} has no {' or '.join(names)}: {hint}")

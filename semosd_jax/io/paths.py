@@ -1,4 +1,4 @@
-"""Where output may go."""
+"""The check that an output path is on this machine."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ from semosd_jax.io import files
 
 
 def local(path: files.PathLike) -> Path:
-    """`path` on this machine. An address would in silence become a folder named like `gs:`."""
+    """`path` with `~` expanded. A URL is refused: it would become a folder named like `gs:`."""
     if re.match(r"[A-Za-z][\w+.-]+:/", str(path)):
         raise InputError(
             f"{path} is an address, and output needs a local path: write to a local folder or a "

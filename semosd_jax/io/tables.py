@@ -1,19 +1,12 @@
 """Rows of numbers from delimited text."""
 
-import array
 import csv
 import re
-from collections.abc import Iterable
 
-import numpy as np
-from jaxtyping import Float
-
-from semosd_jax.errors import InputError, summary
+from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.io.sizes import check_either_way
 
-MAX_LINE_CHARACTERS = 2**20
-
+_MAX_CHARACTERS = 2**20  # In a line.
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?|nan)", re.I | re.ASCII)
 _LIKE_A_VALUE = re.compile(r"[+-]?(\.?\d|inf$|nan$)|#|(n/?a|null|none)$", re.I)
 _COMMENT = re.compile(r"(^|\s)(%|#(?!N/A|[A-Z/0]+[!?])).*")  # Not a spreadsheet's #N/A or #NUM!
@@ -22,34 +15,33 @@ _MAX_HEADINGS = 100
 
 
 def check_line(line: str, path: files.PathLike, number: int) -> None:
-    """Refuses a line of numbers past the limit."""
-    if len(line) > MAX_LINE_CHARACTERS:
-        raise InputError(
-            f"{path}, line {number}: over the limit of {MAX_LINE_CHARACTERS:,} characters"
-        )
+    """Refuses a line of numbers that is longer than the limit."""
+    if len(line) > _MAX_CHARACTERS:
+        raise InputError(f"{path}, line {number}: over the limit of {_MAX_CHARACTERS:,} characters")
 
 
 class RowParser:
-    """Turns lines into rows one at a time, past a title, a header and comments."""
+    """Turns lines into rows of numbers one at a time, past a title, a header and comments.
+
+    In a `binary` table, a row may be unbroken digits such as `0110`.
+    """
 
     def __init__(self, path: files.PathLike, binary: bool = False) -> None:
         self.path, self.binary = path, binary
         self.rows = 0
-        self._headings: list[tuple[list[str], str]] = []
+        self._headings: list[tuple[list[str], str]] = []  # The cells of each, and where it is.
 
     def where(self, number: int) -> str:
-        """Names the next row, which is on line `number`."""
+        """For a message, the place of the next row, which is on line `number`."""
         return f"{self.path}, row {self.rows + 1} (line {number})"
 
     def cells(self, number: int, line: str) -> list[str]:
-        """The line's cells, or none if it is no row."""
+        """A line's cells, or none if it is blank, a comment or a heading."""
         check_line(line, self.path, number)
-        if not self.binary and _NUMBER.fullmatch(line):
+        if not self.binary and _NUMBER.fullmatch(line):  # For speed, at one value a line.
             return [line]
-        try:
-            cells = _cells(line, self.binary)
-        except csv.Error as error:
-            raise InputError(f"{self.where(number)}: {summary(error)}") from None
+        with files.refusing(self.where(number), csv.Error):
+            cells = _split(line, self.binary)
         if not any(cells):
             return []
         if not self.rows and len(self._headings) < _MAX_HEADINGS and _is_heading(cells):
@@ -58,55 +50,21 @@ class RowParser:
         return cells
 
     def row(self, number: int, line: str, cells: list[str], width: int) -> list[float]:
-        """The values of `cells`, of which there must be `width`."""
+        """The values of a line's `cells`, of which there must be `width`."""
         values = _numbers(cells, self.where(number))
         if len(cells) != width:
-            hint = ""
-            if len(cells) > width and "," in line and "." not in line:
-                hint = "; with decimal commas, separate values by semicolons"
+            commas = len(cells) > width and "," in line and "." not in line
+            hint = "; with decimal commas, separate values by semicolons" if commas else ""
             raise InputError(f"{self.where(number)}: {len(cells)} values, not {width}{hint}")
-        while self._headings:
-            heading, where = self._headings.pop(0)
+        for heading, where in self._headings:
             if _is_damaged_row(heading, width):
-                _numbers(heading, where)
-        self.rows += 1
+                _numbers(heading, where)  # Raises, and names the bad cell.
+        self.rows, self._headings = self.rows + 1, []
         return values
 
 
-def read_bits(
-    lines: Iterable[tuple[int, str]], path: files.PathLike
-) -> Float[np.ndarray, "rows columns"]:
-    """A matrix whose rows may be unbroken digits, and which may stand under its sizes."""
-    parser, values, width = RowParser(path, binary=True), array.array("d"), 0
-    sizes: list[int] = []
-    for number, line in lines:
-        if not (cells := parser.cells(number, line)):
-            continue
-        if not width and len(sizes) + len(cells) <= 3 and (found := _sizes(cells)):
-            sizes += found
-            continue
-        width = width or len(cells)
-        check_either_way(str(path), parser.rows + 1, width)
-        values.extend(parser.row(number, line, cells, width))
-    if not (rows := parser.rows):
-        raise InputError(f"{path} holds no rows of numbers")
-    # Sizes are the shape, or n and k: of a whole matrix, or of its parity part.
-    meant = ({rows, width}, {width, abs(width - rows)}, {rows + width, width}, {rows + width, rows})
-    if sizes and not any(set(sizes) <= pair or pair <= set(sizes) for pair in meant):
-        raise InputError(
-            f"{path} starts with the sizes {' '.join(map(str, sizes))}, but has {rows} rows of "
-            f"{width}: it is cut short, or no matrix of 0 and 1"
-        )
-    return np.frombuffer(values).reshape(rows, width)
-
-
-def _sizes(cells: list[str]) -> list[int]:
-    whole = [int(cell) for cell in cells if re.fullmatch(r"[0-9]{1,9}", cell)]
-    return whole if len(whole) == len(cells) and max(whole) > 1 else []
-
-
-def _cells(line: str, binary: bool) -> list[str]:
-    """Splits a row. A comma is a decimal mark only where something else separates the cells."""
+def _split(line: str, binary: bool) -> list[str]:
+    """A line's cells. A comma is a decimal mark only where something else separates them."""
     line = _COMMENT.sub("", line).translate(_SPELLINGS).strip(" []")
     if binary and re.fullmatch(r"[01]+", line.strip()):
         return list(line.strip())
@@ -121,7 +79,7 @@ def _cells(line: str, binary: bool) -> list[str]:
 
 
 def _is_heading(cells: list[str]) -> bool:
-    """Mostly words, or the column numbers that pandas writes."""
+    """Whether a line holds mostly words, or the column numbers that pandas writes."""
     numeric = sum(bool(_LIKE_A_VALUE.match(cell)) for cell in cells)
     if numeric < len(cells) and (2 * numeric <= len(cells) or len(cells) < 4):
         return True

@@ -20,7 +20,7 @@ class Sentences(NamedTuple):
 
     @classmethod
     def pack(cls, sentences: Sequence[bytes]) -> "Sentences":
-        """Joins sentences, none of them empty."""
+        """Packs sentences, none of which may be empty."""
         length = np.array([len(sentence) for sentence in sentences], np.int64)
         return cls(np.frombuffer(b"".join(sentences), np.uint8), np.cumsum(length) - length, length)
 
@@ -29,7 +29,7 @@ class Sentences(NamedTuple):
         return -(-self.length // block_bytes)
 
     def every_block(self, block_bytes: int) -> tuple[Int[np.ndarray, " blocks"], ...]:
-        """The sentence of each block, and its number in that."""
+        """For each block of every sentence, that sentence's index and the block's place in it."""
         count = self.blocks(block_bytes)
         sentence = np.repeat(np.arange(len(count)), count)
         return sentence, np.arange(len(sentence)) - (np.cumsum(count) - count)[sentence]
@@ -37,7 +37,7 @@ class Sentences(NamedTuple):
     def window(
         self, sentence: Int[np.ndarray, " batch"], offset: Int[np.ndarray, " batch"], size: int
     ) -> Int[np.ndarray, "batch size"]:
-        """`size` bytes from `offset` on: `NO_BYTE` before the sentence and spaces after it."""
+        """`size` bytes of each sentence from `offset` on: `NO_BYTE` before it, spaces after it."""
         position = offset[:, None] + np.arange(size)
         length = self.length[sentence, None]
         inside = self.data[self.start[sentence, None] + np.clip(position, 0, length - 1)]
@@ -48,7 +48,10 @@ class Sentences(NamedTuple):
 def trial_block(
     blocks: Int[np.ndarray, " batch"], draw: Int[np.ndarray, " batch"]
 ) -> Int[np.ndarray, " batch"]:
-    """The paper's choice from a large random integer: any block but the first, if there is one."""
+    """Which of a sentence's `blocks` a trial sends, from a large random integer `draw`.
+
+    As in the paper it is any but the first, unless that is the only one.
+    """
     return np.where(blocks > 1, 1 + draw % np.maximum(blocks - 1, 1), 0)
 
 

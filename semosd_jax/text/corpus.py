@@ -23,7 +23,7 @@ class Corpus:
 
     @property
     def digest(self) -> str:
-        """Identifies the content, wherever the file is."""
+        """A hash of the sentences, which does not depend on where their file is."""
         return hashlib.sha256(b"\n".join(self.sentences)).hexdigest()[:16]
 
     def __str__(self) -> str:

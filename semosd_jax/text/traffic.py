@@ -15,7 +15,7 @@ _BUOYS = ("KX41", "KX07", "TB22")
 def load_traffic(
     source: files.PathLike, *, column: str | int | None = None, **options: Any
 ) -> Corpus:
-    """`load_corpus` with repeats.
+    """A corpus file's messages in their order, repeats included. The options are `load_corpus`'s.
 
     Machines send JSON and rows of numbers too, so a file in which no field is named as the text is
     not refused: its lines are sent whole.
@@ -29,7 +29,7 @@ def load_traffic(
 
 
 def buoy_reports() -> Corpus:
-    """Three weather buoys that take turns, with drifting readings and now and then a status."""
+    """Made-up reports of three weather buoys in turn: drifting readings, and at times a status."""
     rng = np.random.RandomState(0)  # Its stream is frozen, so the corpus never changes.
     typical, pace = np.array([14.0, 1012.0, 6.0, 220.0]), np.array([0.08, 0.15, 0.4, 5.0])
     readings = typical + 10 * pace * rng.normal(size=(len(_BUOYS), 4))

@@ -1,5 +1,4 @@
 import binascii
-import re
 import zlib
 
 import crccheck.crc
@@ -25,7 +24,7 @@ def appended(name, data):
         ("crc-16/ibm-3740", lambda data: binascii.crc_hqx(data, 0xFFFF).to_bytes(2, "big")),
         ("crc-16/ccitt-false", lambda data: binascii.crc_hqx(data, 0xFFFF).to_bytes(2, "big")),
         ("crc-16/xmodem", lambda data: binascii.crc_hqx(data, 0).to_bytes(2, "big")),
-        ("crc-16", lambda data: binascii.crc_hqx(data, 0).to_bytes(2, "big")),
+        ("crc16", lambda data: binascii.crc_hqx(data, 0).to_bytes(2, "big")),
     ],
 )
 def test_against_the_standard_library(name, oracle):
@@ -49,10 +48,7 @@ def test_every_name_and_alias_gives_the_catalogues_crc():
     for kind in crccheck.crc.ALLCRCCLASSES:
         assert in_the_codeword(kind._names[0], kind.reflect_output()) == kind.calc(CHECKED), kind
         for name in kind._names:
-            spellings = [name, f" {name.lower()} "]
-            spellings += [re.sub(r"^CRC-(?=\d)", start, name) for start in ("crc_", "CRC")]
-            for own in spellings:
-                assert own.lower() in crc.POLYNOMIALS or crc.named(own).entry is kind, own
+            assert crc.named(name).entry is crc.named(f" {name.lower()} ").entry is kind, name
 
 
 @pytest.mark.parametrize(
@@ -69,7 +65,13 @@ def test_a_short_name_stays_a_bare_polynomial_and_says_that_the_catalogues_diffe
 
 def test_short_names_that_the_catalogue_does_not_contradict_get_no_note(recwarn):
     assert so.get_code("bch63_36", crc="crc8") == so.get_code("bch63_36", crc="CRC-8")
-    assert crc.named("crc16") == crc.named("CRC-16") and not recwarn
+    assert crc.named("crc16") == crc.named(16) and not recwarn
+
+
+@pytest.mark.parametrize("name", ["CRC-16", "crc_32"])
+def test_a_spelling_that_could_mean_either_is_refused(name):
+    with pytest.raises(so.InputError, match="unknown CRC"):
+        crc.named(name)
 
 
 @pytest.mark.parametrize("polynomial", ["0x1edc6f41", "0x8005", "0x3d65", "0x864cfb"])

@@ -24,7 +24,7 @@ def crc_of(crc, data):
     ("crc", "check"),
     [
         ("crc8", 0xF4),  # The catalogued check values of SMBUS, LTE-A, LTE-B, UMTS and cksum.
-        ("CRC-24A", 0xCDE703),
+        ("CRC24A", 0xCDE703),
         ("crc24b", 0x23EF52),
         ("16:0x8005", 0xFEE8),
         (32, 0x765E7680 ^ 0xFFFFFFFF),

@@ -25,7 +25,6 @@ from made_files import (
 import semosd_jax as so
 from semosd_jax.errors import InputWarning
 from semosd_jax.io import files
-from semosd_jax.io.soft_values import captures
 from semosd_jax.io.soft_values.captures import read_capture
 
 pytestmark = QUIET
@@ -129,7 +128,7 @@ def test_signed_samples_without_a_negative_one_keep_their_zero(tmp_path):
 def test_a_signed_pipe_may_start_with_the_zero_word(monkeypatch):
     rows = np.vstack([np.abs(BYTES[0]).clip(0, 127), BYTES]).astype("i1")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(rows.tobytes())))
-    monkeypatch.setattr(captures, "_PIECE_BYTES", 128)
+    monkeypatch.setattr(files, "PIECE_BYTES", 128)
     assert np.array_equal(noted(blocks, "-", 128, sample_format="int8")[0], rows)
 
 
@@ -254,7 +253,7 @@ def test_spellings_of_a_table(tmp_path, content):
         ("title\n", "no rows"),
         (written(lambda stream: np.save(stream, np.ones((4, 2)))), "transpose"),
         (written(lambda stream: np.save(stream, np.full((2, 4), "a"))), "not a real matrix"),
-        (written(lambda stream: np.save(stream, np.array([{}]))), "pickled"),
+        (written(lambda stream: np.save(stream, np.array([{}]))), "Object arrays"),
         (written(lambda stream: np.save(stream, LLR))[:-8], "not a whole"),
         (written(lambda stream: scipy.io.savemat(stream, {"a": LLR, "b": LLR})), "a, b"),
         (pickle.dumps(LLR), "not text"),

@@ -250,3 +250,9 @@ def test_documents_have_limits(tmp_path, monkeypatch):
     for kind in ("wmt", "array"):
         with pytest.raises(so.InputError, match="limit"):
             load_corpus(saved(tmp_path, *KINDS[kind][:2]))
+
+
+def test_zeros_that_a_crash_left_are_not_taken_for_an_encoding(tmp_path):
+    for start in ("\0" * 8, "A" + "\0" * 7):
+        with pytest.raises(so.InputError, match="zero bytes, so it is not text in utf-8"):
+            load_corpus(saved(tmp_path, "c.txt", start + "The tide is out\n"))

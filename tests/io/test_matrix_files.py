@@ -190,7 +190,7 @@ WITH_VALUES = lines(alist(HAMMING), 4) + re.sub(r"(\d+)", r"\1 9", alist(HAMMING
         ("h.mat", octave(A=SPARSE).replace("rows: 16", "rows: 9999999999"), "limit"),
         ("h.mat", b"MATLAB 7.3 MAT-file", "-v7"),
         ("h.xlsx", official_zip(), "spreadsheet"),
-        ("h.npz", npz(code=np.array([{}])), "pickled"),
+        ("h.npz", npz(code=np.array([{}])), "Object arrays"),
         ("h.npz", npz(code=LDPC)[:-9], "not a whole zip"),
     ],
     ids=range(25),

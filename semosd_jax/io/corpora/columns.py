@@ -1,6 +1,7 @@
 """The column of a table that `--column` or the table's header names."""
 
 import csv
+import io
 import itertools
 import re
 from collections import Counter
@@ -13,44 +14,64 @@ from semosd_jax.io.corpora import fields
 SUFFIXES = (".csv", ".tsv")
 
 Lines = Sequence[tuple[int, str]]
-Rows = Iterator[tuple[int, list[str]]]
 
 _SEPARATORS = "\t;|,"  # The comma is last, since sentences hold it too.
 _MAX_TITLES = 10  # Lines in which a header is looked for.
 _SAMPLE = 200  # Lines that show the separator and the width of a table without a header.
 
 
+def read_parquet(data: bytes, name: str, column: fields.Column) -> Iterator[str]:
+    """The text in each row of a parquet file."""
+    import pyarrow.parquet
+
+    faults = pyarrow.ArrowException, OSError, UnicodeError
+    with files.refusing(f"{name} is not a whole parquet file", *faults):
+        table, size = pyarrow.parquet.ParquetFile(io.BytesIO(data)), 0
+        names = table.schema_arrow.names
+        if (index := fields.find(names, column)) is None:
+            raise fields.missing(name, "column", column, names)
+        for batch in table.iter_batches(1024, columns=[names[index]]):
+            size += batch.nbytes
+            files.check_limit(name, size, files.MAX_FILE_BYTES)
+            yield from batch[0].cast(pyarrow.string()).drop_null().to_pylist()
+
+
 def read_column(lines: Lines, name: str, suffix: str, column: fields.Column) -> Iterator[str]:
-    """The text of each row. A line break in a quoted cell becomes a space."""
+    """The text in each row of a delimited table. A line break in a quoted cell becomes a space."""
     if (found := _header(lines, column)) is None:
-        return _without_header(lines, name, suffix, column)
-    row, separator, header = found
+        yield from _without_header(lines, name, suffix, column)
+        return
+    row, separator = found
+    header = lines[row][1].split(separator)
     if (index := fields.find(header, column)) is None:
         raise fields.missing(name, "column", column, header)
     quoted = suffix == ".csv" or _is_quoted(lines[row:], separator)
-    return _under_header(_rows(lines[row + 1 :], name, separator, quoted), name, index, len(header))
+    for number, cells in _rows(lines[row + 1 :], name, separator, quoted):
+        if len(cells) <= index or any(cell.strip() for cell in cells[len(header) :]):
+            raise InputError(
+                f"{name}, line {number}: {len(cells)} cells, not {len(header)} as in its header; "
+                "mend the row, or send whole lines with --column=line"
+            )
+        yield cells[index]
 
 
-def _header(lines: Lines, column: fields.Column) -> tuple[int, str, list[str]] | None:
-    """The row, separator and cells of the line with the name asked for, or with a known one.
-
-    A name that was not asked for may be a cell of data, so its row must have a header's form.
-    """
+def _header(lines: Lines, column: fields.Column) -> tuple[int, str] | None:
+    """The index and the separator of the line with the column's name, or with a known name."""
     named = column if isinstance(column, str) else None
     for row, (_, line) in enumerate(lines[:_MAX_TITLES]):
         for separator in sorted(_SEPARATORS, key=lambda mark: mark not in line):
             header = line.split(separator)
-            if fields.find(header, named) is None:
+            # Above a single column, a title would look like a sentence.
+            if fields.find(header, named) is None or (len(header) == 1 and row):
                 continue
-            if len(header) == 1 and row:  # Above one column, a title would look like a sentence.
-                continue
+            # A name that was not asked for may be a cell of data.
             if named or len(header) == 1 or _heads_a_table(lines, row, separator):
-                return row, separator, header
+                return row, separator
     return None
 
 
 def _heads_a_table(lines: Lines, row: int, separator: str) -> bool:
-    """Whether the row has no numbers, only narrower titles above it, and a table below it."""
+    """Whether a row has no numbers, only narrower titles above it, and a table below it."""
     header = lines[row][1].split(separator)
     above = (_unquoted(line).split(separator) for _, line in lines[:row])
     return (
@@ -60,18 +81,8 @@ def _heads_a_table(lines: Lines, row: int, separator: str) -> bool:
     )
 
 
-def _under_header(rows: Rows, name: str, index: int, width: int) -> Iterator[str]:
-    for number, cells in rows:
-        if len(cells) <= index or any(cell.strip() for cell in cells[width:]):
-            raise InputError(
-                f"{name}, line {number}: {len(cells)} cells, not {width} as in its header; mend "
-                "the row, or send whole lines with --column=line"
-            )
-        yield cells[index]
-
-
 def _without_header(lines: Lines, name: str, suffix: str, column: fields.Column) -> Iterator[str]:
-    """A column by its number, or the only one. The last column may hold the separator."""
+    """The text in a numbered column, or in the only one. The last one may hold the separator."""
     separator = _separators(lines[:_SAMPLE])[:1]
     filled = (_unquoted(line).rstrip(f"{separator} ") for _, line in lines)
     has_several = separator and any(separator in line for line in filled)
@@ -105,7 +116,7 @@ def _without_header(lines: Lines, name: str, suffix: str, column: fields.Column)
 
 
 def _separators(lines: Lines) -> str:
-    """Those that most rows hold outside quotation marks. A table of one column has none."""
+    """The separators that most rows hold outside quotation marks. A single column has none."""
     rows = _unquoted("\n".join(line for _, line in lines)).split("\n")
     return "".join(mark for mark in _SEPARATORS if 2 * sum(mark in r for r in rows) > len(rows))
 
@@ -132,8 +143,8 @@ def _is_quoted(lines: Lines, separator: str) -> bool:
     return needed
 
 
-def _rows(lines: Lines, name: str, separator: str, quoted: bool) -> Rows:
-    """Each row that is not empty, with its first line's number."""
+def _rows(lines: Lines, name: str, separator: str, quoted: bool) -> Iterator[tuple[int, list[str]]]:
+    """For each row that is not empty, the number of its first line and its cells."""
     texts = (line.rstrip(" ") + "\n" for _, line in lines)
     reader, taken = csv.reader(texts, delimiter=separator, skipinitialspace=True, strict=True), 0
     while taken < len(lines):

@@ -16,7 +16,7 @@ NAMES = (
 
 
 class NoTextError(InputError):
-    """Neither the file nor `--column` says where the text is."""
+    """Neither a corpus file nor `--column` says which field holds the text."""
 
 
 def find(names: Sequence[str], column: Column, known: Sequence[str] = NAMES) -> int | None:
@@ -43,7 +43,7 @@ def choose(texts: Mapping[str, Sequence[str]], name: str, noun: str, column: Col
 
 
 def missing(name: str, noun: str, column: Column, names: Sequence[str] = ()) -> InputError:
-    """The refusal of a file in which the text was not found."""
+    """The error for a file without the wanted field. `noun` is its format's word for a field."""
     has = f" (it has {', '.join(repr(each[:20]) for each in names[:8])})" if names else ""
     if column is not None:
         return InputError(f"{name} has no {noun} {column!r}{has}")

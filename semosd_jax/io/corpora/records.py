@@ -13,50 +13,43 @@ from semosd_jax.io.corpora import fields
 MAX_DOCUMENT_BYTES = 128 * 2**20
 SUFFIXES = (".json", ".jsonl", ".ndjson")
 
-Lines = Iterable[tuple[int, str]]
+_DECODER = json.JSONDecoder(strict=False)  # A string may hold a raw tab or line break.
 
 
-def read_records(lines: Lines, name: str, size: int, column: fields.Column) -> Iterable[str]:
-    """The text field of every record in one line or more. `size` is the file's, in bytes."""
+def read_records(lines: files.Lines, name: str, size: int, column: fields.Column) -> Iterable[str]:
+    """The text field of every record in a file of `size` bytes, which is not empty."""
     lines = iter(lines)
     head = list(itertools.islice(lines, 2))
     lines = itertools.chain(head, lines)
-    by_line = len(head[0][1]) < 2**20 and _is_json(head[0][1])
-    if by_line and _text_of(json.loads(head[0][1]), column) is not None:
-        return _flat(lines, name, column)
+    try:  # A file of JSON lines has a whole value on its first.
+        first = json.loads(head[0][1][: 2**20])
+    except (ValueError, RecursionError):
+        first = None
+    if _text_of(first, column) is not None:
+        return _text_of_each(lines, name, column)
     files.check_limit(name, size, MAX_DOCUMENT_BYTES)
-    with files.refusing(f"{name} is not JSON", ValueError, RecursionError):
-        if by_line and len(head) > 1:
-            return _search([_parse(line, name, number) for number, line in lines], name, column)
-        numbers, texts = zip(*lines, strict=True)
-        try:
-            return _search(json.loads("\n".join(texts), strict=False), name, column)
-        except json.JSONDecodeError as error:
-            where = f"{name}, line {numbers[error.lineno - 1]}"
-            raise InputError(
-                f"{where}: not JSON ({error.msg}); --column=line sends whole lines"
-            ) from None
+    by_line = first is not None and len(head) > 1
+    document = [_parse([line], name) for line in lines] if by_line else _parse(lines, name)
+    with files.refusing(f"{name} is nested too deeply", RecursionError):
+        found = _strings(document, by_number=isinstance(column, int))
+    if column is None and list(found) == [""]:  # An array of strings.
+        return found[""]
+    return found[fields.choose(found, name, "text field", column)]
 
 
-def _is_json(text: str) -> bool:
-    """Whether `text` is one whole value."""
+def _parse(lines: files.Lines, name: str) -> Any:
+    """The one JSON value that these lines hold."""
+    numbers, texts = zip(*lines, strict=True)
     try:
-        json.loads(text)
-    except (ValueError, RecursionError):
-        return False
-    return True
-
-
-def _parse(line: str, name: str, number: int) -> Any:
-    try:
-        return json.loads(line)
-    except (ValueError, RecursionError):
-        raise InputError(
-            f"{name}, line {number}: not JSON; give one whole object a line, or --column=line"
-        ) from None
+        return _DECODER.decode("\n".join(texts))
+    except (ValueError, RecursionError) as error:
+        where = f"{name}, line {numbers[getattr(error, 'lineno', 1) - 1]}"
+        cause = getattr(error, "msg", "it is too deep, or a number too long")
+        raise InputError(f"{where}: not JSON ({cause}); --column=line sends whole lines") from None
 
 
 def _text_of(record: Any, column: fields.Column) -> str | None:
+    """The string at a record's top level that `column` or one of `FIRST_NAMES` names, if any."""
     if not isinstance(record, dict):
         return None
     by_number = isinstance(column, int)
@@ -66,15 +59,15 @@ def _text_of(record: Any, column: fields.Column) -> str | None:
     return text if isinstance(text, str) else None
 
 
-def _flat(lines: Lines, name: str, column: fields.Column) -> Iterator[str]:
-    for number, line in lines:
-        if (text := _text_of(_parse(line, name, number), column)) is None:
-            raise fields.missing(f"{name}, line {number}", "text field", column)
+def _text_of_each(lines: files.Lines, name: str, column: fields.Column) -> Iterator[str]:
+    for line in lines:
+        if (text := _text_of(_parse([line], name), column)) is None:
+            raise fields.missing(f"{name}, line {line[0]}", "text field", column)
         yield text
 
 
 def _strings(document: Any, by_number: bool) -> dict[str, list[str]]:
-    """The strings in order, under the name of their field, or under its number in its record."""
+    """A document's strings in order, by the name of their field or by its number in its record."""
     found = defaultdict(list)
 
     def visit(value: Any, key: str, place: int, in_list: bool = False) -> None:
@@ -92,10 +85,3 @@ def _strings(document: Any, by_number: bool) -> dict[str, list[str]]:
 
     visit(document, "", 1)
     return found
-
-
-def _search(document: Any, name: str, column: fields.Column) -> list[str]:
-    found = _strings(document, by_number=isinstance(column, int))
-    if column is None and list(found) == [""]:  # An array of strings.
-        return found[""]
-    return found[fields.choose(found, name, "text field", column)]

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Float
 
-from semosd_jax.errors import InputError
 from semosd_jax.io import files
 
 # The name of the array that counts the values before each message, or a comment before each.
@@ -22,13 +21,13 @@ _TEXT_HEADER = "soft_values_v1"  # A first comment, which names the format where
 def save_llr(
     path: Path, llr: Float[np.ndarray, "*rows values"], starts: Sequence[int], in_text: bool
 ) -> None:
-    """By its suffix as `.npy`, `.mat` or raw `.f32`, and otherwise as text.
+    """Writes LLRs as `.npy`, `.mat` or raw `.f32` if the suffix says so, and otherwise as text.
 
     Args:
       path: The file.
       llr: A row for each block, or one vector.
       starts: The number of values before each message. Raw samples cannot hold them.
-      in_text: Text gets them too. They are comments, which not every reader of tables skips.
+      in_text: Text gets the starts too. They are comments, which not every reader of tables skips.
     """
     stream, suffix = io.BytesIO(), path.suffix.lower()
     if suffix == ".npy":
@@ -56,14 +55,3 @@ def has_text_header(head: bytes) -> bool:
     """Whether a file starts with one of the comments that `save_llr` writes."""
     text = head[:256].decode(files.marked_encoding(head) or "utf-8", "replace")
     return bool(re.match(rf"[\ufeff\s]*# ({_TEXT_HEADER}|{MARK})", text))
-
-
-def checked_starts(
-    starts: ArrayLike | list[int], size: int, name: str
-) -> Int[np.ndarray, " marks"]:
-    """The marks of a file of `size` values."""
-    given = np.ravel(starts)
-    whole = given.dtype.kind in "iuf" and (given == np.round(given)).all()
-    if not (whole and (np.diff([-1, *given.tolist(), size]) > 0).all()):
-        raise InputError(f"{name} is damaged: {MARK} must rise through the values, from 0 or more")
-    return given.astype(int)

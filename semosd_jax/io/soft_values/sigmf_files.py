@@ -25,7 +25,7 @@ Metadata = dict[str, Any]
 
 
 def is_sigmf(name: str, sample_format: str | None) -> bool:
-    """Whether it is part of a SigMF recording. Samples without their metadata are raw, if named."""
+    """Whether a file is part of a SigMF recording. Without metadata, `sample_format` means raw."""
     path = Path(name).expanduser()
     if path.suffix.lower() == _DATA:
         return sample_format is None or path.with_name(_partner(path, _META)).exists()
@@ -33,7 +33,7 @@ def is_sigmf(name: str, sample_format: str | None) -> bool:
 
 
 def read_sigmf(path: files.PathLike) -> Runs:
-    """A recording of one channel, from its archive or from either of its two files."""
+    """The samples of one channel, from a recording's archive or either of its two files."""
     from sigmf import sigmffile  # Slow to import, and seldom needed.
 
     file = files.existing_file(path)
@@ -86,7 +86,7 @@ def _from_archive(file: Path) -> Iterator[tuple[Metadata, IO[bytes]]]:
         if len(metas) != 1:
             raise ValueError(f"it holds {len(metas)} recordings, not one: unpack it, and name one")
         (meta,) = metas
-        metadata = _parsed(files.read_stream(members[meta], file, MAX_METADATA_BYTES), file)
+        metadata = _parsed(members[meta].read(MAX_METADATA_BYTES + 1), file)
         # An archiver may store the dataset under the recording's name, whatever it was called.
         names = metadata["global"].get("core:dataset") or "", _partner(meta, _DATA)
         if not (found := [meta.parent / name for name in names if meta.parent / name in members]):
@@ -95,17 +95,15 @@ def _from_archive(file: Path) -> Iterator[tuple[Metadata, IO[bytes]]]:
 
 
 def _parsed(data: bytes, name: Path) -> Metadata:
-    lines = files.decode_lines(data, name, errors="replace")
-    try:
+    files.check_limit(name, len(data), MAX_METADATA_BYTES)
+    with files.refusing(f"the metadata of {name} is not JSON", json.JSONDecodeError):
+        lines = files.decode_lines(data, name, errors="replace")
         metadata = json.loads("\n".join(line for _, line in lines))
-    except json.JSONDecodeError as error:
-        raise ValueError(f"its metadata is not JSON, from line {error.lineno}") from None
     fields = metadata.get("global") if isinstance(metadata, dict) else None
-    fields = fields if isinstance(fields, dict) else {}
-    datatype = fields.get("core:datatype")
+    datatype = fields.get("core:datatype") if isinstance(fields, dict) else None
     if not re.fullmatch(r"[cr](f32|f64|[iu](8|16|32))(_[lb]e)?", str(datatype)):
         raise ValueError(f"its core:datatype is {datatype!r}, and not such as cf32_le or ri8")
-    if (channels := _count(fields, "core:num_channels")) > 1:
+    if (channels := _count(metadata["global"], "core:num_channels")) > 1:
         raise ValueError(f"it has {channels} channels: keep one")
     return metadata
 
@@ -142,7 +140,7 @@ def _sample_spans(metadata: Metadata, size: int, total: int) -> list[tuple[int, 
 
 
 def _joined(dataset: IO[bytes], spans: list[tuple[int, int]], length: int) -> Iterator[bytes]:
-    """The spans end to end, in pieces of `length` bytes and a shorter last one."""
+    """A dataset's spans end to end, in pieces of `length` bytes and a shorter last one."""
     piece = bytearray()
     for start, stop in spans:
         dataset.seek(start)

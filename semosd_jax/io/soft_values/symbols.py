@@ -1,7 +1,7 @@
 """From samples of any number type to real soft values, with zero as undecided."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float, Num, Real
@@ -9,23 +9,28 @@ from jaxtyping import Complex, Float, Num, Real
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
 
-# Samples in the order sent, and whether a message starts with them.
+# Arrays of samples in the order sent, each with whether a message starts at its first.
 Runs = Iterable[tuple[Num[np.ndarray, " samples"], bool]]
 
 _PIECE = 2**18  # The most values that are converted at once.
+_ENOUGH = 24  # Fewer samples than this are not taken to show whether their range is two-sided.
 _PHASE_SYMBOLS = 128  # On each side. At an Es/N0 of -3 dB the phase is then good to 0.09 rad.
 
 
-def soft_values(
-    runs: Runs, name: str, n: int, is_typed: bool
-) -> Iterator[tuple[Float[np.ndarray, " some"], bool]]:
-    """The same runs, checked. A message that starts in an empty run starts in the next.
+def split_at(samples: Num[np.ndarray, " samples"], starts: Sequence[float]) -> Runs:
+    """Samples as runs, with a message that starts at each index of `starts`."""
+    parts = np.split(samples, np.array(starts, int))
+    return ((part, index > 0) for index, part in enumerate(parts))
 
-    With `is_typed`, values of a signed type keep their zero. Otherwise, as in text, values that
-    start without a negative one may be unsigned levels, and are then centred.
+
+def soft_values(runs: Runs, name: str, n: int, is_typed: bool) -> Runs:
+    """Runs of samples as real floats that are centred on zero. None of these runs is empty.
+
+    `is_typed` says that the samples' type tells whether they are signed. Otherwise, as in text,
+    values that start without a negative one may be unsigned levels, and are then centred.
     """
     carrier, middle, count, marked = None, None, 0, False
-    for run, starts in _at_least(runs, name, n):
+    for run, starts in _with_a_whole_first_block(runs, name, n):
         marked |= starts
         for start in range(0, len(run), _PIECE):
             values = run[start : start + _PIECE]
@@ -48,8 +53,8 @@ def soft_values(
             marked = False
 
 
-def _at_least(runs: Runs, name: str, n: int) -> Runs:
-    """Joins runs until one holds `n` samples that are not all alike, or a mark comes."""
+def _with_a_whole_first_block(runs: Runs, name: str, n: int) -> Runs:
+    """The runs, with the first ones joined until they show the samples' range or a mark comes."""
     rest, held, marked, count = iter(runs), np.zeros(0, bool), False, 0
     for run, starts in rest:
         if starts and len(held):
@@ -58,8 +63,9 @@ def _at_least(runs: Runs, name: str, n: int) -> Runs:
             break
         held, marked = np.concatenate([held, run]) if len(held) else run, marked or starts
         count += len(run)
+        # The samples after any constant start, such as a closed squelch gives.
         varying = len(held) - int((held != held[0]).argmax() or len(held)) if len(held) else 0
-        if varying + 16 >= n <= len(held) and varying:
+        if len(held) >= n and varying >= max(n - 16, 1):
             break
         if len(held) >= n and not varying:
             yield held, marked
@@ -73,12 +79,13 @@ def _at_least(runs: Runs, name: str, n: int) -> Runs:
 
 
 def _middle(first: Real[np.ndarray, " samples"], name: str, is_signed: bool) -> float:
-    """The value that means undecided, judged by the first samples."""
+    """The sample value that favours neither bit, judged by a capture's first samples."""
     if first.dtype.kind == "b" or np.isin(first, (0, 1)).all():
         raise InputError(f"{name} holds only 0 and 1, so bits and not LLRs: map 0 to +1, 1 to -1")
     if first.min() < 0:
         return 0
-    first = first[np.append(first[1:] != first[:-1], True) | (first != first[0])]  # Less a squelch.
+    # Repeats of the first value are left out, since a closed squelch gives those.
+    first = first[np.append(first[1:] != first[:-1], True) | (first != first[0])]
     top, whole = float(first[np.isfinite(first)].max(initial=0)), (first == np.round(first)).all()
     middle = 0.0
     if 128 <= top <= 255:
@@ -87,10 +94,10 @@ def _middle(first: Real[np.ndarray, " samples"], name: str, is_signed: bool) -> 
         middle = 0.5
     elif whole and 0 < top < 2**16:
         middle = 2**15 if top >= 2**15 else (2 ** int(top).bit_length() - 1) / 2
-    two_sided = 0.05 < (first < middle).mean() < 0.95 and first.size >= 24
+    two_sided = 0.05 < (first < middle).mean() < 0.95 and first.size >= _ENOUGH
     if first.dtype.kind == "u" and first.itemsize <= 2:
         by_type = 2 ** (8 * first.itemsize - 1)
-        if middle == by_type or not (two_sided or first.size < 24):
+        if middle == by_type or not (two_sided or first.size < _ENOUGH):
             return by_type
     # LLRs of the zero word are positive too, but they gather in the middle of their range.
     apart = whole or np.abs(first.astype(float) - middle).mean() > middle / 8
@@ -100,7 +107,7 @@ def _middle(first: Real[np.ndarray, " samples"], name: str, is_signed: bool) -> 
             f"{middle:g} for undecided"
         )
         return middle
-    if first.size >= 24:
+    if first.size >= _ENOUGH:
         files.note(
             f"{name} starts with no negative values, so every bit there reads as the same: if "
             "they are unsigned, subtract their offset, or give raw ones such a --sample_format"
@@ -116,19 +123,20 @@ class _Carrier:
         files.note(f"{name} is complex, and is taken as BPSK with one sample a symbol")
 
     def project(self, symbols: Complex[np.ndarray, " samples"]) -> Float[np.ndarray, " samples"]:
+        """The next symbols' components along the carrier."""
         if not np.isfinite(symbols).all() or np.abs(symbols.astype(complex)).max() > 1e100:
             raise InputError(f"{self._name} holds a complex sample that is infinite or too large")
         every = np.concatenate([self._latest, symbols])
         # Weighted by size and not by power, so that one loud sample cannot swamp the sums.
         squares = np.abs(every) * np.exp(2j * np.angle(every))
 
-        def around(values: np.ndarray) -> np.ndarray:
+        def window_sums(values: np.ndarray) -> np.ndarray:
             sums = np.convolve(values, np.ones(2 * _PHASE_SYMBOLS + 1))
             return sums[_PHASE_SYMBOLS + len(self._latest) :][: len(symbols)]
 
-        total = around(squares)
+        total = window_sums(squares)
         # Noise alone passes this with a chance of e^-9. Elsewhere the last phase holds.
-        evident = np.abs(total) ** 2 > 9 * around(np.abs(squares) ** 2)
+        evident = np.abs(total) ** 2 > 9 * window_sums(np.abs(squares) ** 2)
         doubled = np.unwrap(np.append(self._doubled, np.angle(total[evident])))
         doubled = doubled[np.maximum(np.cumsum(evident), int(evident.any()))]
         self._latest, self._doubled = every[-_PHASE_SYMBOLS:], float(doubled[-1])

@@ -9,7 +9,6 @@ import io
 import math
 import struct
 import sys
-import zipfile
 import zlib
 from typing import Any
 
@@ -18,35 +17,39 @@ import scipy.io
 import scipy.sparse
 
 
-def _check(size: int, limit: int) -> None:
+def _check_size(size: int, limit: int) -> None:
     if size > limit:
         raise ValueError(f"it is too large: its arrays pass the limit of {limit // 2**20} MiB")
 
 
 def _dense(values: Any) -> np.ndarray:
-    if not scipy.sparse.issparse(values):
-        return values
     if hasattr(values, "check_format"):
         values.check_format(full_check=True)  # toarray trusts the indices.
-    return values.toarray()
+    return values.toarray() if scipy.sparse.issparse(values) else values
 
 
-def from_mat(data: bytes, limit: int) -> dict[str, Any]:
-    """The numeric variables, and the numeric fields of structs. Objects are passed over."""
-    _check(_unpacked_size(data), limit)
+def _read(data: bytes, kind: str, limit: int) -> dict[str, Any]:
+    """The file's numeric arrays by name, full or sparse. Objects in a `.mat` are passed over."""
+    if kind == ".npz":  # The caller has checked the archive's size.
+        return {"": scipy.sparse.load_npz(io.BytesIO(data))}
+    if kind == "Matrix Market":
+        rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(data))
+        _check_size(8 * max(rows * columns, entries), limit)
+        return {"": scipy.io.mmread(io.BytesIO(data))}
+    _check_size(_unpacked_size(data), limit)
     pending, found = list(scipy.io.loadmat(io.BytesIO(data)).items()), {}
     for name, value in pending:
         if name.startswith("__") or isinstance(value, scipy.io.matlab.MatlabOpaque):
             continue
         if scipy.sparse.issparse(value) or np.asarray(value).dtype.kind in "biufc":
             found[name] = value
-        elif getattr(value, "size", 0) == 1 and value.dtype.names:
+        elif getattr(value, "size", 0) == 1 and value.dtype.names:  # A struct.
             pending += [(f"{name}.{field}", value[field].item()) for field in value.dtype.names]
     return found
 
 
 def _unpacked_size(data: bytes) -> int:
-    """The declared size of the variables in a file of version 5 or 7, before any is unpacked."""
+    """The declared size of the variables in a `.mat` of version 5 or 7, before any is unpacked."""
     order, at, total = "<" if data[126:128] == b"IM" else ">", 128, 0
     while data.startswith(b"MATLAB") and at + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
@@ -57,29 +60,12 @@ def _unpacked_size(data: bytes) -> int:
     return total
 
 
-def from_sparse(data: bytes, limit: int) -> dict[str, Any]:
-    """The matrix of `scipy.sparse.save_npz`. The caller has checked the archive's size."""
-    return {"": scipy.sparse.load_npz(io.BytesIO(data))}
-
-
-def from_matrix_market(data: bytes, limit: int) -> dict[str, Any]:
-    """The one matrix."""
-    rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(data))
-    _check(8 * max(rows * columns, entries), limit)
-    return {"": scipy.io.mmread(io.BytesIO(data))}
-
-
 if __name__ == "__main__":
-    read = {"mat": from_mat, "sparse": from_sparse, "mtx": from_matrix_market}[sys.argv[1]]
-    limit = int(sys.argv[2])
     try:
-        found = read(sys.stdin.buffer.read(), limit)
-        _check(8 * sum(math.prod(values.shape) for values in found.values()), limit)
-        # Not `np.savez`, which takes a variable named `file` for its own argument.
-        with zipfile.ZipFile(sys.stdout.buffer, "w") as archive:
-            for name, values in found.items():
-                if 0 not in values.shape:
-                    with archive.open(f"{name}.npy", "w") as member:
-                        np.save(member, _dense(values), allow_pickle=False)
+        found = _read(sys.stdin.buffer.read(), sys.argv[1], limit := int(sys.argv[2]))
+        _check_size(8 * sum(math.prod(values.shape) for values in found.values()), limit)
+        # With a prefix, since `np.savez` would take a variable named `file` for its own argument.
+        dense = {f"_{name}": _dense(own) for name, own in found.items() if 0 not in own.shape}
+        np.savez(sys.stdout.buffer, allow_pickle=False, **dense)
     except Exception as error:  # Each reader has its own, and all mean the same here.
         sys.exit(f"cause: {' '.join(str(error).split())}")
