@@ -97,10 +97,18 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark or the zero bytes of UTF-16 show, or else None."""
-    found = json.detect_encoding(data)
-    # A run of zeros is far more often what a crash left than UTF-32 without its mark.
-    return None if found in ("utf-8", "utf-32-le", "utf-32-be") else found.removesuffix("-sig")
+    """The encoding that a byte-order mark names. What JSON would guess without one is left out."""
+    marked = {"utf-8-sig": "utf-8", "utf-16": "utf-16", "utf-32": "utf-32"}
+    return marked.get(json.detect_encoding(data))
+
+
+def check_is_text(text: str, name: PathLike, encoding: str) -> None:
+    """Refuses what was decoded from a binary file, or from UTF-16 as if it were UTF-8."""
+    if "\0" in text:
+        raise InputError(
+            f"{name} holds zero bytes, so it is not text in {encoding}; if it is UTF-16 with no "
+            "byte-order mark, save it as UTF-8"
+        )
 
 
 def decode_lines(
@@ -108,7 +116,7 @@ def decode_lines(
 ) -> Iterator[tuple[int, str]]:
     """The lines of a text file that are not blank, with their numbers.
 
-    Its `marked_encoding` comes first, then `encoding`, then UTF-8. A code page is never guessed.
+    Its `marked_encoding` comes first, then `encoding`, then UTF-8. Nothing is guessed.
     Readers of numbers pass `errors="replace"`, since every code page has the same digits.
     """
     encoding = marked_encoding(data) or encoding or "utf-8"
@@ -122,8 +130,7 @@ def decode_lines(
         ) from None
     except (LookupError, UnicodeError):
         raise InputError(f"unknown encoding {encoding!r}: try cp1252 or latin-1") from None
-    if "\0" in text:
-        raise InputError(f"{name} holds zero bytes, so it is not text in {encoding}")
+    check_is_text(text, name, encoding)
     # Not str.splitlines, which also splits at form feeds and Unicode separators.
     for number, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r{0,2}\n|\r|\Z)", text), 1):
         line_text = match[1].lstrip("\ufeff").rstrip("\x1a")

@@ -256,3 +256,12 @@ def test_zeros_that_a_crash_left_are_not_taken_for_an_encoding(tmp_path):
     for start in ("\0" * 8, "A" + "\0" * 7):
         with pytest.raises(so.InputError, match="zero bytes, so it is not text in utf-8"):
             load_corpus(saved(tmp_path, "c.txt", start + "The tide is out\n"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16_with_no_mark_is_read_only_as_it_is_named(tmp_path, encoding):
+    lines = ["一只狗在跑", "The tide is out"]  # Its first two bytes suggest the other byte order.
+    path = saved(tmp_path, "c.txt", "\n".join(lines).encode(encoding))
+    assert [s.decode() for s in load_corpus(path, encoding=encoding).sentences] == lines
+    with pytest.raises(so.InputError, match=r"encoding|byte-order mark"):
+        load_corpus(path)

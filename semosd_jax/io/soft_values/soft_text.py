@@ -76,8 +76,7 @@ def _lines(pieces: Iterable[bytes], name: str) -> Iterator[tuple[files.Lines, bo
             encoding = files.marked_encoding(piece) or "utf-8"
             decoder = codecs.getincrementaldecoder(encoding)("replace")
         text = rest + decoder.decode(piece).replace("\ufeff", "").replace("\x1a", "")
-        if "\0" in text:
-            raise InputError(f"{name} holds zero bytes, so it is not text in {encoding}")
+        files.check_is_text(text, name, encoding)
         # One or two last \r wait, since the next piece may start with \n.
         *lines, rest = re.split(r"\r{0,2}\n|\r(?!\r?\Z)", text)
         tables.check_line(rest, name, count + len(lines) + 1)
