@@ -14,7 +14,7 @@ import jax
 
 from semosd_jax.runtime import cores, devices
 
-_LEVEL = "xla_backend_optimization_level"
+_NO_OPTIMISER = "jax_disable_most_optimizations"
 _is_unoptimised = False
 
 
@@ -28,20 +28,20 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 def options(is_long: bool = False) -> dict[str, Any]:
-    """For a decoder's program, which `is_long` if it has a thousand kernels.
+    """XLA's options for a decoder's program, which `is_long` if it has a thousand kernels.
 
     XLA's older code generator takes half the time, but does not vectorise exp, log or a population
-    count. That slows OSD severalfold, and little a long program, whose time goes to its model.
+    count. That slows OSD severalfold, but hardly a long program, whose time goes to its model.
     """
     if devices.backend() != "cpu":
         return {}
     wanted: dict[str, Any] = {
         "xla_cpu_multi_thread_eigen": False,  # Each core has its own batch.
-        "xla_cpu_parallel_codegen_split_count": min(cores.usable(), 32),  # It is 32 on any machine.
+        "xla_cpu_parallel_codegen_split_count": min(cores.usable(), 32),  # XLA's default is 32.
     }
     if is_long or _is_unoptimised:
-        wanted["xla_cpu_use_fusion_emitters"] = False
-        wanted[_LEVEL] = 0 if _is_unoptimised or _is_off() else 1
+        level = 0 if _is_unoptimised or setting(_NO_OPTIMISER) else 1
+        wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
     given = os.environ.get("XLA_FLAGS", "")
     return {name: x for name, x in wanted.items() if name not in given and _is_known(name, x)}
 
@@ -51,13 +51,9 @@ def setting(name: str) -> Any:
     return getattr(jax.config, name) if hasattr(jax.config, name) else jax.config.read(name)
 
 
-def _is_off() -> bool:
-    return setting("jax_disable_most_optimizations")
-
-
 @contextlib.contextmanager
 def unoptimised(wanted: bool = True) -> Iterator[None]:
-    """Within it programs compile in a third of the time, and run a few times slower."""
+    """A context in which `jit` compiles in a third of the time, to code a few times slower."""
     global _is_unoptimised
     before, _is_unoptimised = _is_unoptimised, wanted
     try:
@@ -74,10 +70,11 @@ def jit(
     static: tuple[int, ...] = (),
 ) -> Any:
     """`function` under `jax.jit` with `options`. It cannot be called inside another `jit`."""
-    return _jit(function, is_long, donated, static, (_is_unoptimised, _is_off(), devices.backend()))
+    cache_key = _is_unoptimised, setting(_NO_OPTIMISER), devices.backend()  # `options` reads these.
+    return _jit(function, is_long, donated, static, cache_key)
 
 
 @functools.lru_cache(128)
-def _jit(function: Any, is_long: bool, donated: Any, static: Any, _state: Any) -> Any:
+def _jit(function: Any, is_long: bool, donated: Any, static: Any, _cache_key: Any) -> Any:
     own = options(is_long) or None
     return jax.jit(function, donate_argnums=donated, static_argnums=static, compiler_options=own)

@@ -1,7 +1,7 @@
 """A CPU's cores, each of which decodes its own batch with the same compiled program.
 
-These products are too small to split, so XLA's own threads gain nothing. Several JAX devices would
-all wait for the slowest batch, and can only be asked for before JAX starts.
+A decoder's matrix products are too small to split, so XLA's own threads gain nothing. Several JAX
+devices would all wait for the slowest batch, and can only be asked for before JAX starts.
 """
 
 import collections
@@ -9,15 +9,14 @@ import contextlib
 import heapq
 import math
 import os
-import re
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import proclimits
 import psutil
 
 from semosd_jax.errors import check_integer
@@ -26,40 +25,19 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SPARE_BYTES = 64 * 2**20  # What a batch takes on the host, beside its compiled program's buffers.
-_CGROUP = Path("/sys/fs/cgroup")
-_MEMBERSHIP = Path("/proc/self/cgroup")
-_limit: int | None = None
+_limit: int | None = None  # Set by `use_cores`.
 
 
-def _groups(controller: str) -> list[Path]:
-    """The folders of this process's control group and of all above it, in versions 2 and 1.
-
-    A container's limits are at the root, but Slurm's and systemd's are further down.
-    """
-    own = {"": "/", controller: "/"}
-    with contextlib.suppress(OSError, ValueError):
-        for _, names, path in (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()):
-            own |= {name: path for name in names.split(",") if name in own}
-    paths = {_CGROUP / name: Path(path.lstrip("/")) for name, path in own.items()}
-    return [root / above for root, path in paths.items() for above in (path, *path.parents)]
-
-
-def _container_limit(group: Path, *names: str) -> list[int]:
-    """The numbers in these files of a group, or none if any is absent or says no limit."""
-    try:
-        numbers = [int(word) for name in names for word in (group / name).read_text().split()]
-    except (OSError, ValueError):
-        return []
-    return numbers if all(0 < number < 2**60 for number in numbers) else []
+def _container_limit() -> int | None:
+    """The most cores that a container or a batch job grants this process, if it sets a limit."""
+    quota = proclimits.get_cpu_limit()
+    return None if quota is None else math.ceil(quota)
 
 
 def usable() -> int:
-    """The cores that this process may use, and is asked to."""
+    """How many cores to work on: the least of the affinity mask, any quota and `use_cores`."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    files = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
-    quotas = (_container_limit(group, *names) for group in _groups("cpu") for names in files)
-    granted = (math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2)
-    return min(count for count in (allowed or 1, *granted, _limit) if count)
+    return min(count for count in (allowed or 1, _container_limit(), _limit) if count)
 
 
 def use_cores(count: int | None = None) -> int:
@@ -77,35 +55,20 @@ def use_cores(count: int | None = None) -> int:
     return usable()
 
 
-def _held_bytes(group: Path) -> int:
-    """By all processes of a group, such as a job's other tasks. Cached files can be dropped."""
-    own = psutil.Process().memory_info().rss
-    try:
-        found = re.findall(r"^(?:anon|total_rss) (\d+)", (group / "memory.stat").read_text(), re.M)
-    except OSError:
-        return own
-    return max([own, *map(int, found)])
-
-
 def free_bytes() -> int:
-    """The memory that this process can still take."""
-    inside = [
-        limit - _held_bytes(group)
-        for group in _groups("memory")
-        for name in ("memory.max", "memory.limit_in_bytes")
-        for limit in _container_limit(group, name)
-    ]
-    return min([psutil.virtual_memory().available, *inside])
+    """The memory that this process can still take, within the limit of any container or job."""
+    available, budget = psutil.virtual_memory().available, proclimits.get_memory_budget()
+    return available if budget is None else min(available, budget.available)
 
 
 def buffer_bytes(compiled: Any) -> int:
-    """What one call of a compiled program takes, less its arguments."""
+    """The memory that one call of a compiled program takes, not counting its arguments."""
     memory = compiled.memory_analysis()
     return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
 def workers(compiled: Any) -> int:
-    """How many batches to have under way at once."""
+    """How many threads should each run a batch through a compiled program at once."""
     if jax.process_count() > 1:  # All hosts must start their programs in the same order.
         return 1
     if jax.default_backend() != "cpu":  # One is prepared and counted while another is decoded.
@@ -114,32 +77,26 @@ def workers(compiled: Any) -> int:
 
 
 def fitting(size: int) -> int:
-    """How many cores can each take `size` bytes, in half the free memory."""
+    """How many cores can each take `size` bytes within half the free memory, and at least 1."""
     return max(min(usable(), free_bytes() // 2 // size), 1)
 
 
-def _on_own_device(function: Callable[..., Result]) -> Callable[..., Result]:
-    """For another thread, which would not see the caller's `jax.default_device`."""
-    device = jax.default_device.value
-
-    def placed(*arguments: Any) -> Result:
-        with jax.default_device(device):
-            return function(*arguments)
-
-    return placed
+def _submit(pool: ThreadPoolExecutor, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Starts a call on another thread, which would not otherwise see `jax.default_device`."""
+    return pool.submit(jax.default_device(jax.default_device.value)(function), *arguments)
 
 
 def in_order(
     function: Callable[[Item], Result], items: Iterable[Item], count: int
 ) -> Generator[Result, None, None]:
-    """`map` on `count` threads, a bounded way ahead. Closing it drops what has not started."""
+    """`map` on `count` threads, up to 2 `count` items ahead. Closing it drops those not begun."""
     if count == 1:
         yield from map(function, items)
         return
     pool, pending = ThreadPoolExecutor(count), collections.deque[Future[Result]]()
     try:
         for item in items:
-            pending.append(pool.submit(_on_own_device(function), item))
+            pending.append(_submit(pool, function, item))
             if len(pending) >= 2 * count:
                 yield pending.popleft().result()
         while pending:
@@ -152,6 +109,8 @@ Task = Generator[Callable[[], Any], Any, None]
 
 
 class _Turn(NamedTuple):
+    """A task's next piece of work, ordered by its pieces `done` and then by its `number`."""
+
     done: int
     number: int
     task: Task
@@ -169,7 +128,7 @@ def side_by_side(tasks: Iterable[Task], count: int) -> None:
     """
     waiting, ready, running = enumerate(tasks), list[_Turn](), dict[Future[Any], _Turn]()
 
-    def go_on(done: int, number: int, task: Task, result: Any) -> None:
+    def resume(done: int, number: int, task: Task, result: Any) -> None:
         with contextlib.suppress(StopIteration):
             while count == 1:
                 result = task.send(result)()
@@ -178,15 +137,15 @@ def side_by_side(tasks: Iterable[Task], count: int) -> None:
     with ThreadPoolExecutor(count) as pool:
         while True:
             while len(ready) + len(running) < 2 * count and (new := next(waiting, None)):
-                go_on(0, *new, None)
+                resume(0, *new, None)
             while ready and len(running) < count:
                 turn = heapq.heappop(ready)
-                running[pool.submit(_on_own_device(turn.piece))] = turn
+                running[_submit(pool, turn.piece)] = turn
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 turn = running.pop(future)
-                go_on(turn.done + 1, turn.number, turn.task, future.result())
+                resume(turn.done + 1, turn.number, turn.task, future.result())
 
 
 class SharedClock:
@@ -196,6 +155,7 @@ class SharedClock:
         self._lock, self._running, self._share, self._since = threading.Lock(), 0, 0.0, 0.0
 
     def _change(self, by: int) -> float:
+        """Adds `by` running tasks. Returns the seconds due to one that had run all along."""
         with self._lock:
             now = time.perf_counter()
             self._share += (now - self._since) / self._running if self._running else 0.0
@@ -204,7 +164,7 @@ class SharedClock:
 
     @contextlib.contextmanager
     def timing(self, seconds: list[float]) -> Iterator[None]:
-        """Appends the task's share to `seconds`."""
+        """Times the block within it, and appends its share of that time to `seconds`."""
         began = self._change(1)
         try:
             yield

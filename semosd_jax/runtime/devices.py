@@ -20,7 +20,7 @@ Tree = TypeVar("Tree")
 
 BATCH = PartitionSpec("batch")
 EVERYWHERE = PartitionSpec()
-_BATCH_FACTOR = 16
+_BATCH_FACTOR = 16  # An accelerator's batch over a CPU's. An estimate, which was not timed.
 # A TPU's compiler unrolls each operation over its chunk, so larger ones take minutes to compile.
 _CHUNK_FACTOR = {"cpu": 1, "tpu": 2}
 _target: Sequence[Any] = ()
@@ -28,7 +28,7 @@ _target: Sequence[Any] = ()
 
 @contextlib.contextmanager
 def compiling_for(absent: Sequence[Any]) -> Iterator[None]:
-    """Within it, programs are traced for these devices, of which only a description is at hand."""
+    """A context that traces programs for devices of which only a description is at hand."""
     global _target
     before, _target = _target, absent
     jax.clear_caches()  # A trace is kept whatever sizes it was made with.
@@ -55,22 +55,22 @@ def backend() -> str:
 
 
 def for_backend(blocks: int) -> int:
-    """A batch that suits a CPU, raised to keep an accelerator busy."""
+    """The batch size for this platform, given the number of `blocks` that suits a CPU."""
     return max(blocks, 1) * (1 if backend() == "cpu" else _BATCH_FACTOR)
 
 
 def chunk_size(rows: int) -> int:
-    """The same for the rows that a program works on at once, of which `rows` suit a CPU's cache."""
+    """How many rows a program works on at once here, given the `rows` that suit a CPU's cache."""
     return max(rows, 1) * _CHUNK_FACTOR.get(backend(), _BATCH_FACTOR)
 
 
 def mesh() -> Mesh:
-    """The devices in use, in a row."""
+    """The devices in use, as a mesh with the one axis `batch`."""
     return Mesh(np.array(in_use()), ("batch",))
 
 
 def place(tree: Tree, spec: PartitionSpec) -> Tree:
-    """Lays out over the mesh arrays that every host holds whole."""
+    """Shards or replicates over the mesh arrays of which every host holds a whole copy."""
     sharding = NamedSharding(mesh(), spec)
     if jax.process_count() == 1:
         return jax.device_put(tree, sharding)
@@ -98,7 +98,7 @@ def is_leader() -> bool:
 
 
 def largest(value: int) -> int:
-    """Of the values that the processes give."""
+    """The largest `value` over all processes, each of which must make this call."""
     if jax.process_count() == 1:
         return value
     return int(np.max(multihost_utils.process_allgather(np.int32(value))))
@@ -116,9 +116,8 @@ def from_leader(action: Callable[[], Any]) -> Any:
             reply = json.dumps({"error": str(error)}).encode()
     size = int(multihost_utils.broadcast_one_to_all(np.int32(len(reply))))
     padded = np.frombuffer(reply.ljust(1 << size.bit_length()), np.uint8)  # Few shapes to compile.
-    answer = json.loads(
-        np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8).tobytes()
-    )
+    received = np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8)
+    answer = json.loads(received.tobytes())
     if "error" in answer:
         raise InputError(answer["error"])
     return answer["result"]
@@ -131,7 +130,7 @@ def _processor() -> str:
 
 
 def describe() -> dict[str, Any]:
-    """The devices, for a run's record."""
+    """The kind and number of the devices, cores and processes in use, for a run's record."""
     first = in_use()[0]
     return {
         "platform": first.platform,

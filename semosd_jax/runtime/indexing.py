@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-# Estimates, none of them timed: the comparisons that are cheaper than gathering one index, and than
-# a sort; and how many indices are too few to matter.
-_COMPARED_VALUES, _COMPARED_PAIRS, _FEW_INDICES = 2**12, 2**28, 256
+# These three are estimates for a TPU, and none was timed.
+_COMPARED_VALUES = 2**12  # So many comparisons are cheaper than gathering one index.
+_COMPARED_PAIRS = 2**28  # So many are cheaper than a sort.
+_FEW_INDICES = 256  # So few indices cost little in either form.
 
 
 def _either(plain: Callable[..., Any], by_comparing: Callable[..., Any], *inputs: Any) -> Any:
@@ -32,7 +33,7 @@ def _sum_where(is_own: Array, values: Array, axis: int) -> Array:
 
 @jax.jit
 def pick(rows: Array, index: Int[Array, "batch ..."]) -> Array:
-    """For each block, the entries `index` of its second axis. An index is clipped to that."""
+    """`rows[b, index[b]]` for each `b` of the batch, with the index clipped to its range."""
     if math.prod(rows.shape[1:]) > _COMPARED_VALUES or index.size <= _FEW_INDICES:
         return _gather(rows, index)
     return _either(_gather, _pick_by_comparing, rows, index)
@@ -65,7 +66,7 @@ def _pick_by_comparing(rows: Array, index: Array) -> Array:
 
 @jax.jit
 def put(rows: Array, index: Int[Array, "batch count"], values: Array) -> Array:
-    """For each block, `values` at the distinct entries `index`. Any past the end are dropped."""
+    """Sets `rows[b, index[b]] = values[b]`, for distinct indices. Any past the end are dropped."""
     if index.size <= _FEW_INDICES:
         return _scatter(rows, index, values)
     return _either(_scatter, _put_by_comparing, rows, index, values)
@@ -92,7 +93,7 @@ def _put_by_comparing(rows: Array, index: Array, values: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def add_up(size: int, index: Int[Array, "batch count"], values: Array) -> Array:
-    """For each block, the sum of the values with each index below `size`."""
+    """`bincount(index[b], values[b])` for each `b` of the batch, cut or padded to `size` bins."""
     if index.size <= _FEW_INDICES:
         return _add(size, index, values)
     return _either(*(functools.partial(f, size) for f in (_add, _add_by_comparing)), index, values)
@@ -120,7 +121,7 @@ def top_k(scores: Float[Array, "*batch n"], count: int) -> tuple[Array, Array]:
 
 
 def _top(count: int, scores: Float[Array, "batch n"]) -> tuple[Array, Array]:
-    """The one form that XLA on a CPU does not turn into a full sort: its results are not sliced.
+    """`lax.top_k` behind barriers. If its results are sliced, XLA on a CPU makes it a full sort.
 
     One barrier around both results crashes the compiler on several devices, so each has its own.
     """
@@ -142,7 +143,7 @@ def _top_by_comparing(count: int, scores: Float[Array, "batch n"]) -> tuple[Arra
 
 
 def _best_unordered(count: int, keys: Array) -> Int[Array, "batch count"]:
-    """Finds the last key that is wanted, bit by bit, and lists those that reach it."""
+    """The indices of the `count` largest keys, by a binary search for the least of those keys."""
 
     def one_bit(step: Array, least: Array) -> Array:
         higher = least | np.uint32(2**31) >> jnp.uint32(step)
@@ -155,7 +156,7 @@ def _best_unordered(count: int, keys: Array) -> Int[Array, "batch count"]:
 
 
 def argmin(values: Array, axis: int = -1) -> Array:
-    """As two plain minima: XLA on a CPU does not vectorise its own."""
+    """`jnp.argmin` as two plain minima, since XLA on a CPU does not vectorise the original."""
     index = jax.lax.broadcasted_iota(jnp.float32, values.shape, axis % values.ndim)
     is_least = values == values.min(axis, keepdims=True)
     return jnp.where(is_least, index, values.shape[axis] - 1).min(axis).astype(jnp.int32)

@@ -9,7 +9,7 @@ from semosd_jax.errors import InputWarning
 
 Result = TypeVar("Result")
 
-# cuBLAS has its own words for it.
+# What PyTorch and cuBLAS say when the GPU's memory is full.
 _NO_ROOM = re.compile("out of memory|CUBLAS_STATUS_(ALLOC_FAILED|NOT_INITIALIZED)")
 
 
@@ -24,7 +24,7 @@ def place(model: Any) -> None:
 def run(
     model: Any, work: Callable[[], Result], instead: Callable[[], Result] | None = None
 ) -> Result:
-    """`work()`. If the GPU has no room for it, `model` moves to the CPU and it is done there."""
+    """Returns `work()`. If the GPU is full, moves `model` to the CPU and runs `instead or work`."""
     try:
         return work()
     except RuntimeError as error:

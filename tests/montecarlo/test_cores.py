@@ -20,7 +20,7 @@ GOLAY = so.get_code("golay24_12")
 def many(monkeypatch):
     """Five cores, whatever the machine has."""
     monkeypatch.setattr(cores.os, "sched_getaffinity", lambda _: range(5), raising=False)
-    monkeypatch.setattr(cores, "_container_limit", lambda *_: [])
+    monkeypatch.setattr(cores, "_container_limit", lambda: None)
     yield
     so.use_cores()
 
@@ -49,6 +49,11 @@ def test_work_runs_at_once_and_stays_a_bounded_way_ahead():
     assert len(started) <= 9
 
 
+def test_other_threads_keep_the_callers_device():
+    with jax.default_device(device := jax.devices()[0]):
+        assert list(cores.in_order(lambda _: jax.default_device.value, "ab", 2)) == [device] * 2
+
+
 def test_little_memory_means_fewer_workers(many, monkeypatch):
     sizes = types.SimpleNamespace(temp_size_in_bytes=10**9, output_size_in_bytes=0)
     compiled = types.SimpleNamespace(memory_analysis=lambda: sizes)
@@ -57,14 +62,15 @@ def test_little_memory_means_fewer_workers(many, monkeypatch):
         assert cores.workers(compiled) == expected
 
 
-def test_a_containers_limits_are_kept(tmp_path, monkeypatch):
+def test_a_containers_limits_are_kept(monkeypatch):
     monkeypatch.setattr(cores.os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(cores, "_CGROUP", tmp_path)
-    (tmp_path / "cpu.max").write_text("max 100000\n")
-    assert cores.usable() == 64
-    (tmp_path / "cpu.max").write_text("250000 100000\n")
-    (tmp_path / "memory.max").write_text("1000\n")
-    assert cores.usable() == 3 and cores.free_bytes() < 1000
+    monkeypatch.setattr(cores.proclimits, "get_cpu_limit", lambda: None)
+    monkeypatch.setattr(cores.proclimits, "get_memory_budget", lambda: None)
+    assert cores.usable() == 64 and cores.free_bytes() > 1000
+    monkeypatch.setattr(cores.proclimits, "get_cpu_limit", lambda: 2.5)
+    budget = cores.proclimits.MemoryBudget(limit=3000, used=2000, available=1000)
+    monkeypatch.setattr(cores.proclimits, "get_memory_budget", lambda: budget)
+    assert (cores.usable(), cores.free_bytes()) == (3, 1000)
 
 
 def test_a_limit_on_blocks_limits_the_sentences_decoded(monkeypatch):
