@@ -22,9 +22,12 @@ from semosd_jax.priors.trigram import CLASSES
 
 MODEL_VERSION = 1
 
-_BUNDLED = Path(__file__).parents[1] / "data"
-CAUSAL_NAMES = {"snli": "causal", "general": "general"}  # Each one's folder in there.
-DENOISER_NAMES = {"quick": "quick", "paper": "denoiser"}
+_DATA = Path(__file__).parents[1] / "data"
+# For each kind of model, the bundled ones' names and their folders in `_DATA`.
+BUNDLED = {
+    "denoiser": {"quick": "quick", "paper": "denoiser"},
+    "causal": {"snli": "causal", "general": "general"},
+}
 
 Module = TypeVar("Module", bound=nnx.Module)
 
@@ -40,7 +43,7 @@ def tensors_of(model: nnx.Module) -> dict[str, np.ndarray]:
 
 
 def digest(model: Any) -> str:
-    """Identifies a model's settings and weights, wherever its folder is."""
+    """A hash of a model's settings and weights, which is the same wherever its folder is."""
     hashed = hashlib.sha256(repr(model.config).encode())
     for tensor in tensors_of(model).values():
         hashed.update(np.ascontiguousarray(tensor).data)
@@ -48,7 +51,7 @@ def digest(model: Any) -> str:
 
 
 def read_safetensors(path: Path) -> dict[str, np.ndarray]:
-    """Every tensor in a file."""
+    """Every tensor in a safetensors file, by name."""
     files.existing_file(path)
     faults = safetensors.SafetensorError, TypeError, AttributeError, ValueError
     with files.refusing(f"{path} is cut short or damaged", *faults):
@@ -103,7 +106,36 @@ def is_model_folder(folder: files.PathLike) -> bool:
     return config.is_file() and b'"semosd-jax/model"' in files.read_bytes(config)
 
 
-def _load(folder: files.PathLike, kind: str, build: Callable[[dict[str, Any]], Module]) -> Module:
+def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
+    """The denoiser in `folder`, or a bundled one by name: `quick` (default), `paper`.
+
+    A folder with one of those names is given as `./quick`, or as a `Path`.
+    """
+    return _load("denoiser", folder, "quick")
+
+
+def load_causal(folder: files.PathLike | None = None) -> CausalModel:
+    """The causal byte model in `folder`, or a bundled one by name: `snli` (default), `general`.
+
+    A folder with one of those names is given as `./general`, or as a `Path`.
+    """
+    return _load("causal", folder, "snli")
+
+
+def _load(kind: str, source: files.PathLike | None, default: str) -> Any:
+    """A model by folder or name. A bundled name means the same in any working folder."""
+    if source is not None and source not in BUNDLED[kind]:
+        return _read(kind, source)
+    if source and is_model_folder(source):
+        files.note(
+            f"{source} names both a bundled model and a folder here: the bundled model was taken; "
+            f"for the folder, give ./{source}"
+        )
+    return nnx.clone(_read_cached(kind, _DATA / BUNDLED[kind][str(source or default)]))
+
+
+def _read(kind: str, folder: files.PathLike) -> Any:
+    """The model in a folder. Its tensors and its settings must match one for one."""
     root = Path(folder).expanduser()
     config, weight_file = root / "config.json", root / "model.safetensors"
     if not config.is_file():
@@ -113,60 +145,24 @@ def _load(folder: files.PathLike, kind: str, build: Callable[[dict[str, Any]], M
         raise InputError(f"{folder} holds a {document.get('model')} model, not a {kind} one")
     tensors = read_safetensors(weight_file)
     with files.refusing(f"{config} has a bad setting", KeyError, TypeError):
-        model = from_tensors(lambda: build(document["config"]), tensors, weight_file)
+        model = from_tensors(lambda: _build(kind, document["config"]), tensors, weight_file)
     if unused := sorted(tensors.keys() - tensors_of(model).keys()):
         raise InputError(f"{config} has no place for the tensor {unused[0]}")
-    return model
-
-
-def _config(kind: Any, values: dict[str, Any]) -> Any:
-    """Takes no default: a missing setting would change the model in silence."""
-    return kind(**{field.name: values[field.name] for field in dataclasses.fields(kind)})
-
-
-def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
-    """The denoiser in `folder`, or a bundled one by name: `quick` (default), `paper`.
-
-    A model folder that has one of those names comes first.
-    """
-    if folder is None or _means_bundled(folder, DENOISER_NAMES, folder_wins=True):
-        return nnx.clone(_bundled(load_denoiser, DENOISER_NAMES[str(folder or "quick")]))
-
-    def build(values: dict[str, Any]) -> Denoiser:
-        encoder = _config(T5Config, values["encoder"])
-        return Denoiser(_config(DenoiserConfig, {**values, "encoder": encoder}), nnx.Rngs(0))
-
-    return _load(folder, "denoiser", build)
-
-
-def load_causal(folder: files.PathLike | None = None) -> CausalModel:
-    """The causal byte model in `folder`, or a bundled one by name: `snli` (default), `general`.
-
-    A folder with one of those names is given as `./general`, or as a `Path`.
-    """
-    if folder is None or _means_bundled(folder, CAUSAL_NAMES, folder_wins=False):
-        return nnx.clone(_bundled(load_causal, CAUSAL_NAMES[str(folder or "snli")]))
-    model = _load(folder, "causal", lambda v: CausalModel(_config(CausalConfig, v), nnx.Rngs(0)))
-    if not np.isin(model.trigram.classes.get_value(), np.arange(CLASSES)).all():
+    if kind == "causal" and not np.isin(tensors["trigram.classes"], np.arange(CLASSES)).all():
         raise InputError(f"{folder}: tensor trigram.classes is not within 0 to {CLASSES - 1}")
     return model
 
 
-def _means_bundled(name: files.PathLike, bundled: dict[str, str], *, folder_wins: bool) -> bool:
-    """Whether `name` stands for a bundled model. Warns if a model folder has that name too."""
-    if name not in bundled:
-        return False
-    if not is_model_folder(name):
-        return True
-    both = f"{name} names both a bundled model and a folder here"
-    if folder_wins:
-        other = _BUNDLED / bundled[str(name)]
-        files.note(f"{both}: the folder was taken; for the bundled model, give {other}")
-    else:
-        files.note(f"{both}: the bundled model was taken; for the folder, give ./{name}")
-    return not folder_wins
+_read_cached = functools.cache(_read)
 
 
-@functools.cache
-def _bundled(load: Callable[[Path], Any], name: str) -> Any:
-    return load(_BUNDLED / name)
+def _build(kind: str, settings: dict[str, Any]) -> Denoiser | CausalModel:
+    """A model with these settings. A default for a missing one would change it in silence."""
+
+    def complete(config: Any, values: dict[str, Any]) -> Any:
+        return config(**{field.name: values[field.name] for field in dataclasses.fields(config)})
+
+    if kind == "causal":
+        return CausalModel(complete(CausalConfig, settings), nnx.Rngs(0))
+    encoder = complete(T5Config, settings["encoder"])
+    return Denoiser(complete(DenoiserConfig, {**settings, "encoder": encoder}), nnx.Rngs(0))

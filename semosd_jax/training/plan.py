@@ -150,7 +150,7 @@ def _initial_model(
         if dtype == "bfloat16":
             causal.half_products = True
         return causal, False
-    if init in ("scratch", *weights.DENOISER_NAMES) or weights.is_model_folder(init):
+    if init in ("scratch", *weights.BUNDLED["denoiser"]) or weights.is_model_folder(init):
         if dtype != "float32":
             raise InputError("--dtype applies to a denoiser only when --init names a T5 checkpoint")
         return Denoiser(config, rngs) if init == "scratch" else weights.load_denoiser(init), False

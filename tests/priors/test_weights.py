@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,6 @@ def test_matches_the_recorded_output_of_transformers():
 
 
 def test_a_denoiser_says_the_same_of_many_blocks_as_of_few():
-    """Of many, it projects each kind of token once."""
     rng, ask = np.random.default_rng(0), jax.jit(lambda model, *inputs: model(*inputs))
     context, noisy = rng.integers(0, 256, (64, 64)), rng.integers(0, 256, (64, 8))
     context[0], context[1, :-2] = -1, -1
@@ -122,7 +122,7 @@ def test_a_saved_model_opens_unchanged(tmp_path, load):
 @pytest.mark.parametrize("load", [so.load_denoiser, so.load_causal])
 def test_the_first_load_may_be_inside_a_trace(load):
     expected = weights.digest(load())
-    weights._bundled.cache_clear()
+    weights._read_cached.cache_clear()
     with jax.checking_leaks():
         jax.eval_shape(lambda: jax.tree.leaves(load()))
     model = load()
@@ -166,21 +166,17 @@ def test_a_truncated_model_is_refused(tmp_path, name):
 
 @pytest.mark.filterwarnings("error::semosd_jax.errors.InputWarning")
 @pytest.mark.parametrize(
-    ("load", "kind", "name", "folder_wins"),
-    [(so.load_causal, "causal", "snli", False), (so.load_denoiser, "denoiser", "quick", True)],
+    ("load", "kind", "name"),
+    [(so.load_causal, "causal", "snli"), (so.load_denoiser, "denoiser", "quick")],
 )
-def test_a_folder_with_a_bundled_name(tmp_path, monkeypatch, load, kind, name, folder_wins):
+def test_a_folder_with_a_bundled_name(tmp_path, monkeypatch, load, kind, name):
     monkeypatch.chdir(tmp_path)
     bundled = weights.digest(load(name))
     shutil.copytree(ROOT / "tests/released" / kind, name)
     own = weights.digest(load(f"./{name}"))
-    assert weights.digest(load()) == bundled != own
-    winner = "folder" if folder_wins else "bundled model"
-    with pytest.warns(so.InputWarning, match=f"the {winner} was taken") as caught:
-        taken = weights.digest(load(name))
-    (warning,) = caught
-    other = weights.digest(load(str(warning.message).partition(", give ")[2]))
-    assert (taken, other) == ((own, bundled) if folder_wins else (bundled, own))
+    assert weights.digest(load()) == bundled != own == weights.digest(load(Path(name)))
+    with pytest.warns(so.InputWarning, match=rf"bundled model was taken.* give \./{name}$"):
+        assert weights.digest(load(name)) == bundled
 
 
 def test_bundled_models_by_name():
