@@ -14,8 +14,8 @@ from semosd_jax.cli import flags, hardware, options, process, stopping, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.runtime import devices
 from semosd_jax.training import run
-from semosd_jax.training.loop import Metrics
-from semosd_jax.training.plan import HELD_OUT_FILE, make_plan
+from semosd_jax.training.plan import TrainingOptions, TrainingPlan
+from semosd_jax.training.run_folder import HELD_OUT_FILE, Metrics
 
 FLAGS = {
     "model": Flag(str, "denoiser", "denoiser (for --prior); causal or general (for --lm)."),
@@ -31,14 +31,12 @@ FLAGS = {
     "steps": Flag(int, None, "Optimiser steps."),
     "batch_size": Flag(int, None, "Default: 32 pretrained; from scratch 128, or 64 for causal."),
     "learning_rate": Flag(float, None, "Default: 1e-4 pretrained, 4e-3 general, else 5e-3."),
-    "optimizer": Flag(
-        str, None, "adamw (pretrained) or muon (from scratch), with a decaying rate."
-    ),
+    "optimizer": Flag(str, None, "adamw (pretrained), or muon (from scratch), whose rate decays."),
     "context_bytes": Flag(int, None, "How much of the text before a block a denoiser reads."),
-    "width": Flag(int, None, "Of a causal or general model's GRU, from scratch. Default: 384."),
+    "width": Flag(int, None, "The size of a new causal or general model's GRU. Default: 384."),
     "flip_rate": Flag(float, 0.1, "Share of a noisy block's bits that are flipped."),
     "freeze": Flag(int, None, "Bottom blocks left as loaded. Default: 4 of a T5 checkpoint."),
-    "dtype": Flag(str, "float32", "Of a T5 checkpoint's or GRU's products: float32 or bfloat16."),
+    "dtype": Flag(str, "float32", "A T5 checkpoint or GRU multiplies in float32 or bfloat16."),
     "half": Flag(bool, False, "Store the finished model's weights as float16."),
     "checkpoint_every": Flag(int, None, "Also validate and save after every so many steps."),
     "checkpoint_minutes": Flag(float, 10.0, "Time between checkpoints."),
@@ -51,7 +49,7 @@ def _show(row: Metrics) -> str:
 
 
 def _sweep_command(model: str, out: Path) -> str:
-    """A sweep of the saved model over the sentences that were held out, quoted for the shell."""
+    """The shell command that sweeps the saved model over the sentences that were held out."""
     # A bare name might be a bundled model's.
     where = os.path.join(os.curdir, out) if str(out) == out.name else str(out)
     own = [f"--prior={where}"] if model == "denoiser" else ["--decoders=map", f"--lm={where}"]
@@ -66,10 +64,8 @@ def main(argv: Sequence[str]) -> None:
     args = flags.parse(argv, __doc__, FLAGS)
     hardware.claim(args)
     args.sentence_bytes = options.parse_sentence_bytes(args.sentence_bytes)
-    args.out = args.out or f"runs/{args.model}"
-    plan = make_plan(
-        **{name: getattr(args, name) for name in FLAGS if name not in options.HARDWARE}
-    )
+    given = TrainingOptions(*(getattr(args, name) for name in TrainingOptions._fields))
+    plan = TrainingPlan(args.out or f"runs/{args.model}", given)
     terminal.say(f"Model: {args.model} from {args.init}, {plan.parameters:,} parameters")
     terminal.say(f"Corpus: {plan.corpus}\nValidation: {plan.validation}")
     steps, size = plan.recipe.steps, plan.recipe.batch_size

@@ -18,7 +18,7 @@ _WEIGHT_FILES = ("model.safetensors", "flax_model.msgpack", _SHARD_INDEX)
 _OFFLINE = "offline, use --init=FOLDER (config.json and flax_model.msgpack) or --init=scratch"
 _MAX_WEIGHT_BYTES = 16 * 2**30
 
-# Our name for an array -> the checkpoint's, less its last part.
+# From our name for a layer to the checkpoint's.
 _ENCODER_NAMES = {
     "embedding": "shared",
     "position_bias": "encoder.block.0.layer.0.SelfAttention.relative_attention_bias",
@@ -39,33 +39,32 @@ _BLOCK_NAMES = {
 
 def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
     """The encoder of a local folder or of a hub repository such as `google/byt5-small`."""
-    config = _read_config(_find(source, ("config.json",)), source, dtype)
-    weight_file = _find(source, _WEIGHT_FILES)
-    is_flax = weight_file.suffix == ".msgpack"
+    config = _read_config(source, dtype)
+    path = _find(source, _WEIGHT_FILES)
+    is_flax = path.suffix == ".msgpack"
     tensors: dict[str, np.ndarray] = {}
-    for part in _shards(source, weight_file) if weight_file.name == _SHARD_INDEX else [weight_file]:
+    for part in _shards(source, path) if path.name == _SHARD_INDEX else [path]:
         tensors |= _read_msgpack(part) if is_flax else weights.read_safetensors(part)
 
     def locate(name: str) -> tuple[str, bool]:
+        """The checkpoint's name for one of our arrays, and whether it is transposed there."""
         parts = name.split(".")
         if parts[0] == "blocks":
-            stem = f"encoder.block.{parts[1]}.{_BLOCK_NAMES[parts[2]]}"
+            layer = f"encoder.block.{parts[1]}.{_BLOCK_NAMES[parts[2]]}"
         else:
-            stem = _ENCODER_NAMES[parts[0]]
+            layer = _ENCODER_NAMES[parts[0]]
         if is_flax:
             leaf = {"kernel": "kernel", "scale": "weight"}.get(parts[-1], "embedding")
-            return f"{stem}.{leaf}", False
-        if stem == "shared" and "encoder.embed_tokens.weight" in tensors:
-            stem = "encoder.embed_tokens"  # safetensors keeps one name of a tied pair.
-        return f"{stem}.weight", parts[-1] == "kernel"
+            return f"{layer}.{leaf}", False
+        if layer == "shared" and "encoder.embed_tokens.weight" in tensors:
+            layer = "encoder.embed_tokens"  # safetensors keeps one name of a tied pair.
+        return f"{layer}.weight", parts[-1] == "kernel"
 
-    def build() -> T5Encoder:
-        return T5Encoder(config, nnx.Rngs(0))
-
-    return weights.from_tensors(build, tensors, weight_file, locate)
+    return weights.from_tensors(lambda: T5Encoder(config, nnx.Rngs(0)), tensors, path, locate)
 
 
 def _find(source: files.PathLike, names: tuple[str, ...]) -> Path:
+    """The first of these files that a folder or a hub repository has."""
     folder = Path(source).expanduser()
     if folder.is_dir():
         if found := [folder / name for name in names if (folder / name).is_file()]:
@@ -88,14 +87,14 @@ def _shards(source: files.PathLike, index: Path) -> list[Path]:
     return [_find(source, (name,)) for name in names]
 
 
-def _read_config(path: Path, source: files.PathLike, dtype: str) -> T5Config:
+def _read_config(source: files.PathLike, dtype: str) -> T5Config:
     import transformers  # Slow to import, and only a pretrained start needs it.
 
+    path = _find(source, ("config.json",))
     # Its validators raise classes of their own.
     with files.refusing(f"{path} is not a T5 configuration", Exception):
         config: Any = transformers.T5Config.from_json_file(path)
-    ids = transformers.ByT5Tokenizer()("A é", add_special_tokens=False)["input_ids"]
-    if config.vocab_size > 1024 or ids != [byte + BYTE_OFFSET for byte in "A é".encode()]:
+    if config.vocab_size > 1024:
         raise InputError(
             f"{source} has {config.vocab_size:,} tokens, so it is not a byte-level model with ids "
             f"of byte + {BYTE_OFFSET}, as google/byt5-small is"

@@ -17,13 +17,13 @@ from semosd_jax.text.blocks import SPACE
 
 @dataclasses.dataclass(frozen=True)
 class CausalConfig:
-    """The defaults are the bundled model.
+    """The shape of a `CausalModel`. The defaults are those of the bundled `snli`.
 
     Attributes:
-      width: Of the GRU.
-      embedding: Of its input.
-      table_rows: Rows that the hashed features share. A look-up stores spelling at no arithmetic.
-      dropout_rate: On the GRU's output.
+      width: The size of the GRU's hidden state.
+      embedding: The size of the GRU's input.
+      table_rows: Embeddings that all hashed n-grams and words share. They cost no arithmetic.
+      dropout_rate: The rate of dropout on the GRU's output.
       feature_dropout: How often training hides a hashed feature, so that unseen words still work.
     """
 
@@ -40,19 +40,19 @@ class CausalConfig:
             check_range(name, getattr(self, name), 0, 0.99)
 
 
-class History(NamedTuple):
+class RecentText(NamedTuple):
     """The last four bytes, and hashes of the word under way and of the one before it."""
 
     recent: UInt32[Array, "*batch"]
     word: UInt32[Array, "*batch"]
     previous_word: UInt32[Array, "*batch"]
 
-    def push(self, byte: Int[Array, "*batch"]) -> "History":
-        """The history one byte later."""
+    def push(self, byte: Int[Array, "*batch"]) -> "RecentText":
+        """The same three values after one more byte. Words are hashed in lower case."""
         value = byte.astype(jnp.uint32)
         ended = value == SPACE
         folded = jnp.where((value >= ord("A")) & (value <= ord("Z")), value + 32, value)
-        return History(
+        return RecentText(
             self.recent << 8 | value,
             jnp.where(ended, 0, scramble(self.word + folded + 1)),
             jnp.where(ended, self.word, self.previous_word),
@@ -63,7 +63,7 @@ class CausalState(NamedTuple):
     """All that the model keeps of the bytes so far."""
 
     hidden: Float[Array, "batch width"]
-    history: History
+    text: RecentText
 
 
 def scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
@@ -73,7 +73,7 @@ def scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
     return x ^ x >> 13
 
 
-def _gates(
+def _gru(
     hidden: Float[Array, "batch width"],
     fed: Sequence[Float[Array, "batch width"]],
     recurrent: Float[Array, "batch gates"],
@@ -101,8 +101,8 @@ class CausalModel(nnx.Module):
 
     def start(self, batch: int) -> CausalState:
         """The state before any byte."""
-        zero = jnp.zeros(batch, jnp.uint32)
-        return CausalState(jnp.zeros((batch, self.config.width), jnp.float32), History(*[zero] * 3))
+        text = RecentText(*[jnp.zeros(batch, jnp.uint32)] * 3)
+        return CausalState(jnp.zeros((batch, self.config.width), jnp.float32), text)
 
     def step(self, state: CausalState, byte: Int[Array, " batch"]) -> CausalState:
         """The state after one more byte."""
@@ -111,38 +111,38 @@ class CausalModel(nnx.Module):
     def step_with(
         self, state: CausalState, byte: Int[Array, " batch"], recurrent: Float[Array, "batch gates"]
     ) -> CausalState:
-        """`step`, given the larger of its products, which is the same for every byte."""
-        history = state.history.push(byte)
-        return CausalState(_gates(state.hidden, self._drive(history, None), recurrent), history)
+        """`step`, given `self.recurrent(state.hidden)`, which all next bytes can share."""
+        text = state.text.push(byte)
+        return CausalState(_gru(state.hidden, self._input_gates(text, None), recurrent), text)
 
     def steps(
         self, state: CausalState, text: Int[Array, "length batch"], key: PRNGKeyArray | None = None
     ) -> CausalState:
         """The state after each byte. The inputs' products are taken for all bytes at once."""
-        _, histories = jax.lax.scan(lambda h, b: (h.push(b),) * 2, state.history, text)
+        _, recent = jax.lax.scan(lambda before, byte: (before.push(byte),) * 2, state.text, text)
 
-        def cell(hidden: Array, drive: list[Array]) -> tuple[Array, Array]:
-            return (_gates(hidden, drive, self._linear(self.recurrent, hidden)),) * 2
+        def cell(hidden: Array, fed: list[Array]) -> tuple[Array, Array]:
+            return (_gru(hidden, fed, self._linear(self.recurrent, hidden)),) * 2
 
-        _, hidden = jax.lax.scan(cell, state.hidden, self._drive(histories, key))
-        return CausalState(hidden, histories)
+        _, hidden = jax.lax.scan(cell, state.hidden, self._input_gates(recent, key))
+        return CausalState(hidden, recent)
 
     def log_probs(self, state: CausalState) -> Float[Array, "batch 256"]:
-        """The next byte's distribution."""
+        """The log probability of each value of the next byte."""
         return jax.nn.log_softmax(self.head(state.hidden))
 
     def __call__(
         self, text: Int[Array, "batch length"], key: PRNGKeyArray | None = None
     ) -> Float[Array, "batch length 256"]:
-        """The distribution of every byte given those before it. A key turns dropout on."""
+        """The log probabilities of every byte given those before it. A key turns dropout on."""
         start = self.start(len(text))
         hidden = jnp.concatenate([start.hidden[None], self.steps(start, text.T[:-1], key).hidden])
         logits = self._linear(self.head, dropout(hidden, self.config.dropout_rate, key, 0))
         return jax.nn.log_softmax(logits).swapaxes(0, 1)
 
-    def _drive(self, history: History, key: PRNGKeyArray | None) -> list[Array]:
-        """Each gate's product of the input, apart: in a scan XLA vectorises them only so."""
-        recent, word, previous_word = history
+    def _input_gates(self, text: RecentText, key: PRNGKeyArray | None) -> list[Array]:
+        """The input's term in each of the three gates. A scan vectorises only separate arrays."""
+        recent, word, previous_word = text
         x = self.embedding[...][recent & 0xFF]
         features = (recent & 0xFFFF, recent & 0xFFFFFF, recent, word, previous_word)
         for site, feature in enumerate(features, 1):

@@ -27,7 +27,7 @@ _SMALL = T5Config(
 
 @dataclasses.dataclass(frozen=True)
 class DenoiserConfig:
-    """The defaults are the bundled `paper`.
+    """The shape of a `Denoiser`. The defaults are those of the bundled `paper`.
 
     Attributes:
       encoder: The encoder's shape.
@@ -61,7 +61,7 @@ class Denoiser(nnx.Module):
         noisy: Int[Array, "batch bytes"],
         key: PRNGKeyArray | None = None,
     ) -> Float[Array, "batch bytes 256"]:
-        """Contexts are padded with -1 on the left. A key turns dropout on."""
+        """The log probabilities. Contexts are left-padded with -1; a key turns dropout on."""
         count = noisy.shape[1]
         prefix = context[:, -self.config.context_bytes :]
         data = jnp.concatenate([prefix, noisy], 1, dtype=jnp.int32)

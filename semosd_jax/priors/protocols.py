@@ -10,7 +10,7 @@ from semosd_jax.errors import InputError
 
 
 class Prior(Protocol):
-    """Sem-OSD's prior."""
+    """Sem-OSD's prior: a denoiser, which predicts a block's bytes from their hard decisions."""
 
     def __call__(
         self, context: Int[Array, "batch 64"], noisy: Int[Array, "batch bytes"], /
@@ -39,7 +39,7 @@ class Opaque:
         self.model = model
 
     def __call__(self, *arguments: Any) -> Any:
-        """Calls it."""
+        """Calls the wrapped model."""
         return self.model(*arguments)
 
     def __getattr__(self, name: str) -> Any:
@@ -55,7 +55,7 @@ class Opaque:
 
 
 def as_pytree(model: Any, methods: tuple[str, ...]) -> Any:
-    """`model` in a form that `jit` accepts as an argument."""
+    """`model` in a form that `jit` accepts as an argument. It must have these `methods`."""
     if not all(callable(getattr(model, method, None)) for method in methods):
         raise InputError(
             f"the model is a {type(model).__name__} and needs {', '.join(methods)}: "

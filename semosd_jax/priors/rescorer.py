@@ -1,4 +1,4 @@
-"""A pretrained causal model from transformers, as a second opinion on a few texts."""
+"""A pretrained causal model from transformers, which rescores a decoder's few best texts."""
 
 import bisect
 import codecs
@@ -17,12 +17,13 @@ from semosd_jax.errors import InputError
 from semosd_jax.io import files, hub
 from semosd_jax.runtime import torch_models
 
-_STRAY_BYTE = -math.log(256)  # On top of what the model gives U+FFFD, which stands for them all.
+# Added for each byte that is not UTF-8, since the model sees them all as U+FFFD.
+_STRAY_BYTE = -math.log(256)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pretrained:
-    """See `load_rescorer`. `digest` identifies the weights."""
+    """A causal model and its tokenizer, which score whole texts. `digest` hashes the weights."""
 
     digest: str
     model: Any = dataclasses.field(compare=False, repr=False)
@@ -54,7 +55,7 @@ class Pretrained:
         return np.array(scores) + _STRAY_BYTE * np.array(strays)
 
     def _tokens(self, data: bytes, ended: bool) -> tuple[list[int], int, bool]:
-        """The tokens behind a line break, the bytes that are not UTF-8, and if a word is cut."""
+        """A text's tokens, how many of its bytes are not UTF-8, and whether it ends in mid-word."""
         ended = ended or data.endswith(b"  ")
         text = codecs.getincrementaldecoder("utf-8")("replace").decode(data, ended)
         # A last space belongs to the next word's token, so it only shows that this word is whole.
@@ -68,7 +69,7 @@ class Pretrained:
         return ids + ids[-1:] * (len(ids) < 2), text.count("\ufffd"), cut
 
     def _longer(self, token: int) -> list[int]:
-        """The tokens that start as this one does, itself included."""
+        """The tokens whose text starts with that of `token`, itself included."""
         text = self.tokenizer.convert_ids_to_tokens(token)
         low, high = (bisect.bisect_left(self.vocabulary, (s,)) for s in (text, text + "\U0010ffff"))
         return [index for _, index in self.vocabulary[low:high]] or [token]

@@ -15,7 +15,7 @@ BYTE_OFFSET = 3  # ByT5 ids 0 to 2 are padding, end and unknown.
 
 @dataclasses.dataclass(frozen=True)
 class T5Config:
-    """The encoder's shape. The defaults are ByT5-small."""
+    """The shape of a `T5Encoder`. The defaults are those of ByT5-small."""
 
     d_model: int = 1472
     d_ff: int = 3584
@@ -154,7 +154,7 @@ class T5Encoder(nnx.Module):
 
 
 def _local_bias(config: T5Config) -> Float[np.ndarray, "buckets heads"]:
-    """Heads start out looking left and right in turn, the later ones further afield."""
+    """The initial position bias: heads attend left and right in turn, later ones further off."""
     offset = np.arange(-config.max_distance, config.max_distance + 1)
     head = np.arange(config.num_heads)
     reach = 1 + head // 2

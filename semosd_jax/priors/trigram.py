@@ -12,7 +12,7 @@ from semosd_jax.runtime.indexing import look_up
 from semosd_jax.text.blocks import SPACE
 
 CLASSES = 32
-LAYOUTS = (1, 2, 0), (1, 0, 2)  # Of `Trigram.transitions`.
+LAYOUTS = (1, 2, 0), (1, 0, 2)  # The order of axes in the two tables of `Trigram.transitions`.
 
 
 class Trigram:
@@ -87,7 +87,7 @@ def count_triples(c: Int[np.ndarray, " bytes"], weights: np.ndarray | None = Non
 
 
 class StoredTrigram(nnx.Module, Trigram):
-    """The trigram inside a model. A new one is uniform."""
+    """A trigram whose tables are saved with a `CausalModel`. A new one is uniform."""
 
     def __init__(self) -> None:
         self.classes = nnx.Variable(jnp.arange(256, dtype=jnp.int32) % CLASSES)
@@ -95,7 +95,7 @@ class StoredTrigram(nnx.Module, Trigram):
         self.log_transition = nnx.Variable(jnp.full((CLASSES,) * 3, -np.log(CLASSES), jnp.float32))
 
     def fit(self, text: UInt8[np.ndarray, " bytes"]) -> None:
-        """Counts `text`, smoothed toward shorter histories so that nothing is impossible."""
+        """Estimates the tables from `text`, with back-off so that no byte is impossible."""
         classes, emission = group_bytes(np.bincount(text, minlength=256).astype(float), 1)
         triples = count_triples(classes[text])
         transition = np.full(CLASSES, 1 / CLASSES)

@@ -12,7 +12,7 @@ from semosd_jax.text.blocks import Sentences, trial_block
 
 BLOCK_BYTES = 8
 _ROW_BYTES = 72  # A whole context and a block.
-_LONG_ROW_BYTES = 96
+_LONG_ROW_BYTES = 96  # The rows of `every_byte`.
 
 
 class Batch(NamedTuple):
@@ -26,7 +26,7 @@ Sampler = Callable[[int], Batch]
 
 
 def _epoch_order(count: int, size: int, seed: int) -> Callable[[int], Int[np.ndarray, " size"]]:
-    """The indices of each step, going through all `count` in a new order every epoch."""
+    """A function from a step to its `size` indices. Each epoch shuffles all `count` afresh."""
 
     @functools.lru_cache(2)
     def shuffled(epoch: int) -> np.ndarray:
@@ -48,7 +48,7 @@ def denoising(
     flip_rate: float,
     aligned: bool,
 ) -> Sampler:
-    """A clean prefix and one block with flipped bits (paper, section III-B2).
+    """A denoiser's batches: a clean prefix and one block with flipped bits (paper, III-B2).
 
     `aligned` is the paper's draw: each sentence once an epoch, and any of its blocks but the
     first. Otherwise a block starts at any byte of the corpus, which gives 8 times the examples.
@@ -77,18 +77,18 @@ def denoising(
 
 
 def _with_gaps(sentences: Sequence[bytes], rng: np.random.Generator) -> list[bytes]:
+    """Each sentence followed by 1 to 7 spaces, as the padding of its last block would be."""
     gaps = np.maximum(rng.integers(-2, BLOCK_BYTES, len(sentences)), 1)
     return [s + b" " * gap for s, gap in zip(sentences, gaps, strict=True)]
 
 
 def running_text(sentences: Sequence[bytes], rng: np.random.Generator) -> UInt8[np.ndarray, " n"]:
-    """Sentences in a row, a single space or a block's padding after each."""
+    """The sentences joined into one text, with a space or a block's padding after each."""
     return np.frombuffer(b"".join(_with_gaps(sentences, rng)), np.uint8)
 
 
 def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
-    """Rows of running text. Most start with a sentence; a few start inside one, as a cut
-    context does."""
+    """Batches of running text. 15% of rows start inside a sentence, as a cut context does."""
     order = _epoch_order(len(sentences), size, seed)
 
     def sample(step: int) -> Batch:
@@ -107,7 +107,7 @@ def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
 
 
 def every_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
-    """Rows that go through all the text once an epoch, however long its sentences are.
+    """Batches of running text that cover every byte once an epoch, however long a sentence is.
 
     A row starts with a sentence if one is near. Otherwise its first bytes are only context, so
     that the model's empty state always means the start of a message.
@@ -115,15 +115,16 @@ def every_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
 
     @functools.lru_cache(2)
     def rows(epoch: int) -> Int[np.ndarray, "rows 2 length"]:
+        """An epoch's rows, each as the model's input and its target."""
         rng = np.random.default_rng([seed, 2, epoch])
         shuffled = [sentences[index] for index in rng.permutation(len(sentences))]
         parts = _with_gaps(shuffled, rng)
         starts = np.cumsum([0, *map(len, parts)]).tolist()
         text = np.frombuffer(b"".join(parts) + b" " * _LONG_ROW_BYTES, np.uint8)
-        begins, fresh, at, is_start = [], [], 0, True
+        begins, at_start, at, is_start = [], [], 0, True
         while at < starts[-1]:
             begins.append(at)
-            fresh.append(is_start)
+            at_start.append(is_start)
             end = at + _LONG_ROW_BYTES
             last = starts[bisect.bisect_right(starts, end) - 1]
             is_start = end - last <= 2 * BLOCK_BYTES
@@ -131,7 +132,7 @@ def every_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
         order = rng.permutation(len(begins))
         windows = np.lib.stride_tricks.sliding_window_view(text, _LONG_ROW_BYTES)
         both = np.repeat(windows[np.array(begins)[order], None].astype(np.int16), 2, 1)
-        both[~np.array(fresh)[order], 1, :BLOCK_BYTES] = -1
+        both[~np.array(at_start)[order], 1, :BLOCK_BYTES] = -1
         return both
 
     # An epoch's rows differ a little in number, so all epochs take as many as the first.
@@ -146,7 +147,7 @@ def every_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
 
 
 def whole_sentences(sentences: Sequence[bytes], *, size: int) -> Sampler:
-    """Each sentence alone from its start, for validation."""
+    """A causal model's validation batches: each row has the start of one sentence alone."""
     packed = Sentences.pack(sentences)
 
     def sample(step: int) -> Batch:

@@ -1,8 +1,7 @@
-"""From the settings of a training run to its model, text and recipe."""
+"""From the options of a training run to its starting model, corpora, recipe and batches."""
 
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +17,11 @@ from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
 from semosd_jax.text.corpus import Corpus, load_corpus
 from semosd_jax.training import batches
+from semosd_jax.training.run_folder import ENCODER_MARK
 from semosd_jax.training.step import Recipe, make_optimizer
 
-VALIDATION_EXAMPLES = 4096
-HELD_OUT_FILE = "held_out_sentences.jsonl"  # Not lines, since a sentence may hold line breaks.
-ENCODER_MARK = "encoder-"  # Before a digest of a T5 checkpoint alone.
-FINE_TUNING = Recipe(0, 32, 1e-4, "adamw", 0.01, freeze=4)  # The paper's.
+_VALIDATION_EXAMPLES = 4096
+FINE_TUNING = Recipe(0, 32, 1e-4, "adamw", 0.01, freeze=4)  # The paper's recipe, but for its steps.
 
 # Each kind of model from scratch: its shape and its recipe, whose steps are still to be set.
 _SCRATCH: dict[str, tuple[Any, Recipe]] = {
@@ -33,128 +31,146 @@ _SCRATCH: dict[str, tuple[Any, Recipe]] = {
 }
 
 
-class Plan(NamedTuple):
-    """A training run, checked and ready. `settings` are what a resumed run must repeat."""
+class TrainingOptions(NamedTuple):
+    """The flags of `training.finetune`, whose `--help` explains each."""
 
-    model: Denoiser | CausalModel
-    recipe: Recipe
-    corpus: Corpus
-    validation: Corpus
-    settings: dict[str, Any]
-    out: Path
-    half: bool
-    checkpoint_every: int | None
-    checkpoint_minutes: float
+    model: str = "denoiser"
+    init: files.PathLike = "scratch"
+    corpus: files.PathLike = "demo"
+    validation: files.PathLike | None = None
+    sentence_bytes: tuple[int, int] | None = None
+    encoding: str | None = None
+    column: str | int | None = None
+    epochs: float = 5.0
+    steps: int | None = None
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    optimizer: str | None = None
+    width: int | None = None
+    context_bytes: int | None = None
+    flip_rate: float = 0.1
+    freeze: int | None = None
+    dtype: str = "float32"
+    half: bool = False
+    checkpoint_every: int | None = None
+    checkpoint_minutes: float = 10.0
+    seed: int = 0
+
+
+class TrainingPlan:
+    """A run, checked and ready, that has written nothing. A resumed one must repeat `settings`."""
+
+    def __init__(self, out: files.PathLike, options: TrainingOptions) -> None:
+        _check(options)
+        self.options, self.out = options, paths.local(out)
+        self.corpus, self.validation = _corpora(options)
+        self.model, from_t5 = _initial_model(options)
+        if options.context_bytes is not None:
+            config = dataclasses.replace(self.model.config, context_bytes=options.context_bytes)
+            self.model.config = config
+        self.recipe = _recipe(options, self.model, from_t5, len(self.corpus.sentences))
+        # A new head is left out: it is drawn at random, and other hardware rounds it differently.
+        start = weights.digest(self.model.encoder if from_t5 else self.model)
+        self.settings = {
+            "model": options.model,
+            **dataclasses.asdict(self.recipe),
+            "corpus": self.corpus.digest,
+            "validation": self.validation.digest,
+            "init": "scratch" if options.init == "scratch" else ENCODER_MARK * from_t5 + start,
+            "width": options.width,
+            "context_bytes": options.context_bytes,
+        }
 
     @property
     def parameters(self) -> int:
-        """How many the model has."""
+        """The number of the model's parameters, frozen ones included."""
         return sum(leaf.size for leaf in jax.tree.leaves(nnx.state(self.model, nnx.Param)))
 
     @property
     def disk_bytes(self) -> tuple[int, int]:
-        """Of a checkpoint, which leaves out frozen weights, and of the finished model."""
-        trained = jax.eval_shape(lambda x: x, nnx.state(self.model, self.recipe.trains))
+        """The sizes of a checkpoint, which leaves out frozen weights, and of the finished model."""
+        trained = nnx.state(self.model, self.recipe.trains)
         state = trained, jax.eval_shape(make_optimizer(self.recipe).init, trained)
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-        return size, self.parameters * (2 if self.half else 4)
+        return size, self.parameters * (2 if self.options.half else 4)
+
+    def sampler(self) -> batches.Sampler:
+        """The function that gives each step's training batch."""
+        recipe = self.recipe
+        if self.options.model == "denoiser":
+            return self._denoising(self.corpus, recipe.seed, aligned=recipe.optimizer == "adamw")
+        rows = batches.every_byte if self.options.model == "general" else batches.next_byte
+        return rows(self.corpus.sentences, size=recipe.batch_size, seed=recipe.seed)
+
+    def validation_batches(self) -> list[batches.Batch]:
+        """The batches on which every validation measures the loss."""
+        sentences, size = self.validation.sentences, self.recipe.batch_size
+        if self.options.model == "denoiser":
+            sampler = self._denoising(self.validation, 0, aligned=True)
+        else:
+            sampler = batches.whole_sentences(sentences, size=size)
+        count = math.ceil(min(len(sentences), _VALIDATION_EXAMPLES) / size)
+        return [sampler(index) for index in range(count)]
+
+    def _denoising(self, corpus: Corpus, seed: int, *, aligned: bool) -> batches.Sampler:
+        return batches.denoising(
+            corpus.sentences,
+            size=self.recipe.batch_size,
+            seed=seed,
+            context_bytes=self.model.config.context_bytes,
+            flip_rate=self.recipe.flip_rate,
+            aligned=aligned,
+        )
 
 
-def make_plan(
-    out: files.PathLike,
-    *,
-    model: str = "denoiser",
-    init: files.PathLike = "scratch",
-    corpus: files.PathLike = "demo",
-    validation: files.PathLike | None = None,
-    sentence_bytes: tuple[int, int] | None = None,
-    encoding: str | None = None,
-    column: str | int | None = None,
-    epochs: float = 5.0,
-    steps: int | None = None,
-    batch_size: int | None = None,
-    learning_rate: float | None = None,
-    optimizer: str | None = None,
-    width: int | None = None,
-    context_bytes: int | None = None,
-    flip_rate: float = 0.1,
-    freeze: int | None = None,
-    dtype: str = "float32",
-    half: bool = False,
-    checkpoint_every: int | None = None,
-    checkpoint_minutes: float = 10.0,
-    seed: int = 0,
-) -> Plan:
-    """The keywords are the flags of `training.finetune`. Nothing is written yet."""
-    check_choice("--model", model, tuple(_SCRATCH))
-    check_choice("--dtype", dtype, ("float32", "bfloat16"))
-    check_integer("--seed", seed, 0, 2**31 - 1)
-    check_integer("--steps", 1 if steps is None else steps, 1)
-    check_integer("--checkpoint_every", 1 if checkpoint_every is None else checkpoint_every, 1)
-    check_range("--checkpoint_minutes", checkpoint_minutes, 0, 1e7)
-    check_range("--epochs", epochs, 1e-6, 1e6)
-    check_range("--flip_rate", flip_rate, 0, 0.5)
-    folder = paths.local(out)
-    reading = {"sentence_bytes": sentence_bytes, "encoding": encoding, "column": column}
-    text, held_out = _corpora(corpus, validation, reading)
-    start, from_t5 = _initial_model(model, init, width, dtype, seed)
-    if context_bytes is not None:
-        if not isinstance(start, Denoiser):
-            raise InputError("--context_bytes applies only to a denoiser")
-        start.config = dataclasses.replace(start.config, context_bytes=context_bytes)
-    recipe = FINE_TUNING if from_t5 else dataclasses.replace(FINE_TUNING, freeze=0)
-    given: dict[str, Any] = {
-        "batch_size": batch_size,
-        "learning_rate": learning_rate,
-        "optimizer": optimizer,
-        "freeze": freeze,
-    }
-    recipe = dataclasses.replace(
-        _SCRATCH[model][1] if init == "scratch" else recipe,
-        flip_rate=flip_rate,
-        seed=seed,
-        **{name: value for name, value in given.items() if value is not None},
-    )
-    _check_recipe(recipe, start)
-    steps = steps or math.ceil(epochs * len(text.sentences) / recipe.batch_size)
-    recipe = dataclasses.replace(recipe, steps=steps)
-    settings = {
-        "model": model,
-        **dataclasses.asdict(recipe),
-        "corpus": text.digest,
-        "validation": held_out.digest,
-        "init": "scratch" if init == "scratch" else _digest(start, from_t5),
-        "width": width,
-        "context_bytes": context_bytes,
-    }
-    return Plan(
-        start, recipe, text, held_out, settings, folder, half, checkpoint_every, checkpoint_minutes
-    )
-
-
-def _digest(start: Any, from_t5: bool) -> str:
-    """A new head is left out: it is drawn at random, and other hardware rounds it differently."""
-    return ENCODER_MARK + weights.digest(start.encoder) if from_t5 else weights.digest(start)
-
-
-def _initial_model(
-    kind: str, init: files.PathLike, width: int | None, dtype: str, seed: int
-) -> tuple[Denoiser | CausalModel, bool]:
-    """The model to start from, and whether it came from a T5 checkpoint."""
-    rngs, config = nnx.Rngs(seed), _SCRATCH[kind][0]
-    if width is not None and (kind == "denoiser" or init != "scratch"):
+def _check(options: TrainingOptions) -> None:
+    """Refuses the options that are wrong whatever the corpus and the starting model hold."""
+    check_choice("--model", options.model, tuple(_SCRATCH))
+    check_choice("--dtype", options.dtype, ("float32", "bfloat16"))
+    check_integer("--seed", options.seed, 0, 2**31 - 1)
+    for name in ("steps", "checkpoint_every"):
+        if (value := getattr(options, name)) is not None:
+            check_integer(f"--{name}", value, 1)
+    check_range("--checkpoint_minutes", options.checkpoint_minutes, 0, 1e7)
+    check_range("--epochs", options.epochs, 1e-6, 1e6)
+    check_range("--flip_rate", options.flip_rate, 0, 0.5)
+    if options.width is not None and (options.model == "denoiser" or options.init != "scratch"):
         raise InputError("--width applies only to a causal or general model from scratch")
-    if kind != "denoiser":
-        config = config if width is None else dataclasses.replace(config, width=width)
+    if options.context_bytes is not None and options.model != "denoiser":
+        raise InputError("--context_bytes applies only to a denoiser")
+
+
+def _corpora(options: TrainingOptions) -> tuple[Corpus, Corpus]:
+    """Training and validation sentences, with none in both."""
+    reading = {name: getattr(options, name) for name in ("sentence_bytes", "encoding", "column")}
+    corpus = load_corpus(options.corpus, split="train", **reading)
+    if options.validation or options.corpus == "snli":
+        held_out = load_corpus(options.validation or "snli", split="validation", **reading)
+    else:
+        every = max(10, len(corpus.sentences) // _VALIDATION_EXAMPLES)
+        held_out = Corpus("held out", corpus.sentences[::every], len(corpus.sentences))
+    held = set(held_out.sentences)
+    kept = tuple(sentence for sentence in corpus.sentences if sentence not in held)
+    if not kept:
+        raise InputError(f"no sentence of {corpus.name} is left once validation has its own")
+    return dataclasses.replace(corpus, sentences=kept), held_out
+
+
+def _initial_model(options: TrainingOptions) -> tuple[Any, bool]:
+    """The denoiser or causal model to start from, and whether it came from a T5 checkpoint."""
+    init, rngs, config = options.init, nnx.Rngs(options.seed), _SCRATCH[options.model][0]
+    if options.model != "denoiser":
+        if options.width is not None:
+            config = dataclasses.replace(config, width=options.width)
         causal = CausalModel(config, rngs) if init == "scratch" else weights.load_causal(init)
-        if dtype == "bfloat16":
+        if options.dtype == "bfloat16":
             causal.half_products = True
         return causal, False
     if init in ("scratch", *weights.BUNDLED["denoiser"]) or weights.is_model_folder(init):
-        if dtype != "float32":
+        if options.dtype != "float32":
             raise InputError("--dtype applies to a denoiser only when --init names a T5 checkpoint")
         return Denoiser(config, rngs) if init == "scratch" else weights.load_denoiser(init), False
-    encoder = byt5.load_encoder(init, dtype)
+    encoder = byt5.load_encoder(init, options.dtype)
     denoiser = unfilled_denoiser(encoder.config)
     denoiser.encoder = encoder
     denoiser.head = nnx.Linear(encoder.config.d_model, 256, rngs=rngs)
@@ -167,24 +183,13 @@ def unfilled_denoiser(encoder: T5Config) -> Denoiser:
     return nnx.eval_shape(lambda: Denoiser(config, nnx.Rngs(0)))
 
 
-def _corpora(
-    source: files.PathLike, validation: files.PathLike | None, reading: dict[str, Any]
-) -> tuple[Corpus, Corpus]:
-    """Training and validation sentences, with none in both."""
-    corpus = load_corpus(source, split="train", **reading)
-    if validation or source == "snli":
-        held_out = load_corpus(validation or "snli", split="validation", **reading)
-    else:
-        every = max(10, len(corpus.sentences) // VALIDATION_EXAMPLES)
-        held_out = Corpus("held out", corpus.sentences[::every], len(corpus.sentences))
-    held = set(held_out.sentences)
-    kept = tuple(sentence for sentence in corpus.sentences if sentence not in held)
-    if not kept:
-        raise InputError(f"no sentence of {corpus.name} is left once validation has its own")
-    return dataclasses.replace(corpus, sentences=kept), held_out
-
-
-def _check_recipe(recipe: Recipe, model: Denoiser | CausalModel) -> None:
+def _recipe(options: TrainingOptions, model: Any, from_t5: bool, sentences: int) -> Recipe:
+    """The default recipe for this start, with the options that were given in its place."""
+    recipe = FINE_TUNING if from_t5 else dataclasses.replace(FINE_TUNING, freeze=0)
+    if options.init == "scratch":
+        recipe = _SCRATCH[options.model][1]
+    given = {n: x for n, x in options._asdict().items() if n in vars(recipe) and x is not None}
+    recipe = dataclasses.replace(recipe, **given)
     check_integer("--batch_size", recipe.batch_size, 1, 2**16)
     if recipe.batch_size % (count := len(devices.in_use())):
         raise InputError(f"--batch_size must be a multiple of the {count} devices")
@@ -192,3 +197,5 @@ def _check_recipe(recipe: Recipe, model: Denoiser | CausalModel) -> None:
     check_range("--learning_rate", recipe.learning_rate, 1e-12, 1)
     layers = model.config.encoder.num_layers if isinstance(model, Denoiser) else 0
     check_integer("--freeze", recipe.freeze, 0, layers)
+    steps = options.steps or math.ceil(options.epochs * sentences / recipe.batch_size)
+    return dataclasses.replace(recipe, steps=steps)

@@ -1,8 +1,7 @@
-"""Training in one call."""
+"""The training loop: sharded over all devices, checkpointed, and resumed by running it again."""
 
-import inspect
-import json
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,24 +9,27 @@ import jax
 import numpy as np
 from flax import nnx
 
-from semosd_jax.errors import check_choice
+from semosd_jax.errors import InputError, check_choice
 from semosd_jax.io import files
-from semosd_jax.priors import weights
 from semosd_jax.priors.causal import CausalModel
 from semosd_jax.priors.denoiser import Denoiser
+from semosd_jax.priors.weights import save_model
 from semosd_jax.runtime import devices
-from semosd_jax.text.corpus import Corpus
-from semosd_jax.training import batches, loop
-from semosd_jax.training.plan import HELD_OUT_FILE, VALIDATION_EXAMPLES, Plan, make_plan
+from semosd_jax.training import batches, run_folder
+from semosd_jax.training.plan import TrainingOptions, TrainingPlan
+from semosd_jax.training.run_folder import Metrics
+from semosd_jax.training.step import TrainState, make_optimizer, measure, update_program
 
-Progress = Callable[[int, list[loop.Metrics]], None]
+_VALIDATE_EVERY = 250  # Steps.
+
+Progress = Callable[[int, list[Metrics]], None]
 
 
 class Trained(NamedTuple):
     """The finished model, and the rows of its `metrics.csv`."""
 
     model: Denoiser | CausalModel
-    history: list[loop.Metrics]
+    history: list[Metrics]
 
 
 def train(out: files.PathLike, *, progress: Progress | None = None, **settings: Any) -> Trained:
@@ -40,43 +42,80 @@ def train(out: files.PathLike, *, progress: Progress | None = None, **settings: 
         `steps=2000`. `sentence_bytes` is `(low, high)` or None.
     """
     for name in settings:
-        check_choice("setting", name, tuple(inspect.signature(make_plan).parameters)[1:])
-    return run(make_plan(out, **settings), progress or (lambda *_: None))
+        check_choice("setting", name, TrainingOptions._fields)
+    return run(TrainingPlan(out, TrainingOptions(**settings)), progress or (lambda *_: None))
 
 
-def run(plan: Plan, progress: Progress) -> Trained:
-    """Carries out a plan from its newest checkpoint."""
-    recipe, held_out = plan.recipe, plan.validation
-    sampler = _sampler(plan, plan.corpus, recipe.seed, aligned=recipe.optimizer == "adamw")
-    if isinstance(plan.model, CausalModel):
-        probe = batches.whole_sentences(held_out.sentences, size=recipe.batch_size)
-    else:
-        probe = _sampler(plan, held_out, 0, aligned=True)
-    count = math.ceil(min(len(held_out.sentences), VALIDATION_EXAMPLES) / recipe.batch_size)
-    validation = [probe(index) for index in range(count)]
-    model, history = loop.train(plan, sampler, validation, progress)
+def run(plan: TrainingPlan, progress: Progress) -> Trained:
+    """Carries out a plan from its newest checkpoint, and saves the finished model."""
+    model, history = _optimise(plan, progress)
     model = nnx.clone(jax.device_put(jax.device_get(model)))
     if isinstance(model, CausalModel):
         vars(model).pop("half_products", None)
         model.trigram.fit(batches.running_text(plan.corpus.sentences, np.random.default_rng(0)))
     if devices.is_leader():
-        weights.save_model(model, plan.out, plan.half)
-        texts = (own.decode(errors="replace") for own in held_out.sentences)
-        lines = (json.dumps({"text": text}) + "\n" for text in texts)
-        files.write_bytes(plan.out / HELD_OUT_FILE, "".join(lines).encode())
+        save_model(model, plan.out, plan.options.half)
+        run_folder.write_held_out(plan.out, plan.validation.sentences)
     return Trained(model, history)
 
 
-def _sampler(plan: Plan, corpus: Corpus, seed: int, *, aligned: bool) -> batches.Sampler:
-    size = plan.recipe.batch_size
-    if isinstance(plan.model, CausalModel):
-        rows = batches.every_byte if plan.settings["model"] == "general" else batches.next_byte
-        return rows(corpus.sentences, size=size, seed=seed)
-    return batches.denoising(
-        corpus.sentences,
-        size=size,
-        seed=seed,
-        context_bytes=plan.model.config.context_bytes,
-        flip_rate=plan.recipe.flip_rate,
-        aligned=aligned,
-    )
+def _optimise(plan: TrainingPlan, progress: Progress) -> Trained:
+    """Takes the steps that are left. If `progress` interrupts or exits, saves a checkpoint."""
+    recipe, out, every = plan.recipe, plan.out, plan.options.checkpoint_every
+    sampler, validation = plan.sampler(), plan.validation_batches()
+    is_same_start = devices.from_leader(lambda: run_folder.claim(out, plan.settings))
+    parts: Any = nnx.split(plan.model, recipe.trains, ...)
+    graph, weights, frozen = parts
+    weights, frozen = devices.place((weights, frozen), devices.EVERYWHERE)
+    replicated = jax.jit(out_shardings=jax.NamedSharding(devices.mesh(), devices.EVERYWHERE))
+    state = TrainState(weights, replicated(make_optimizer(recipe).init)(weights))
+    update, evaluate = update_program(graph, recipe), replicated(measure)
+
+    def validate() -> tuple[float, float]:
+        model = nnx.merge(graph, state.weights, frozen)
+        sums = [np.asarray(evaluate(model, devices.place(b, devices.BATCH))) for b in validation]
+        nats, right, count = np.sum(sums, 0, dtype=float)
+        return float(nats / count), float(right / count)
+
+    with run_folder.open_checkpoints(out) as manager:
+        if manager.latest_step() is None:
+            history = [Metrics(0, math.nan, *validate(), 0.0)]
+        else:
+            state, history = run_folder.restore(manager, state)
+            # The checkpoint lacks the frozen weights, and with others it would do far worse.
+            before = history[-1].validation_loss
+            if not (is_same_start or math.isclose(validate()[0], before, rel_tol=0.01)):
+                raise InputError(
+                    f"{out} was started from another --init: repeat it, or choose another --out"
+                )
+        saved = time.monotonic()
+        started, losses = saved - history[-1].seconds, list[float]()
+
+        def record(done: int, save: bool) -> None:
+            nonlocal saved
+            if history[-1].step < done:
+                seconds = time.monotonic() - started
+                history.append(Metrics(done, float(np.mean(losses)), *validate(), seconds))
+                losses.clear()
+            if save and manager.latest_step() != done:
+                run_folder.save(manager, state, history)
+                saved = time.monotonic()
+            run_folder.write_metrics(out, history)
+
+        for step in range(history[-1].step, recipe.steps):
+            state, loss = update(state, frozen, devices.place(sampler(step), devices.BATCH), step)
+            losses.append(float(loss))
+            if not math.isfinite(losses[-1]):
+                raise InputError(f"the loss is {loss} at step {step}: lower --learning_rate")
+            done, minutes = step + 1, (time.monotonic() - saved) / 60
+            is_late = devices.largest(minutes >= plan.options.checkpoint_minutes)
+            save = bool(is_late or done == recipe.steps or (every and not done % every))
+            if save or not done % (every or _VALIDATE_EVERY):
+                record(done, save)
+            try:
+                progress(done, history)
+            except (KeyboardInterrupt, SystemExit):
+                record(done, True)
+                raise
+    run_folder.write_metrics(out, history)
+    return Trained(nnx.merge(graph, state.weights, frozen), history)

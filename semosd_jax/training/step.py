@@ -9,6 +9,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from semosd_jax.runtime import devices
 from semosd_jax.training.batches import Batch
 
 Path = tuple[Any, ...]
@@ -16,18 +17,18 @@ Path = tuple[Any, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """How to train.
+    """The hyperparameters of a training run.
 
     Attributes:
       steps: Optimiser steps.
       batch_size: Examples a step, over all devices.
       learning_rate: The peak rate.
       optimizer: `adamw` at a constant rate, or `muon` with warm-up and linear decay.
-      weight_decay: Decoupled, on matrices and tables.
+      weight_decay: The decoupled decay of matrices and embedding tables.
       freeze: How many of the encoder's bottom blocks stay as loaded. The embedding and the
         position bias, which feed them, stay too.
-      flip_rate: Of the bits of a noisy block.
-      seed: For initial weights, batches and dropout.
+      flip_rate: The probability that a bit of a denoiser's noisy block is flipped.
+      seed: The seed of the initial weights, batches and dropout.
     """
 
     steps: int
@@ -50,7 +51,7 @@ class Recipe:
 
 
 class TrainState(NamedTuple):
-    """What a checkpoint holds. Frozen weights come from the initial model again."""
+    """The trained weights and the optimiser's state. Frozen weights are kept apart."""
 
     weights: Any
     optimizer: optax.OptState
@@ -96,20 +97,20 @@ def measure(model: Any, batch: Batch, key: PRNGKeyArray | None = None) -> Float[
     return jnp.stack([-jnp.where(counted, chosen, 0).sum(), right.sum(), counted.sum()])
 
 
-def train_step(
-    graph: nnx.GraphDef,
-    optimizer: optax.GradientTransformation,
-    state: TrainState,
-    frozen: Any,
-    batch: Batch,
-    key: PRNGKeyArray,
-) -> tuple[TrainState, Float[Array, ""]]:
-    """One update, and the loss per byte before it."""
+def update_program(graph: nnx.GraphDef, recipe: Recipe) -> Any:
+    """One jitted step on all devices. It returns the new state, and the loss a byte before it."""
+    optimizer = make_optimizer(recipe)
 
-    def loss(weights: Any) -> Array:
-        nats, _, count = measure(nnx.merge(graph, weights, frozen), batch, key)
-        return nats / count
+    def update(state: TrainState, frozen: Any, batch: Batch, step: int) -> tuple[TrainState, Array]:
+        key = jax.random.fold_in(jax.random.key(recipe.seed), step)
 
-    value, gradient = jax.value_and_grad(loss)(state.weights)
-    updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
-    return TrainState(optax.apply_updates(state.weights, updates), optimizer_state), value
+        def loss(weights: Any) -> Array:
+            nats, _, count = measure(nnx.merge(graph, weights, frozen), batch, key)
+            return nats / count
+
+        value, gradient = jax.value_and_grad(loss)(state.weights)
+        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
+        return TrainState(optax.apply_updates(state.weights, updates), optimizer_state), value
+
+    everywhere = jax.NamedSharding(devices.mesh(), devices.EVERYWHERE)
+    return jax.jit(update, donate_argnums=0, out_shardings=everywhere)

@@ -11,7 +11,7 @@ from support import counts
 from semosd_jax.cli import setup
 from semosd_jax.io import hub
 from semosd_jax.priors import weights
-from semosd_jax.training import loop
+from semosd_jax.training import run, run_folder
 from sims import bler
 from training import finetune
 
@@ -32,9 +32,9 @@ def suggested(tmp_path, monkeypatch, capsys):
 
     def train(plan, *_):
         plans.append(plan)
-        return plan.model, [loop.Metrics(0, 1.0, 1.0, 0.5, 0.0)]
+        return plan.model, [run_folder.Metrics(0, 1.0, 1.0, 0.5, 0.0)]
 
-    monkeypatch.setattr(loop, "train", train)
+    monkeypatch.setattr(run, "_optimise", train)
 
     def suggested(*flags):
         finetune.main(flags)

@@ -95,19 +95,20 @@ def test_a_t5_run_resumes_where_its_head_is_drawn_differently(tmp_path, byt5_tin
 
     with pytest.raises(RuntimeError, match="cut off"):
         so.train(tmp_path, progress=stop_at_2, **settings)
-    made = plan.make_plan(tmp_path, **settings)
+    make_plan = functools.partial(plan.TrainingPlan, tmp_path, plan.TrainingOptions(**settings))
+    made = make_plan()
     # The arrays, not the files: orbax's index varies in size, and can outweigh so small a model.
     with ocp.StandardCheckpointer() as reader:
         stored = reader.restore(tmp_path / "checkpoints/2/state")
     assert made.disk_bytes[0] == sum(array.nbytes for array in stored.values())
     rngs = nnx.Rngs
     monkeypatch.setattr(nnx, "Rngs", lambda seed: rngs(seed + 1))
-    assert plan.make_plan(tmp_path, **settings).settings == made.settings
-    assert weights.digest(plan.make_plan(tmp_path, **settings).model) != weights.digest(made.model)
+    assert make_plan().settings == made.settings
+    assert weights.digest(make_plan().model) != weights.digest(made.model)
 
     # Release 0.1.0 stored the digest of the whole model. Other frozen weights are still noticed.
     record.write_text(record.read_text().replace(made.settings["init"], weights.digest(made.model)))
-    other = plan.make_plan(tmp_path, **settings)
+    other = make_plan()
     other.model.encoder.embedding[...] = -other.model.encoder.embedding[...]
     with pytest.raises(so.InputError, match="another --init"):
         training.run(other, stop_at_2)
@@ -208,9 +209,7 @@ def test_a_step_lowers_for_accelerators(optimizer):
         (step.TrainState(trained, transform.init(trained)), frozen)
     )
     batch = batches.Batch((np.ones((4, 12), int), np.ones((4, 8), int)), np.ones((4, 8), int))
-    update = functools.partial(
-        step.train_step, graph, transform, batch=batch, key=jax.random.key(0)
-    )
+    update = functools.partial(step.update_program(graph, recipe), batch=batch, step=0)
     flat = jax.jit(lambda leaves: jax.tree.leaves(update(*jax.tree.unflatten(structure, leaves))))
     exported = jax.export.export(flat, platforms=("tpu", "cuda"))(leaves)
     assert exported.platforms == ("tpu", "cuda") and "dot_general" in exported.mlir_module()
