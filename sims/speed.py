@@ -36,7 +36,7 @@ _FORMATS = "|||g|,|,|,.1f|,.1f|,.0f|,.0f|.1%|.1f|.0f|.0f"
 
 
 def _cases(args: SimpleNamespace, trials: Trials) -> dict[timing.Label, Decoder]:
-    """Every decoder at every order and search that bears on it."""
+    """The decoders to time: each of `--decoders` at every order and search that bears on it."""
     try:
         orders = [int(order) for order in args.orders.split(",")] if args.orders else [args.order]
     except ValueError:
@@ -52,14 +52,8 @@ def _cases(args: SimpleNamespace, trials: Trials) -> dict[timing.Label, Decoder]
     return dict(sorted(cases.items(), key=lambda case: list(made).index(case[0][0])))
 
 
-def _measure(
-    args: SimpleNamespace, cases: dict[timing.Label, Decoder], trials: Trials, plan: timing.Plan
-) -> tuple[list[timing.Row], dict[str, Any]]:
-    """Takes the timings, and prints them."""
-    terminal.say(setup.introduce(trials.code))
-    terminal.say(f"Channel: {args.channel}; corpus: {trials.corpus or 'random bits'}")
-    with terminal.progress(iterable=cases.items(), unit="decoder") as bar:
-        rows, about = timing.measure(bar, trials, plan)
+def _show(rows: list[timing.Timing], about: dict[str, Any]) -> None:
+    """Prints the machine and a table of the timings."""
     kind, gflops = about["devices"]["kind"], about["matmul_gflops"]
     terminal.say(f"One {kind} device, {about['devices']['cores']} core(s): {gflops:.0f} GFLOP/s\n")
     cells = [
@@ -67,7 +61,6 @@ def _measure(
         for row in rows
     ]
     terminal.say(terminal.table([*_HEADER.split(), "compile/s", "buffers/MB", "peak/MB"], cells))
-    return rows, about
 
 
 @process.command
@@ -81,13 +74,17 @@ def main(argv: Sequence[str]) -> None:
     jax.config.update("jax_enable_compilation_cache", False)  # Compile times are from cold.
     trials = setup.make_trials(args, setup.make_code(args, setup.sends_text(args)))
     points = options.points(args, trials.code.rate, "0,2")
-    plan = timing.Plan(points, args.blocks, args.latency_blocks, args.peer_seconds)
+    load = timing.Workload(points, args.blocks, args.latency_blocks, args.peer_seconds)
     cases, out = _cases(args, trials), args.out and paths.local(args.out)
     with contextlib.ExitStack() as held:
         if out:
             is_rerun = timing.is_rerun(out, vars(args))
             held.enter_context(out_folder.claimed(out, ("speed.csv", "speed.json"), is_rerun))
-        rows, about = _measure(args, cases, trials, plan)
+        terminal.say(setup.introduce(trials.code))
+        terminal.say(f"Channel: {args.channel}; corpus: {trials.corpus or 'random bits'}")
+        with terminal.progress(iterable=cases.items(), unit="decoder") as bar:
+            rows, about = timing.measure(bar, trials, load)
+        _show(rows, about)
         if out:
             timing.save(out, rows, {"flags": vars(args), **about})
 

@@ -13,16 +13,16 @@ _WANTED_BLER = 1e-4  # Points above this get their errors before the others get 
 
 
 def _urgency(sweep: Sweep, point: Point) -> tuple[int, float]:
-    """Lower goes first: untouched points, then those not shown to be rare, then the rest."""
+    """A point's rank and seconds spent. Rank 0 is untouched, and 2 is shown to have rare errors."""
     tally = sweep.results.get(point, Tally())
     rare = tally.block_errors + 1 + math.sqrt(tally.block_errors) < _WANTED_BLER * tally.blocks
-    if sweep.limits.precision is not None:  # Its pilot is too long to give to every point.
+    if sweep.limits.precision is not None:  # Importance sampling is too slow to start everywhere.
         return 1, tally.spent
     return (0 if not tally.blocks else 1 + rare), tally.spent
 
 
 def spend(sweeps: Sequence[Sweep], minutes: float, progress: Progress) -> None:
-    """Gives each plain point a batch, then turns by urgency."""
+    """Runs the points in turns until time is up. Each plainly counted one gets at least a batch."""
     deadline = time.monotonic() + 60 * minutes
     jobs = [(s, (name, db)) for s in sweeps for name in s.decoders for db in s.points]
     while todo := [(sweep, point) for sweep, point in jobs if not sweep.is_done(point)]:

@@ -46,7 +46,8 @@ _FIGURES: paper.Figures = {
         },
     ),
 }
-curve = functools.partial(paper.curve, _FIGURES)  # Of `bler`, `ms_per_block` or `sbert`.
+# The paper's `bler`, `ms_per_block` or `sbert` by dB, for a code, a channel and a decoder.
+curve = functools.partial(paper.curve, _FIGURES)
 
 # The share of blocks said to reach the model behind BM, by channel and dB.
 MODEL_SHARE = {("awgn", 3.0): 0.30, ("ge", 14.0): 0.01}

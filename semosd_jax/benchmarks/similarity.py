@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from semosd_jax.errors import InputError, summary
-from semosd_jax.io import hub
+from semosd_jax.errors import InputError
+from semosd_jax.io import files, hub
 from semosd_jax.runtime import torch_models
 
 
@@ -29,7 +29,7 @@ def _on_the_hub(name: str) -> str:
 
 
 class Sbert:
-    """Compares each block alone, read as UTF-8 with U+FFFD for bytes that are not."""
+    """An SBERT model that compares blocks one by one, with U+FFFD for bytes that are not UTF-8."""
 
     def __init__(self, model: str) -> None:
         if importlib.util.find_spec("sentence_transformers") is None:
@@ -40,18 +40,17 @@ class Sbert:
         import transformers
 
         transformers.logging.disable_progress_bar()
-        try:
+        # It raises many kinds for a folder that is no model.
+        with files.refusing(f"cannot load the SBERT model {model}", Exception):
             self._model = sentence_transformers.SentenceTransformer(
                 model, device="cpu", model_kwargs={"use_safetensors": True}
             )
-        except Exception as error:  # It raises many kinds for a folder that is no model.
-            raise InputError(f"cannot load the SBERT model {model}: {summary(error)}") from None
         torch_models.place(self._model)
 
     def __call__(
         self, sent: UInt8[np.ndarray, "count bytes"], decoded: UInt8[np.ndarray, "count bytes"]
     ) -> Float[np.ndarray, " count"]:
-        """1 for blocks that are the same, which are not embedded."""
+        """The cosine similarity of each pair of blocks. Equal ones get 1 without being embedded."""
         similarity, differ = np.ones(len(sent)), (sent != decoded).any(1)
         if differ.any():
             rows = np.concatenate([sent[differ], decoded[differ]])

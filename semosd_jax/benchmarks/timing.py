@@ -20,12 +20,11 @@ from semosd_jax.runtime import compiler, cores, devices
 
 SPEED_VERSION = 1
 
-
 Label = tuple[str, int | None, str | None]  # A decoder's name, order and search.
 
 
-class Plan(NamedTuple):
-    """What to time: the flags of `sims.speed` of these names, and its points."""
+class Workload(NamedTuple):
+    """What to time: the Eb/N0 in dB, and the flags of `sims.speed` that have the other names."""
 
     points: list[float]
     blocks: int
@@ -33,8 +32,8 @@ class Plan(NamedTuple):
     peer_seconds: float
 
 
-class Row(NamedTuple):
-    """A line of `speed.csv`. None was not measured."""
+class Timing(NamedTuple):
+    """One decoder at one point: a row of `speed.csv`. A field that was not measured is None."""
 
     decoder: str
     order: int | None
@@ -67,14 +66,11 @@ def _process_peak_mb() -> float | None:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def _time_ours(label: Label, decoder: Decoder, trials: Trials, plan: Plan) -> Iterator[Row]:
-    points, size = plan.points, min(decoder.batch_size, plan.blocks)
+def _time_ours(label: Label, decoder: Decoder, trials: Trials, load: Workload) -> Iterator[Timing]:
+    points, size = load.points, min(decoder.batch_size, load.blocks)
     _, *like = trials.blocks(points[0], 0, size)
-    compiled, compile_seconds = _timed(
-        lambda: decode_flat.lower(decoder, *like).compile(
-            compiler.options(has_long_program(decoder))
-        )
-    )
+    options = compiler.options(has_long_program(decoder))
+    compiled, compile_seconds = _timed(lambda: decode_flat.lower(decoder, *like).compile(options))
     buffers = cores.buffer_bytes(compiled) + compiled.memory_analysis().argument_size_in_bytes
     jax.block_until_ready(compiled(decoder, *like))
     clock, workers = cores.SharedClock(), cores.workers(compiled)
@@ -84,44 +80,43 @@ def _time_ours(label: Label, decoder: Decoder, trials: Trials, plan: Plan) -> It
         with clock.timing(spent):
             result = jax.block_until_ready(compiled(decoder, *batch[1:]))
         found, wrong = result.diagnostics, (np.asarray(result.codeword) != batch[0]).any(1)
-        return [
-            np.asarray(x).sum(dtype=float) for x in (wrong, found.patterns, found.used_model, spent)
-        ]
+        counts = wrong, found.patterns, found.used_model, spent
+        return [np.asarray(x).sum(dtype=float) for x in counts]
 
     for ebn0_db in points:
-        count = -(-plan.blocks // size)
+        count = -(-load.blocks // size)
         batches = (trials.blocks(ebn0_db, index * size, size) for index in range(count))
-        *sums, seconds = np.sum(list(cores.in_order(decode, batches, workers)), 0).tolist()
+        sums = np.sum(list(cores.in_order(decode, batches, workers)), 0)
+        errors, patterns, model_blocks, seconds = sums.tolist()
         latency = None
-        if plan.latency_blocks:
-            _, llr, context = trials.blocks(ebn0_db, 0, plan.latency_blocks)
+        if load.latency_blocks:
+            _, llr, context = trials.blocks(ebn0_db, 0, load.latency_blocks)
             decoder(llr[0], context[0])
             pairs = zip(llr, context, strict=True)
             latency = 1e6 * statistics.median(_timed(decoder, *pair)[1] for pair in pairs)
         blocks = count * size
         speed = 1e6 * seconds / blocks, blocks / seconds, latency
         costs = compile_seconds, buffers / 1e6, _process_peak_mb()
-        work = sums[1] / blocks, sums[2] / blocks
-        yield Row(*label, ebn0_db, blocks, int(sums[0]), *speed, *work, *costs)
+        work = patterns / blocks, model_blocks / blocks
+        yield Timing(*label, ebn0_db, blocks, int(errors), *speed, *work, *costs)
 
 
 def _time_peer(
-    name: str, order: int | None, peer: peers.Peer, trials: Trials, plan: Plan
-) -> Iterator[Row]:
+    name: str, order: int | None, peer: peers.Peer, trials: Trials, load: Workload
+) -> Iterator[Timing]:
     # Sionna holds every candidate of a batch at once.
     size = 1024 if order is None else 16 if order < 3 else 1
-    for index, ebn0_db in enumerate(plan.points):
+    for index, ebn0_db in enumerate(load.points):
         seconds, blocks, errors = 0.0, 0, 0
-        while seconds <= plan.peer_seconds and blocks < plan.blocks:
+        while seconds <= load.peer_seconds and blocks < load.blocks:
             word, llr, _ = trials.blocks(ebn0_db, blocks, size)
             if not index and not blocks:
                 peer(llr)  # Leaves its compilation out, as ours is.
             decoded, spent = _timed(peer, llr)
             seconds, blocks = seconds + spent, blocks + size
             errors += int((decoded != word).any(1).sum())
-        yield Row(
-            name, order, None, ebn0_db, blocks, errors, 1e6 * seconds / blocks, blocks / seconds
-        )
+        speed = 1e6 * seconds / blocks, blocks / seconds
+        yield Timing(name, order, None, ebn0_db, blocks, errors, *speed)
 
 
 def _matmul_gflops() -> float:
@@ -132,22 +127,22 @@ def _matmul_gflops() -> float:
 
 
 def measure(
-    cases: Iterable[tuple[Label, Decoder]], trials: Trials, plan: Plan
-) -> tuple[list[Row], dict[str, Any]]:
-    """A row for each case and point, and the machine's description."""
-    rows = [row for label, decoder in cases for row in _time_ours(label, decoder, trials, plan)]
+    cases: Iterable[tuple[Label, Decoder]], trials: Trials, load: Workload
+) -> tuple[list[Timing], dict[str, Any]]:
+    """The timing of each decoder and its peers at each point, and a description of the machine."""
+    rows = [row for label, decoder in cases for row in _time_ours(label, decoder, trials, load)]
     # Peers go last, so that their memory is not counted as ours.
-    for name, order in dict.fromkeys((r.decoder, r.order or 0) for r in rows if plan.peer_seconds):
+    for name, order in dict.fromkeys((r.decoder, r.order or 0) for r in rows if load.peer_seconds):
         if name == "bm" and (peer := peers.galois_bm(trials.code)):
-            rows += _time_peer("galois", None, peer, trials, plan)
+            rows += _time_peer("galois", None, peer, trials, load)
         if name == "osd" and order <= 4 and (peer := peers.sionna_osd(trials.code, order)):
-            rows += _time_peer("sionna", order, peer, trials, plan)
+            rows += _time_peer("sionna", order, peer, trials, load)
     return rows, {**environment(), "matmul_gflops": _matmul_gflops()}
 
 
-def save(out: Path, rows: list[Row], about: dict[str, Any]) -> None:
+def save(out: Path, rows: list[Timing], about: dict[str, Any]) -> None:
     """Writes `speed.csv` and `speed.json`."""
-    files.write_csv(out / "speed.csv", Row._fields, rows)
+    files.write_csv(out / "speed.csv", Timing._fields, rows)
     files.write_versioned(out / "speed.json", "speed", SPEED_VERSION, about)
 
 

@@ -19,9 +19,8 @@ FLAGS = {
     "figures": Flag(str, ",".join(figures.FIGURES), "Comma list of the figures to make."),
     "minutes": Flag(float, 60.0, "The time budget. Every counted point gets at least a batch."),
     "quick": Flag(bool, False, "A first look: 1,024 blocks a point, and no importance sampling."),
-    **options.shared("corpus", "encoding", "column", "prior", "lm", "sbert", "sbert_model", "seed"),
-    **options.shared("precision"),
-    **options.shared(*options.HARDWARE, min_errors=100, max_blocks=1_000_000_000, out="runs/paper"),
+    **figures.PASSED_ON,
+    **options.shared("sbert", *options.HARDWARE, min_errors=100, out="runs/paper"),
 }
 
 

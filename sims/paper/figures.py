@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
 
 from semosd_jax.benchmarks.similarity import Sbert
-from semosd_jax.cli import sweeps
+from semosd_jax.cli import options, sweeps
 from semosd_jax.io import paths
 from semosd_jax.montecarlo.sweep import Sweep
 from sims import bler
@@ -12,7 +12,7 @@ from sims import bler
 Sweeps = Mapping[tuple[str, str], Sweep]  # By figure and part.
 
 _PAPER = "--bm_first --decoders=bm,osd,semosd_bytes,semosd_bits,semosd"
-# `map` runs ungated: BM's miscorrections would outnumber its own errors.
+# `map` runs without BM first: BM's miscorrections would outnumber its own errors.
 _MAP = "--decoders=map"
 # Beside the paper's recipe, the prior that every other command takes by default.
 _QUICK = "--bm_first --decoders=semosd --prior=quick"
@@ -25,7 +25,7 @@ ABLATIONS = {
     "semosd_jax.decoders.ablations:CausalModel": "The same, with `map`'s model",
 }
 
-# Each figure's sweeps.
+# Each figure's sweeps by part. A part named `rare...` is importance-sampled.
 FIGURES = {
     "rs_awgn": {
         "paper": f"--code=rs16_8 --ebn0=0:3:0.5 {_PAPER}",
@@ -58,25 +58,19 @@ FIGURES = {
 }
 _SBERT_POINTS = {"rs_awgn": "1,2,3", "bch_awgn": "1,2,3", "rs_ge": "4,8,12"}
 
-_PASSED_ON = (
-    "corpus",
-    "encoding",
-    "column",
-    "prior",
-    "lm",
-    "seed",
-    "sbert_model",
-    "precision",
-    "max_blocks",
-)
+# The flags of `sims.paper` that every sweep gets as they are.
+PASSED_ON = {
+    **options.shared("corpus", "encoding", "column", "prior", "lm", "sbert_model", "seed"),
+    **options.shared("precision", max_blocks=1_000_000_000),
+}
 _MEAN_BLOCKS = 4096  # For a mean time or similarity, which must not stop on errors.
 
 
 def make_sweeps(
     args: SimpleNamespace, figures: list[str]
 ) -> Iterator[tuple[tuple[str, str], Sweep]]:
-    """Each sweep, by figure and part."""
-    passed = [f"--{n}={getattr(args, n)}" for n in _PASSED_ON if getattr(args, n) is not None]
+    """Yields the sweeps of the chosen figures, each after its key of (figure, part)."""
+    passed = [f"--{n}={getattr(args, n)}" for n in PASSED_ON if getattr(args, n) is not None]
     passed += ["--prior=paper"] * (args.prior is None)
     blocks = min(args.max_blocks, _MEAN_BLOCKS)
     fixed = [f"--max_blocks={blocks}", f"--min_errors={blocks}"]
@@ -88,15 +82,12 @@ def make_sweeps(
 
     for figure in figures:
         for part, flags in FIGURES[figure].items():
-            own = [
-                *flags.split(),
-                f"--min_errors={args.min_errors}",
-                *fixed * (figure == "latency"),
-            ]
             if part.startswith("rare"):
                 if not args.quick:
                     yield (figure, part), sweep(f"{figure}_{part}", flags.split())
                 continue
+            own = [*flags.split(), f"--min_errors={args.min_errors}"]
+            own += fixed * (figure == "latency")
             yield (figure, part), sweep(f"{figure}_{part}", own)
             if sbert and figure in _SBERT_POINTS and part == "paper":
                 own = [*own, *fixed, f"--ebn0={_SBERT_POINTS[figure]}"]

@@ -1,4 +1,4 @@
-"""The tables and figures of `sims.paper`."""
+"""The report of `sims.paper`. Each section is a generator of Markdown paragraphs."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -34,7 +34,7 @@ _TARGET_BLER = 1e-3
 
 
 def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
-    """A point that two sweeps measured is taken from the one that knows it better."""
+    """A figure's curves. A point that two sweeps measured comes from the more precise one."""
     found: dict[tuple[str, str], Curve] = {}
     for (name, part), sweep in sweeps.items():
         setting = sweep.results.settings["code"], sweep.results.settings["channel"]
@@ -46,12 +46,13 @@ def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
                 curve = curve._replace(paper={}, line=line)
             both = dict(found.setdefault((curve.decoder, note), curve).tallies)
             for db, tally in curve.tallies.items():
-                both[db] = max(both.get(db, tally), tally, key=_worth)
+                both[db] = max(both.get(db, tally), tally, key=_precision)
             found[curve.decoder, note] = curve._replace(tallies=dict(sorted(both.items())))
     return list(found.values())
 
 
-def _worth(tally: Tally) -> float:
+def _precision(tally: Tally) -> float:
+    """A tally's effective errors. An unreliable estimate ranks just below one counted error."""
     return 0.5 if tally.unreliable else tally.effective_errors
 
 
@@ -152,22 +153,17 @@ def _similarity(sweeps: Sweeps) -> Iterator[str]:
 def _example(prior: str | None) -> Iterator[str]:
     noisy = np.frombuffer(reference.EXAMPLE_NOISY, np.uint8)
     context = make_context(reference.EXAMPLE_CONTEXT)
-    probabilities = np.exp(
-        load_denoiser(prior or "paper")(jnp.asarray(context)[None], jnp.asarray(noisy)[None])[0]
-    )
+    denoiser = load_denoiser(prior or "paper")
+    probabilities = np.exp(denoiser(jnp.asarray(context)[None], jnp.asarray(noisy)[None])[0])
 
     def entry(byte: int, probability: float) -> str:
         shown = chr(byte) if 32 < byte < 127 and chr(byte) not in "`|" else f"0x{byte:02X}"
         return f"{'space' if byte == 32 else f'`{shown}`'} {probability:.2f}"
 
-    rows = [
-        [
-            f"0x{byte:02X}",
-            ", ".join(entry(v, row[v]) for v in np.argsort(-row)[:3]),
-            entry(ord(c), p),
-        ]
-        for byte, row, (c, p) in zip(noisy, probabilities, reference.EXAMPLE_TOP, strict=True)
-    ]
+    rows = []
+    for byte, row, (top, p) in zip(noisy, probabilities, reference.EXAMPLE_TOP, strict=True):
+        ours = ", ".join(entry(value, row[value]) for value in np.argsort(-row)[:3])
+        rows.append([f"0x{byte:02X}", ours, entry(ord(top), p)])
     yield f'## The prior after "{reference.EXAMPLE_CONTEXT}"'
     yield terminal.markdown(["received", "our top three", "paper's top"], rows)
 

@@ -3,7 +3,7 @@
 It takes as many blocks of 128 channel uses as the uncompressed text would, at the same energy.
 """
 
-import itertools
+import io
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -18,20 +18,21 @@ from semosd_jax.decoders.osd import OSD
 from semosd_jax.errors import InputError
 from semosd_jax.montecarlo.results.tally import Limits
 
-_ORDERS = {8: 5, 15: 5, 22: 5, 29: 4, 36: 4, 43: 4, 50: 4, 57: 4, 64: 4}  # For each eBCH(128, k).
+# The order of OSD for each k of eBCH(128, k).
+_ORDERS = {8: 5, 15: 5, 22: 5, 29: 4, 36: 4, 43: 4, 50: 4, 57: 4, 64: 4}
 _BLOCKS_A_ROUND = 4096
 
 
-class Counted(NamedTuple):
-    """One design at one point.
+class BaselineErrors(NamedTuple):
+    """The errors of compressing and then coding at one Eb/N0: a row of `baseline.csv`.
 
     Attributes:
       unit: What is compressed, sent and counted as a whole: a `block` or a `message`.
-      ebn0_db: For a bit of the uncompressed text.
+      ebn0_db: Eb/N0 for a bit of the uncompressed text.
       code: The channel code.
-      sent: Units.
-      errors: Those that arrived wrong.
-      overflows: Those errors in which the compressed text did not fit.
+      sent: How many units were sent.
+      errors: How many units arrived wrong.
+      overflows: The errors in which the compressed text did not fit.
     """
 
     unit: str
@@ -49,8 +50,8 @@ def compress_then_code(
     points: Sequence[float],
     limits: Limits,
     seed: int,
-) -> Iterator[Counted]:
-    """With `decoder`'s source, and at each point the code that promises the fewest errors.
+) -> Iterator[BaselineErrors]:
+    """Counts errors under `decoder`'s source, with the code that promises fewest at each point.
 
     A `block` is drawn as in a trial, and its context is known. A `message` has the delay of all
     its blocks, and can spread a rare word over them.
@@ -74,46 +75,27 @@ def compress_then_code(
         k: [own.number(k * count) for own, count in zip(intervals, blocks.tolist(), strict=True)]
         for k in _ORDERS
     }
-    spills = {k: np.array([number is None for number in own]) for k, own in numbers.items()}
-    read: dict[tuple[int, int, int], bool] = {}  # Whether a unit's received bits give its text.
+    overflows = {k: np.array([number is None for number in own]) for k, own in numbers.items()}
     for ebn0_db in points:
         esn0 = decoder.code.rate * 10 ** (ebn0_db / 10)
         by_noise = {
             k: normal_approximation(128, k, 10 * math.log10(esn0 * 128 / k)) for k in _ORDERS
         }
-        k = min(_ORDERS, key=lambda k: share @ (spills[k] + blocks * by_noise[k]))
+        k = min(_ORDERS, key=lambda k: share @ (overflows[k] + blocks * by_noise[k]))
         osd, rng = OSD(get_code(f"ebch128_{k}"), _ORDERS[k]), np.random.default_rng([seed, k])
-        counted = Counted(unit, ebn0_db, osd.code.name, 0, 0, 0)
-        while (
-            counted.errors < limits.min_errors
-            and counted.sent * (share @ blocks) < limits.max_blocks
-        ):
-            drawn = rng.choice(
-                len(units), math.ceil(_BLOCKS_A_ROUND / blocks.max()), p=share
-            ).tolist()
-            digits = "".join(f"{numbers[k][i] or 0:0{k * blocks[i]}b}" for i in drawn)
-            heard, ends = (
-                _through_noise(osd, digits, esn0, rng),
-                np.cumsum(k * blocks[drawn]).tolist(),
-            )
-            got = [
-                (i, int(heard[a:b], 2), b - a)
-                for i, (a, b) in zip(drawn, itertools.pairwise([0, *ends]), strict=True)
-            ]
-            new = sorted(set(got) - read.keys())
-            known = [contexts[i] for i, *_ in new], [len(texts[i]) for i, *_ in new]
-            expanded = arithmetic.expand(decoder, *known, [own[1:] for own in new])
-            read |= {own: text == texts[own[0]] for own, text in zip(new, expanded, strict=True)}
-            counted = counted._replace(
-                sent=counted.sent + len(got),
-                errors=counted.errors + sum(not read[own] for own in got),
-                overflows=counted.overflows + int(spills[k][drawn].sum()),
-            )
-        yield counted
+        sent = errors = overflowed = 0
+        while errors < limits.min_errors and sent * (share @ blocks) < limits.max_blocks:
+            drawn = rng.choice(len(units), math.ceil(_BLOCKS_A_ROUND / blocks.max()), p=share)
+            digits = [f"{numbers[k][i] or 0:0{k * blocks[i]}b}" for i in drawn]
+            received = io.StringIO(_through_noise(osd, "".join(digits), esn0, rng))
+            for i, room in zip(drawn, map(len, digits), strict=True):
+                errors += not intervals[i].holds(int(received.read(room), 2), room)
+            sent, overflowed = sent + len(drawn), overflowed + int(overflows[k][drawn].sum())
+        yield BaselineErrors(unit, ebn0_db, osd.code.name, sent, errors, overflowed)
 
 
 def _through_noise(osd: OSD, digits: str, esn0: float, rng: np.random.Generator) -> str:
-    """Binary digits, encoded, sent and decoded."""
+    """What `osd` decodes when a string of binary digits is encoded and sent over AWGN."""
     bits = (np.frombuffer(digits.encode(), np.uint8) - ord("0")).reshape(-1, osd.code.k)
     signs = 1 - 2 * (bits.astype(np.float32) @ osd.code.generator % 2)
     llr = 4 * esn0 * (signs + rng.standard_normal(signs.shape, np.float32) / math.sqrt(2 * esn0))
