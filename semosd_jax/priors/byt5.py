@@ -39,7 +39,7 @@ _BLOCK_NAMES = {
 
 def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
     """The encoder of a local folder or of a hub repository such as `google/byt5-small`."""
-    config = _read_config(source, dtype)
+    config = _read_config(_find(source, ("config.json",)), source, dtype)
     path = _find(source, _WEIGHT_FILES)
     is_flax = path.suffix == ".msgpack"
     tensors: dict[str, np.ndarray] = {}
@@ -87,10 +87,9 @@ def _shards(source: files.PathLike, index: Path) -> list[Path]:
     return [_find(source, (name,)) for name in names]
 
 
-def _read_config(source: files.PathLike, dtype: str) -> T5Config:
+def _read_config(path: Path, source: files.PathLike, dtype: str) -> T5Config:
     import transformers  # Slow to import, and only a pretrained start needs it.
 
-    path = _find(source, ("config.json",))
     # Its validators raise classes of their own.
     with files.refusing(f"{path} is not a T5 configuration", Exception):
         config: Any = transformers.T5Config.from_json_file(path)

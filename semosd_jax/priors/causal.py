@@ -48,7 +48,7 @@ class RecentText(NamedTuple):
     previous_word: UInt32[Array, "*batch"]
 
     def push(self, byte: Int[Array, "*batch"]) -> "RecentText":
-        """The same three values after one more byte. Words are hashed in lower case."""
+        """The recent bytes and word hashes one byte later. Words are hashed in lower case."""
         value = byte.astype(jnp.uint32)
         ended = value == SPACE
         folded = jnp.where((value >= ord("A")) & (value <= ord("Z")), value + 32, value)

@@ -61,7 +61,7 @@ class Denoiser(nnx.Module):
         noisy: Int[Array, "batch bytes"],
         key: PRNGKeyArray | None = None,
     ) -> Float[Array, "batch bytes 256"]:
-        """The log probabilities. Contexts are left-padded with -1; a key turns dropout on."""
+        """log P(each clean byte). Contexts are left-padded with -1, and a key turns dropout on."""
         count = noisy.shape[1]
         prefix = context[:, -self.config.context_bytes :]
         data = jnp.concatenate([prefix, noisy], 1, dtype=jnp.int32)

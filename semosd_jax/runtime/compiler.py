@@ -53,7 +53,7 @@ def setting(name: str) -> Any:
 
 @contextlib.contextmanager
 def unoptimised(wanted: bool = True) -> Iterator[None]:
-    """A context in which `jit` compiles in a third of the time, to code a few times slower."""
+    """A context where `jit` compiles in a third of the time, but runs a few times slower."""
     global _is_unoptimised
     before, _is_unoptimised = _is_unoptimised, wanted
     try:

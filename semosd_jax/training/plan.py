@@ -22,12 +22,13 @@ from semosd_jax.training.step import Recipe, make_optimizer
 
 _VALIDATION_EXAMPLES = 4096
 FINE_TUNING = Recipe(0, 32, 1e-4, "adamw", 0.01, freeze=4)  # The paper's recipe, but for its steps.
+_GENERAL = CausalConfig(table_rows=98_304, dropout_rate=0.0, feature_dropout=0.15)
 
-# Each kind of model from scratch: its shape and its recipe, whose steps are still to be set.
+# Each kind of model from scratch: the bundled model's shape and recipe, but for its steps.
 _SCRATCH: dict[str, tuple[Any, Recipe]] = {
     "denoiser": (DenoiserConfig(), Recipe(0, 128, 5e-3, "muon", 0.05)),
     "causal": (CausalConfig(), Recipe(0, 64, 5e-3, "muon", 0.1)),
-    "general": (CausalConfig(384, 96, 98_304, 0.0, 0.15), Recipe(0, 128, 4e-3, "muon", 0.03)),
+    "general": (_GENERAL, Recipe(0, 128, 4e-3, "muon", 0.03)),
 }
 
 

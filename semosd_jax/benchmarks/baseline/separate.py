@@ -60,7 +60,7 @@ def compress_then_code(
         raise InputError(f"the baseline has codes of 128 bits, not {decoder.code.n}")
     size = decoder.code.message_bytes
     padded = [text.ljust(len(text) + -len(text) % size) for text in sentences]
-    units = [(b"", text, 1.0) for text in padded]
+    units = [(b"", text, 1.0) for text in padded]  # A context, a text, and how often it is drawn.
     if unit == "block":
         places = (range(size, len(text), size) or range(1) for text in padded)
         units = [
@@ -81,6 +81,7 @@ def compress_then_code(
         by_noise = {
             k: normal_approximation(128, k, 10 * math.log10(esn0 * 128 / k)) for k in _ORDERS
         }
+        # The expected errors: texts that do not fit, and a union bound over a unit's blocks.
         k = min(_ORDERS, key=lambda k: share @ (overflows[k] + blocks * by_noise[k]))
         osd, rng = OSD(get_code(f"ebch128_{k}"), _ORDERS[k]), np.random.default_rng([seed, k])
         sent = errors = overflowed = 0
