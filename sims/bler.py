@@ -14,7 +14,6 @@ from semosd_jax.cli import flags, hardware, options, process, report, stopping, 
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import check_range
 from semosd_jax.montecarlo.results import plots
-from semosd_jax.montecarlo.results.tally import ENDLESS, precision_of
 from semosd_jax.runtime import devices
 
 FLAGS = {
@@ -27,19 +26,9 @@ FLAGS = {
 
 
 def parse(argv: Sequence[str]) -> SimpleNamespace:
-    """The flags, with the limits filled in."""
+    """The values of this command's flags."""
     args = flags.parse(argv, __doc__, FLAGS)
     check_range("--target_bler", args.target_bler, 1e-15, 1)
-    stream = args.context == "stream"
-    args.precision = precision_of(args.method, args.precision, args.min_errors)
-    if args.max_seconds is None:
-        # A quick look, unless a count was asked for.
-        asked = args.min_errors or args.precision
-        args.max_seconds = 0.0 if args.max_blocks or stream else 600.0 if asked else 4.0
-    if args.min_errors is None:
-        args.min_errors = ENDLESS if stream else 100
-    if args.max_blocks is None:
-        args.max_blocks = ENDLESS
     return args
 
 

@@ -49,10 +49,8 @@ def parse(
     if values.help:
         print(doc)
         for name, flag in table.items():
-            print(
-                f"  --{name}"
-                + ("" if flag.default is None or flag.kind is bool else f"={flag.default}")
-            )
+            shows_default = flag.default is not None and flag.kind is not bool
+            print(f"  --{name}={flag.default}" if shows_default else f"  --{name}")
             print(textwrap.indent(textwrap.fill(flag.help, 90), " " * 6))
         raise SystemExit(0)
     parsed = {name: values[name].value for name in table}
@@ -66,7 +64,7 @@ def parse(
 
 
 def _spelt_out(argv: Sequence[str]) -> list[str]:
-    """`-h` is `--help`, and `--esn0` with no points of its own takes those of `--ebn0`."""
+    """The words as absl needs them: `--help` for `-h`, and `--esn0=` for one with no value."""
     words = ["--help" if word == "-h" else word for word in argv]
     return [
         "--esn0=" if word == "--esn0" and not re.match(r"-?\.?\d", following) else word

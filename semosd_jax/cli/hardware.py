@@ -20,6 +20,7 @@ def claim(args: SimpleNamespace) -> None:
 
 
 def _join_hosts(args: SimpleNamespace) -> None:
+    """Starts JAX's distributed runtime, if `--coordinator` is given."""
     if args.coordinator is None:
         if args.num_processes is not None or args.process_id is not None:
             raise InputError("--num_processes and --process_id need --coordinator=HOST:PORT")

@@ -142,13 +142,13 @@ HARDWARE = ("cores", "coordinator", "num_processes", "process_id")
 
 
 def shared(*names: str, **defaults: Any) -> dict[str, Flag]:
-    """The named flags, and those whose default this command sets."""
+    """A table of the named flags, and of those given as keywords with another default."""
     table = {name: _SHARED[name] for name in names}
     return table | {name: _SHARED[name]._replace(default=new) for name, new in defaults.items()}
 
 
 def parse_sentence_bytes(text: str) -> tuple[int, int] | None:
-    """`60:64`, `64` or `all`."""
+    """The least and most bytes in `60:64` or `64`, or None for `all`."""
     if text == "all":
         return None
     low, colon, high = text.partition(":")
@@ -178,13 +178,10 @@ def parse_points(text: str, flag: str = "--ebn0") -> list[float]:
 
 
 def points(args: SimpleNamespace, rate: float, default: str) -> list[float]:
-    """`--ebn0`, or `--esn0` as Eb/N0."""
+    """The Eb/N0 values in dB that `--ebn0` or `--esn0` gives, or else those of `default`."""
     if args.esn0 and args.ebn0 is not None:
         raise InputError("give the points as --ebn0 or as --esn0, not both")
-    given = (
-        parse_points(args.esn0, "--esn0")
-        if args.esn0
-        else parse_points(default if args.ebn0 is None else args.ebn0)
-    )
+    ebn0 = default if args.ebn0 is None else args.ebn0
+    given = parse_points(args.esn0, "--esn0") if args.esn0 else parse_points(ebn0)
     shift = 0 if args.esn0 is None else -10 * math.log10(rate)
     return [round(point + shift, 4) + 0.0 for point in given]

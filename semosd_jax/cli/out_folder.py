@@ -30,6 +30,7 @@ def claimed(folder: Path, names: Sequence[str], may_replace: bool) -> Iterator[b
 
 
 def _has_results(path: Path) -> bool:
+    """Whether a file exists and holds more than a table's header."""
     if not path.exists():
         return False
     with path.open("rb") as stream:

@@ -41,6 +41,7 @@ def _blamed(spec: str) -> Iterator[None]:
 
 
 def _find(spec: str) -> Any:
+    """Imports the function, class or decoder that `module:name` names."""
     if not (match := re.fullmatch(r"(\w+(?:\.\w+)*?)(?:\.py)?:(\w+(?:\.\w+)*)", spec)):
         raise InputError("write module:name, for a module in the working folder or installed")
     if os.getcwd() not in sys.path:  # `python -m` puts it there, and the `semosd` command does not.
@@ -53,7 +54,7 @@ def _find(spec: str) -> Any:
 
 
 def load_decoder(spec: str, code: Code) -> Decoder:
-    """Calls it with the code, and tries the decoder once so that a mistake shows now."""
+    """The decoder that `module:name` is or makes of the code, tried once so mistakes show now."""
     with _blamed(spec):
         found = _find(spec)
         decoder = found if isinstance(found, Decoder) else found(code)
@@ -73,7 +74,7 @@ def load_decoder(spec: str, code: Code) -> Decoder:
 
 
 def load_channel(spec: str, code: Code) -> Channel:
-    """A channel, or a class that makes one with no arguments."""
+    """The channel that `module:name` is, or makes if it is a class, with its shape checked."""
     with _blamed(spec):
         found = _find(spec)
         channel: Any = found() if inspect.isclass(found) else found

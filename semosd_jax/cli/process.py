@@ -23,7 +23,7 @@ _TORN_ENTRY = re.compile(r"Error reading persistent compilation cache entry for 
 
 
 def command(main: Main) -> Main:
-    """Shows each of the library's warnings once, as a note, and heals the compile cache."""
+    """Wraps `main` to show each of our warnings once as a note, and to heal the compile cache."""
 
     @functools.wraps(main)
     def noting(argv: Sequence[str]) -> None:
@@ -47,7 +47,7 @@ def command(main: Main) -> Main:
 
 
 def run(main: Main, argv: Sequence[str] | None = None) -> None:
-    """Runs a command as a process."""
+    """Sets up JAX, runs a command, and turns a refusal or a signal into an exit status."""
     logging.set_verbosity(logging.ERROR)
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     _keep_compilations()
@@ -83,7 +83,7 @@ def _keep_compilations() -> None:
 
 
 def _forget_compilations(program: str) -> None:
-    """JAX writes its cache in place and never replaces a file, so one torn by a kill would stay."""
+    """Deletes a program's cache files. JAX never replaces one, even if a kill has torn it."""
     folder = Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
     for path in folder.glob(f"{program}-*-cache"):
         with contextlib.suppress(OSError):

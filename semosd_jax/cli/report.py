@@ -1,22 +1,19 @@
 """A sweep's results on a terminal."""
 
+import math
 from collections.abc import Sequence
 
-from semosd_jax.cli import setup, terminal
+from semosd_jax.cli import setup, sweeps, terminal
 from semosd_jax.decoders.protocols import Scoring
 from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.results.curves import Curve, curves_of, title
-from semosd_jax.montecarlo.results.statistics import (
-    MIN_ERRORS_FOR_GAIN,
-    Crossing,
-    crossing,
-    ebn0_at,
-)
-from semosd_jax.montecarlo.results.tally import ENDLESS, Tally
+from semosd_jax.montecarlo.results.statistics import Crossing, crossing
+from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Tally
 from semosd_jax.montecarlo.sweep import Sweep
 from semosd_jax.runtime import devices
 
 WARM_UP = 64  # So many first messages of a stream are also counted apart.
+_MIN_ERRORS_FOR_GAIN = 30  # At each of the two points that a reading in dB rests on.
 _CHECKS = {
     "few_errors": "too few effective errors",
     "heavy_tail": "a few weights decide the estimate",
@@ -33,10 +30,10 @@ def introduce(sweep: Sweep) -> None:
     setting = title(sweep.results).partition("corpus: ")[0]
     terminal.say(setting.replace("\n", ", ").rstrip(";, "))
     terminal.say(f"Corpus: {trials.corpus or 'random bits'}")
-    stops = [f"{limits.min_errors:,} errors"] * (limits.min_errors != ENDLESS)
+    stops = [f"{limits.min_errors:,} errors"] * (limits.min_errors != MAX_BLOCKS)
     if limits.precision is not None:
         stops = [f"a precision of {100 * limits.precision:g}%"]
-    stops += [f"{limits.max_blocks:,} blocks"] * (limits.max_blocks != ENDLESS)
+    stops += [f"{limits.max_blocks:,} blocks"] * (limits.max_blocks != sweeps.DEFAULT_MAX_BLOCKS)
     stops += [f"{limits.max_seconds:g} s (--max_seconds)"] * bool(limits.max_seconds)
     stops += ["the end of the stream"] * (trials.count is not None)
     machine = f"{hardware['devices']} {hardware['platform']} device(s)"
@@ -47,19 +44,19 @@ def introduce(sweep: Sweep) -> None:
 
 
 def rate(tally: Tally) -> str:
-    """The block error rate, or its upper bound if there was no error."""
+    """The block error rate as text, or its upper bound if there was no error."""
     if tally.unreliable:
         return f"{tally.bler:.0e} unreliable" if tally.effective_errors else "unreliable"
     return f"{tally.bler:.2e}" if tally.block_errors else f"< {tally.interval[1]:.1e}"
 
 
 def span(interval: tuple[float, float] | None) -> str:
-    """An interval of rates."""
+    """An interval of rates as text, which is empty for None."""
     return "" if interval is None else "{:.1e} to {:.1e}".format(*interval)
 
 
-def results_table(results: Results, esn0: bool = False) -> str:
-    """One line for each decoder and point."""
+def _results_table(results: Results, esn0: bool) -> str:
+    """A table with a line for each decoder and point, and no empty column."""
     lines, rows = [], dict(zip(results, results.rows(), strict=True))
     for curve in curves_of(results):
         for db, tally in curve.tallies.items():
@@ -99,29 +96,25 @@ def gains(all_curves: Sequence[Curve], target: float) -> tuple[list[str], list[l
         sound = (
             (db, t.bler, *t.interval)
             for db, t in curve.tallies.items()
-            if t.effective_errors >= MIN_ERRORS_FOR_GAIN and not t.unreliable
+            if t.effective_errors >= _MIN_ERRORS_FOR_GAIN and not t.unreliable
         )
         return crossing(sound, target)
 
-    def shown(found: Crossing | None) -> str:
-        return "-" if found is None else f"{found.ebn0_db:.2f} +- {found.margin:.2f}"
-
     by_osd = {curve.note: ours(curve) for curve in all_curves if curve.decoder == "osd"}
-    rows = []
+    rows, shown = [], "{:.2f} +- {:.2f}".format
     for curve in all_curves:
-        if (needed := ours(curve)) is not None:
-            osd = None if curve.decoder == "osd" else by_osd.get(curve.note, by_osd.get(""))
-            paper = ebn0_at(curve.paper.items(), target)
-            gain = shown(osd and osd.less(needed))
-            rows.append(
-                [curve.label, shown(needed), gain, "-" if paper is None else f"{paper:.2f}"]
-            )
+        if (own := ours(curve)) is not None:
+            gain, osd = "-", by_osd.get(curve.note, by_osd.get(""))
+            if osd and curve.decoder != "osd":  # The margins add as if they were independent.
+                gain = shown(osd.ebn0_db - own.ebn0_db, math.hypot(osd.margin, own.margin))
+            paper = crossing(((db, y, y, y) for db, y in curve.paper.items()), target)
+            rows.append([curve.label, shown(*own), gain, f"{paper.ebn0_db:.2f}" if paper else "-"])
     return ["decoder", f"dB at BLER {target:g}", "gain over OSD (dB)", "paper's dB"], rows
 
 
 def show(sweep: Sweep, target_bler: float, esn0: bool) -> None:
     """Prints the table, the gains, the kinds of MAP errors, and why a point is unreliable."""
-    terminal.say(f"\n{results_table(sweep.results, esn0)}\n")
+    terminal.say(f"\n{_results_table(sweep.results, esn0)}\n")
     header, rows = gains(curves_of(sweep.results), target_bler)
     if rows:
         terminal.say(f"{terminal.table(header, rows)}\n")

@@ -30,7 +30,7 @@ from semosd_jax.text.traffic import load_traffic
 
 
 def decoder_names(args: SimpleNamespace) -> list[str]:
-    """Those that `--decoders` gives, checked."""
+    """The names in `--decoders`, checked and without repeats."""
     given = [] if args.decoders is None else args.decoders.split(",")
     names = list(dict.fromkeys(name.strip() for name in given))
     for name in names:
@@ -39,19 +39,19 @@ def decoder_names(args: SimpleNamespace) -> list[str]:
     return names
 
 
-def names_text_decoder(args: SimpleNamespace) -> bool:
-    """Whether `--decoders` has one that needs whole bytes."""
+def _names_text_decoder(args: SimpleNamespace) -> bool:
+    """Whether `--decoders` names a decoder that needs whole bytes."""
     return any(name in FOR_TEXT for name in decoder_names(args))
 
 
 def sends_text(args: SimpleNamespace) -> bool:
     """Whether a simulation asks for text. If not, a code without whole bytes sends random bits."""
     whole_messages = getattr(args, "context", "clean") != "clean"
-    return args.corpus not in ("demo", "random") or whole_messages or names_text_decoder(args)
+    return args.corpus not in ("demo", "random") or whole_messages or _names_text_decoder(args)
 
 
 def make_code(args: SimpleNamespace, for_text: bool) -> Code:
-    """`--code` and what changes it. For text it is shortened to whole bytes."""
+    """The code that `--code` and its companions name, shortened to whole bytes `for_text`."""
     changes = {name: getattr(args, name) for name in options.CODE[1:]}
     code = get_code(args.code, **{name: x for name, x in changes.items() if x is not None})
     if for_text and code.k % 8:
@@ -64,26 +64,26 @@ def make_code(args: SimpleNamespace, for_text: bool) -> Code:
 
 
 def make_capture_code(args: SimpleNamespace) -> Code:
-    """Shortened for text if a text decoder is named, or if only that fits the file's rows."""
+    """A capture's code, shortened if a text decoder is named or only that fits the file's rows."""
 
     def fits(code: Code) -> bool:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
             return bool(next(read_capture(args.file, code.n, sample_format=args.sample_format)))
         return False
 
-    code = make_code(args, names_text_decoder(args))
+    code = make_code(args, _names_text_decoder(args))
     is_file = code.k % 8 and code.k > 8 and Path(args.file).expanduser().is_file()
     return make_code(args, True) if is_file and not fits(code) and fits(code.for_text()) else code
 
 
 def introduce(code: Code) -> str:
-    """The line that every command starts with."""
+    """A line with the name, size and origin of a code, which every command starts with."""
     origin = code.origin or "not systematic" * (not code.is_systematic)
     return f"Code: {code.name}, (n, k) = ({code.n}, {code.k})" + f"; {origin}" * bool(origin)
 
 
 def make_channel(args: SimpleNamespace, code: Code) -> Channel:
-    """`--channel` and `--receiver`. Without bursts the three receivers are the same one."""
+    """The channel that the flags name. Without bursts, `--receiver` changes nothing."""
     bursts = GilbertElliott(args.bad_fraction, args.burst_bits, args.variance_ratio, args.receiver)
     if args.channel == "ge":
         return bursts
@@ -96,7 +96,7 @@ def make_channel(args: SimpleNamespace, code: Code) -> Channel:
 
 
 def make_trials(args: SimpleNamespace, code: Code) -> Trials:
-    """The source and channel."""
+    """The corpus, channel, context and seed that the flags name."""
     context, corpus = getattr(args, "context", "clean"), None
     lengths = (
         "auto" if args.sentence_bytes is None else options.parse_sentence_bytes(args.sentence_bytes)
@@ -125,8 +125,8 @@ def _resolve(args: SimpleNamespace, code: Code, channel: Channel | None) -> None
     check_integer("--effort", args.effort, 0, MAX_EFFORT)
 
 
-def _options(args: SimpleNamespace, memory: Memory | None) -> SimpleNamespace:
-    """A file that was named is opened even if unused, so that a mistake in it shows."""
+def _with_files(args: SimpleNamespace, memory: Memory | None) -> SimpleNamespace:
+    """The flags with each file loaded in place of its name, even if unused, so mistakes show."""
     sample: tuple[bytes, ...] = ()
     if args.sample is not None:
         reading = {"encoding": args.encoding, "column": args.column}
@@ -150,7 +150,7 @@ def make_decoders(
     default: str,
     memory: Memory | None = None,
 ) -> dict[str, Decoder]:
-    """`--decoders` by name, or else those of `default` that the code allows."""
+    """The decoders of `--decoders` by name, or else those of `default` that the code allows."""
     _resolve(args, code, channel)
     if args.decoders is None:
         fits = [n for n in default.split(",") if not (n in FOR_TEXT and code.k % 8)]
@@ -159,7 +159,7 @@ def make_decoders(
     for flag in ("sample", "rescore", "memory"):
         if getattr(args, flag, None) is not None and "adaptive" not in names:
             raise InputError(f"--{flag} applies to adaptive, which is not among --decoders")
-    settings = _options(args, memory)
+    settings = _with_files(args, memory)
 
     def make(name: str) -> Decoder:
         build = DECODERS.get(name)

@@ -1,61 +1,34 @@
 """From the flags of `sims.bler` to a sweep and its folder."""
 
 import copy
-import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
 
 from tqdm import tqdm
 
 from semosd_jax.cli import options, setup, terminal
-from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError
 from semosd_jax.io import paths
 from semosd_jax.link.learning import Learning
-from semosd_jax.montecarlo import identity, settings
-from semosd_jax.montecarlo.results import run_file
+from semosd_jax.montecarlo import identity
 from semosd_jax.montecarlo.results.tally import Limits, Tally
-from semosd_jax.montecarlo.runners.protocol import Similarity
+from semosd_jax.montecarlo.runners.counting import Similarity
 from semosd_jax.montecarlo.sweep import Progress, Sweep
+
+DEFAULT_MAX_BLOCKS = 1_000_000_000
+# The model that each decoder runs. Its digest is one of a command's settings.
+_MODELS = {"semosd_bytes": "prior", "semosd_bits": "prior", "semosd": "prior", "map": "lm"}
 
 
 def make_sweep(args: SimpleNamespace, similarity: Similarity | None = None) -> Sweep:
     """The sweep of these flags. Nothing is written until it is entered."""
-    sweep = _make(copy.copy(args), similarity)
-    if args.systematic is None and args.matrix == "generator":
-        # Release 0.1.0 read every generator as systematic, and its sweeps go on that way.
-        old = copy.copy(args)
-        old.systematic = True
-        if setup.make_code(old, setup.sends_text(old)) != sweep.trials.code:
-            earlier = _make(old, similarity)
-            if _was_read_so(earlier):
-                terminal.note(
-                    f"{earlier.folder} was made with the systematic form of the generator, and "
-                    "goes on with it; for the generator as it is, give --nosystematic"
-                )
-                return earlier
-    return sweep
-
-
-def _was_read_so(sweep: Sweep) -> bool:
-    assert sweep.folder is not None
-    run = run_file.read_run(sweep.folder) if (sweep.folder / "run.json").exists() else None
-    return bool(
-        run
-        and run_file.results_of(run, sweep.folder).settings.get("code_digest")
-        == sweep.trials.code.digest
-    )
-
-
-def _make(args: SimpleNamespace, similarity: Similarity | None) -> Sweep:
-    code, stream = setup.make_code(args, setup.sends_text(args)), args.context == "stream"
+    args, stream = copy.copy(args), args.context == "stream"  # Its defaults get filled in.
+    limits = _limits(args)
+    code = setup.make_code(args, setup.sends_text(args))
     trials = setup.make_trials(args, code)
-    points = options.points(
-        args, code.rate, "4:14:2" if args.channel == "ge" else "0" if stream else "0:3:1"
-    )
-    limits = Limits(args.min_errors, args.max_blocks, args.max_seconds, args.precision)
+    default_points = "4:14:2" if args.channel == "ge" else "0" if stream else "0:3:1"
+    points = options.points(args, code.rate, default_points)
     if similarity and trials.corpus is None:
         raise InputError("--sbert compares text, and this run sends random bits")
     default = "osd,adaptive" if stream else "bm,osd,semosd"
@@ -63,32 +36,35 @@ def _make(args: SimpleNamespace, similarity: Similarity | None) -> Sweep:
     for name, decoder in decoders.items():
         if isinstance(decoder, Learning) and args.context == "clean":
             terminal.note(f"on single blocks {name} cannot learn: see --context=stream")
-    own = {name: getattr(args, name) for name in (*options.CHANNEL, *settings.SHARED)}
-    own["sentence_bytes"] = args.sentence_bytes or ("all" if stream else "60:64")
-    own["sbert"] = Path(args.sbert_model).name if similarity else None
-    own |= _model_digests(decoders)
+    settings = identity.run_settings(trials)
+    settings |= {name: getattr(args, name) for name in (*options.CHANNEL, *identity.DECODER_FLAGS)}
+    settings["sentence_bytes"] = args.sentence_bytes or ("all" if stream else "60:64")
+    settings["sbert"] = Path(args.sbert_model).name if similarity else None
+    for name, model in _MODELS.items():
+        if name in decoders:
+            settings[model] = identity.describe(getattr(decoders[name].ungated, model))
     # By default other settings go to another folder, and the same ones continue this one.
-    unique = repr(settings.of_trials(trials) | own)
+    unique = repr(settings)
     unique += identity.describe(decoders["adaptive"]) if "adaptive" in decoders else ""
     unique += args.method * (args.method != "plain")
-    tag = hashlib.sha256(unique.encode()).hexdigest()[:6]
     name = f"{code.name}_{args.channel}".replace(":", "_")[:48]
-    folder = paths.local(args.out or f"runs/{name}_{tag}")
-    return Sweep(decoders, points, trials, limits, folder, similarity, own, vars(args))
+    folder = paths.local(args.out or f"runs/{name}_{identity.digest(unique)[:6]}")
+    flags = vars(args) | vars(limits)
+    return Sweep(decoders, points, trials, limits, folder, similarity, settings, flags)
 
 
-def _model_digests(decoders: dict[str, Decoder]) -> dict[str, Any]:
-    """The digests of the models in use, which are part of the default folder's name."""
-    return {
-        model: identity.describe(getattr(decoder.ungated, model))
-        for model, users in settings.MODELS.items()
-        for name, decoder in decoders.items()
-        if name in users
-    }
+def _limits(args: SimpleNamespace) -> Limits:
+    """Where a point stops. By default that is after a quick look, unless a count is asked for."""
+    stream, seconds = args.context == "stream", args.max_seconds
+    if seconds is None:
+        is_asked = args.min_errors or args.method == "importance"
+        seconds = 0.0 if args.max_blocks or stream else 600.0 if is_asked else 4.0
+    blocks = DEFAULT_MAX_BLOCKS if args.max_blocks is None else args.max_blocks
+    return Limits.for_method(args.method, args.precision, args.min_errors, blocks, seconds, stream)
 
 
 def shown_on(bar: tqdm, check_stop: Callable[[], None], done: Callable[[], int]) -> Progress:
-    """Puts on the bar each point's counts under its own name, and how many points are `done`."""
+    """A `Progress` that checks for a signal, and shows the counts and the points `done`."""
 
     def show(name: str, ebn0_db: float, tally: Tally) -> None:
         check_stop()

@@ -26,20 +26,20 @@ def width(text: str) -> int:
 
 
 def say(text: str = "") -> None:
-    """Prints on the leader alone, above any progress bar."""
+    """Prints text made harmless, above any progress bar, and on the first host alone."""
     if devices.is_leader():
         tqdm.write("\n".join(map(printable, text.split("\n"))))
         sys.stdout.flush()
 
 
 def note(text: str) -> None:
-    """One line on the leader's standard error."""
+    """Prints one line after `note:` on the first host's standard error."""
     if devices.is_leader():
         tqdm.write(f"note: {printable(text)}", sys.stderr)
 
 
 def progress(**options: Any) -> tqdm:
-    """A bar on the leader's standard error, redrawn rarely when that is a log."""
+    """A progress bar on the first host's standard error, redrawn rarely when that is a log."""
     interval = 0.2 if sys.stderr.isatty() else 10
     return tqdm(disable=not devices.is_leader(), leave=False, mininterval=interval, **options)
 
@@ -56,6 +56,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A table for a report."""
+    """A table in Markdown."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

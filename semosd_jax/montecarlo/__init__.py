@@ -1,1 +1,1 @@
-"""The block-error engine, its statistics and its result files."""
+"""Error rates by simulation: what is sent, how it is counted, and where the counts are kept."""

@@ -1,6 +1,7 @@
 """Error rates in one call: a point, or a sweep."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from semosd_jax.errors import InputError, check_range
 from semosd_jax.io import files, paths
 from semosd_jax.montecarlo.results import plots
 from semosd_jax.montecarlo.results.collection import Results
-from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally, precision_of
+from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
 from semosd_jax.montecarlo.sweep import Progress, Sweep
 from semosd_jax.montecarlo.trials import Trials, open_corpus
 from semosd_jax.runtime import devices
@@ -76,52 +77,21 @@ def sweep(
     for point in points or [None]:
         check_range("ebn0_db", point, *EBN0_RANGE_DB)
     stream = context == "stream"
-    limits = Limits(
-        (MAX_BLOCKS if stream else 100) if min_errors is None else min_errors,
-        max_blocks,
-        (0 if stream else 60 if method == "plain" else 600) if max_seconds is None else max_seconds,
-        precision_of(method, precision, min_errors),
-    )
+    if max_seconds is None:
+        max_seconds = 0 if stream else 60 if method == "plain" else 600
+    limits = Limits.for_method(method, precision, min_errors, max_blocks, max_seconds, stream)
     text = open_corpus(corpus, context, sentence_bytes, encoding, column)
     trials = Trials(code, channel, text, context, seed)
     folder = None if out is None else paths.local(out)
     points = sorted({round(point, 4) + 0.0 for point in points})
     with Sweep(decoders, points, trials, limits, folder) as running:
-        results = running.run(progress)
+        running.run(progress or (lambda *_: None))
         if folder is not None and devices.is_leader():
-            plots.save_all(results, folder)
-    return results
+            plots.save_all(running.results, folder)
+    return running.results
 
 
-def simulate(
-    decoder: Decoder,
-    ebn0_db: float,
-    *,
-    channel: Channel = AWGN(),
-    corpus: files.PathLike | Iterable[str | bytes] = "demo",
-    sentence_bytes: tuple[int, int] | str | None = "auto",
-    context: str = "clean",
-    min_errors: int | None = None,
-    max_blocks: int = MAX_BLOCKS,
-    max_seconds: float | None = None,
-    seed: int = 0,
-    method: str = "plain",
-    precision: float = 0.2,
-) -> Tally:
-    """One decoder at one point. The arguments are those of `sweep`."""
+def simulate(decoder: Decoder, ebn0_db: float, **options: Any) -> Tally:
+    """Counts the errors of one decoder at one Eb/N0. It takes the keywords of `sweep`."""
     check_range("ebn0_db", ebn0_db, *EBN0_RANGE_DB)
-    (tally,) = sweep(
-        {"decoder": decoder},
-        [ebn0_db],
-        channel=channel,
-        corpus=corpus,
-        sentence_bytes=sentence_bytes,
-        context=context,
-        min_errors=min_errors,
-        max_blocks=max_blocks,
-        max_seconds=max_seconds,
-        seed=seed,
-        method=method,
-        precision=precision,
-    ).values()
-    return tally
+    return sweep({"decoder": decoder}, [ebn0_db], **options)["decoder", round(float(ebn0_db), 4)]

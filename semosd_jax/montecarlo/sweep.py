@@ -1,8 +1,9 @@
-"""A resumable sweep over decoders and points."""
+"""A resumable sweep over decoders and points. A point is one decoder at one Eb/N0."""
 
 import contextlib
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -12,18 +13,18 @@ import jax
 
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.link.learning import Learning
-from semosd_jax.montecarlo import folder as sweep_folder
-from semosd_jax.montecarlo import settings as sweep_settings
+from semosd_jax.montecarlo import identity
+from semosd_jax.montecarlo.folder import claimed
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Point, Results
 from semosd_jax.montecarlo.results.curves import STYLES
 from semosd_jax.montecarlo.results.point_files import PointFiles, are_same
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
-from semosd_jax.montecarlo.runners import protocol, surprisal
+from semosd_jax.montecarlo.runners import counting, surprisal
+from semosd_jax.montecarlo.runners.counting import Runner
 from semosd_jax.montecarlo.runners.engine import Engine
-from semosd_jax.montecarlo.runners.importance.runner import ImportanceRunner, check_served
-from semosd_jax.montecarlo.runners.plain import PlainRunner
-from semosd_jax.montecarlo.runners.stream import StreamRunner
+from semosd_jax.montecarlo.runners.importance.sampler import Sampler, check_served
+from semosd_jax.montecarlo.runners.stream import Stream
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.runtime import cores, devices
 
@@ -43,9 +44,9 @@ class Sweep:
       trials: What is sent.
       limits: Where a point stops.
       folder: Where to keep the results, or None.
-      similarity: Compares the text of wrong blocks.
-      settings: What a command adds to those of `trials`.
-      flags: A command's, for the record.
+      similarity: Compares the text of wrong blocks with what was sent.
+      settings: A command's `Results.settings`. Default: those of `trials`.
+      flags: A command's flags, which `run.json` records.
     """
 
     def __init__(
@@ -55,52 +56,114 @@ class Sweep:
         trials: Trials,
         limits: Limits,
         folder: Path | None = None,
-        similarity: protocol.Similarity | None = None,
+        similarity: counting.Similarity | None = None,
         settings: Mapping[str, Any] | None = None,
         flags: dict[str, Any] | None = None,
     ) -> None:
         self.decoders, self.points = dict(decoders), list(points)
         self.trials, self.limits, self.folder = trials, limits, folder
         self._similarity, self._flags = similarity, flags
-        self.results = Results(sweep_settings.of_trials(trials) | dict(settings or {}))
+        self.results = Results(dict(settings or identity.run_settings(trials)))
         if limits.precision is not None:
             check_served(decoders.values(), trials, self.points, similarity is not None)
             self.results.settings["method"] = "importance"
         self._engines = {name: Engine(own, trials, limits) for name, own in decoders.items()}
         for name, decoder in decoders.items():
-            runner_at = functools.partial(self._counting, name)
-            self.results.decoders[name] = sweep_settings.of_decoder(
-                decoder, trials, bool(settings), folder is not None, runner_at
-            )
+            entry = self.results.decoders[name] = {"revision": str(decoder.revision)}
+            if folder is not None:
+                runner_at = functools.partial(self._plain_runner, name)
+                entry |= identity.stored_entry(decoder, trials, runner_at)
+            if settings is None:
+                self.results.decoders[name]["columns"] = _own_columns(decoder)
         self._blocks = functools.cache(lambda name: surprisal.of_corpus(trials, decoders[name]))
-        self._unfinished: dict[Point, protocol.Runner] = {}
+        self._paused: dict[Point, Runner] = {}
         self._exits = contextlib.ExitStack()
 
     def __enter__(self) -> "Sweep":
         if self.folder is not None:
-            claim = sweep_folder.claimed(self.folder, self.results, self._repeats)
+            claim = claimed(self.folder, self.results, self._repeats)
             self.results = self._exits.enter_context(claim)
         return self
 
     def __exit__(self, *_: object) -> None:
         with self._exits:
-            self.save()
+            self._save()
 
-    def _counting(
-        self, name: str, ebn0_db: float, files: PointFiles | None = None
-    ) -> protocol.Runner:
-        """The runner without importance sampling."""
+    def is_done(self, point: Point) -> bool:
+        """Whether a point has reached a limit."""
+        tally = self.results.get(point, Tally())
+        return bool(counting.stop_reason(self.trials, tally, self.limits))
+
+    def count_done(self) -> int:
+        """How many points have reached a limit."""
+        return sum(map(self.is_done, itertools.product(self.decoders, self.points)))
+
+    def advance(self, point: Point, progress: Progress, max_seconds: float) -> None:
+        """Runs one point to a limit, or until it has taken `max_seconds` in all."""
+        limits = dataclasses.replace(self.limits, max_seconds=max_seconds)
+        cores.side_by_side([self._task([point], limits, progress)], 1)
+
+    def run(self, progress: Progress) -> None:
+        """Takes every point to a limit. A stream fills one core, so several may run at once."""
+        learning = {name: own for name, own in self.decoders.items() if isinstance(own, Learning)}
+        safe = [name for name, decoder in learning.items() if decoder.is_thread_safe]
+        has_streams = learning and self.trials.context != "clean" and jax.device_count() == 1
+        # Two decoders may share what neither guards, and so may two calls of the similarity.
+        if has_streams and len(learning) - len(safe) <= 1 and not self._similarity:
+            threads = cores.fitting(2 * _STREAM_BYTES)  # Two tasks are open for each thread.
+        else:
+            threads = 1
+        apart = safe if threads > 1 else []
+        tasks = [[(name, db) for db in self.points] for name in self.decoders if name not in apart]
+        # The poorest channel takes longest, so it starts first.
+        tasks += [[(name, db)] for db in sorted(self.points) for name in apart]
+        cores.side_by_side((self._task(points, self.limits, progress) for points in tasks), threads)
+
+    def _task(self, points: list[Point], limits: Limits, progress: Progress) -> cores.Task:
+        """Runs points one after another, yielding the decoding of each batch as a piece of work."""
+        for point in points:
+            name, before = point[0], self.results.get(point, Tally())
+            progress(*point, before)
+            entry = self.results.decoders[name]
+            if "surprise" not in entry and surprisal.gives_bounds(self.trials, self.decoders[name]):
+                entry["surprise"] = surprisal.spectrum(self._blocks(name))
+            if self.is_done(point):
+                continue
+            files = PointFiles(self.folder, *point) if self.folder and devices.is_leader() else None
+            # Several hosts must all decode the same blocks, and only the leader has the folder.
+            shared = files if jax.process_count() == 1 else None
+            runner = self._paused.pop(point, None) or self._runner(*point, shared)
+            saved = time.monotonic()
+            batches = counting.run(runner, self.trials, before, limits, self._similarity)
+            while counted := (yield functools.partial(next, batches, None)):
+                tally, failures = counted
+                if failures and files:
+                    files.add_failures(failures)
+                self.results.tallies[point] = tally
+                if tally.stop_reason != "unfinished" or time.monotonic() - saved > _SAVE_SECONDS:
+                    self._save()
+                    runner.checkpoint(tally)
+                    saved = time.monotonic()
+                progress(*point, tally)
+            if not self.is_done(point):
+                self._paused[point] = runner
+
+    def _plain_runner(self, name: str, ebn0_db: float, files: PointFiles | None = None) -> Runner:
+        """The runner that counts a point's trials as they are, with no importance sampling."""
         decoder = self.decoders[name]
         if isinstance(decoder, Learning) and self.trials.context != "clean":
-            return StreamRunner(decoder, self.trials, ebn0_db, files)
-        return PlainRunner(self._engines[name], ebn0_db)
+            stream = Stream(decoder, self.trials, ebn0_db, files)
+            return Runner(stream.batches, checkpoint=stream.checkpoint)
+        return Runner(functools.partial(self._engines[name].plain_batches, ebn0_db))
 
-    def _runner(self, point: Point, files: PointFiles | None) -> protocol.Runner:
+    def _runner(self, name: str, ebn0_db: float, files: PointFiles | None = None) -> Runner:
+        """The runner of a point, by the sweep's method."""
         if self.limits.precision is None:
-            return self._counting(*point, files)
-        (name, ebn0_db), engine = point, self._engines[point[0]]
-        reads_text = self.trials.corpus is not None and engine.decoder.reads_context
-        return ImportanceRunner(engine, ebn0_db, self._blocks(name) if reads_text else None, files)
+            return self._plain_runner(name, ebn0_db, files)
+        reads_text = self.trials.corpus is not None and self.decoders[name].reads_context
+        text = self._blocks(name) if reads_text else None
+        sampler = Sampler(self._engines[name], ebn0_db, text, files)
+        return Runner(sampler.batches, sampler.add)
 
     def _repeats(self, point: Point, stored: Tally) -> bool:
         """Whether the first blocks of a stored point fail again as they did, and no others."""
@@ -109,91 +172,23 @@ class Sweep:
         blocks = stored.blocks if old is None else min(int(old.block[-1]) + 1, stored.blocks)
         limits = Limits(MAX_BLOCKS, blocks, _REPEAT_SECONDS, self.limits.precision and 1e-4)
         counted = 0
-        for tally, new in protocol.run(self._runner(point, None), self.trials, Tally(), limits):
+        for tally, new in counting.run(self._runner(*point), self.trials, Tally(), limits):
             if not are_same(old and old.between(counted, tally.blocks), new):
                 return False
             counted = tally.blocks
         return True
 
-    def save(self) -> None:
-        """Puts the points in order and writes the folder."""
+    def _save(self) -> None:
+        """Sorts the points, our decoders first, and writes the folder if there is one."""
         results = self.results
         names = [*STYLES, *results.decoders]
         results.tallies = dict(sorted(results.items(), key=lambda p: (names.index(p[0][0]), p[0])))
         if self.folder and devices.is_leader() and (results.tallies or results.superseded):
             run_file.write_run(self.folder, results, self._flags)
 
-    def is_done(self, point: Point) -> bool:
-        """Whether a point has reached a limit."""
-        tally = self.results.get(point, Tally())
-        return bool(protocol.stop_reason(self.trials, tally, self.limits))
 
-    def count_done(self) -> int:
-        """How many points have."""
-        return sum(self.is_done((name, db)) for name in self.decoders for db in self.points)
-
-    def advance(self, point: Point, progress: Progress, max_seconds: float | None = None) -> None:
-        """Runs one decoder at one point up to the limits, or to another time limit."""
-        cores.side_by_side([self._task(point, progress, max_seconds)], 1)
-
-    def _task(
-        self, point: Point, progress: Progress, max_seconds: float | None = None
-    ) -> cores.Task:
-        limits, name, before = self.limits, point[0], self.results.get(point, Tally())
-        if max_seconds is not None:
-            limits = dataclasses.replace(limits, max_seconds=max_seconds)
-        progress(*point, before)
-        entry = self.results.decoders[name]
-        if "surprise" not in entry and surprisal.gives_bounds(self.trials, self.decoders[name]):
-            entry["surprise"] = surprisal.spectrum(self._blocks(name))
-        if self.is_done(point):
-            return
-        files = PointFiles(self.folder, *point) if self.folder and devices.is_leader() else None
-        # Several hosts must all decode the same blocks, and only the leader has the folder.
-        shared = files if jax.process_count() == 1 else None
-        runner = self._unfinished.pop(point, None) or self._runner(point, shared)
-        saved = time.monotonic()
-        batches = protocol.run(runner, self.trials, before, limits, self._similarity)
-        while counted := (yield functools.partial(next, batches, None)):
-            tally, failures = counted
-            if failures and files:
-                files.add_failures(failures)
-            self.results.tallies[point] = tally
-            if tally.stop_reason != "unfinished" or time.monotonic() - saved > _SAVE_SECONDS:
-                self.save()
-                runner.checkpoint(tally)
-                saved = time.monotonic()
-            progress(*point, tally)
-        if not self.is_done(point):
-            self._unfinished[point] = runner
-
-    def run(self, progress: Progress | None = None) -> Results:
-        """Takes every decoder at every point to a limit."""
-
-        def in_turn(points: list[Point]) -> cores.Task:
-            for point in points:
-                yield from self._task(point, progress or (lambda *_: None))
-
-        lanes = [[(name, ebn0_db) for ebn0_db in self.points] for name in self.decoders]
-        count = self._side_by_side()
-        if count > 1:
-            # The poorest channel takes longest, so it starts first.
-            apart = [lane for lane in lanes if self._is_thread_safe(lane[0][0])]
-            points = sorted((point for lane in apart for point in lane), key=lambda p: p[1])
-            lanes = [lane for lane in lanes if lane not in apart] + [[point] for point in points]
-        cores.side_by_side(map(in_turn, lanes), count)
-        return self.results
-
-    def _is_thread_safe(self, name: str) -> bool:
-        decoder = self.decoders[name]
-        return isinstance(decoder, Learning) and decoder.is_thread_safe
-
-    def _side_by_side(self) -> int:
-        """How many points to run at once. A stream fills one core, where a batch fills all."""
-        learning = [name for name, own in self.decoders.items() if isinstance(own, Learning)]
-        if not learning or self.trials.context == "clean" or jax.device_count() > 1:
-            return 1
-        # Two decoders may share what neither guards, and so may two calls of the similarity.
-        if self._similarity or sum(not self._is_thread_safe(name) for name in learning) > 1:
-            return 1
-        return cores.fitting(2 * _STREAM_BYTES)  # Two are open for each core.
+def _own_columns(decoder: Decoder) -> dict[str, Any]:
+    """The cells of `results.csv` that a command takes from its flags, read off a decoder."""
+    found = {name: getattr(decoder.ungated, name, None) for name in ("order", "search")}
+    cells = {name: x if isinstance(x, int | str) else None for name, x in found.items()}
+    return cells | {"bm_first": decoder.ungated is not decoder}

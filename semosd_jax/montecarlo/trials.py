@@ -32,7 +32,7 @@ def open_corpus(
     encoding: str | None = None,
     column: str | int | None = None,
 ) -> Corpus | None:
-    """The text to send, or None for random bits. A stream keeps its repeats. See `sweep`."""
+    """The text to send, or None for random bits. The arguments are those of `so.sweep`."""
     is_file = isinstance(corpus, str | os.PathLike)
     if is_file and corpus == "random":
         return None
@@ -53,6 +53,7 @@ def open_corpus(
 
 
 def _from_messages(messages: Any) -> Corpus:
+    """A corpus of a user's strings or bytes, as they are."""
     texts = list(messages) if isinstance(messages, Iterable) else [messages]
     if not all(isinstance(text, str | bytes) and text for text in texts):
         raise InputError("a corpus is a name, a file, or a list of messages that are not empty")
@@ -110,32 +111,34 @@ class Trials:
 
     @property
     def block_bytes(self) -> int:
-        """Bytes that hold a message."""
+        """How many bytes a block's message takes."""
         return -(-self.code.k // 8)
 
     @functools.cached_property
     def sentences(self) -> Sentences | None:
-        """The corpus, packed."""
+        """The corpus's sentences in one array, or None for random bits."""
         return Sentences.pack(self.corpus.sentences) if self.corpus else None
 
     @property
+    def _random_blocks(self) -> int:
+        """The blocks in a sentence of random bits: as long as the paper's, and at least two."""
+        return max(2, CONTEXT_BYTES // self.block_bytes)
+
+    @property
     def mean_blocks(self) -> float:
-        """How many a trial sends."""
+        """How many blocks a trial sends on average."""
         if self.context == "clean":
             return 1
         if self.sentences is None:
-            return max(2, CONTEXT_BYTES // self.block_bytes)
+            return self._random_blocks
         return float(self.sentences.blocks(self.block_bytes).mean())
 
     def texts(self, ebn0_db: float, start: int, size: int) -> Texts:
         """Trials `start` to `start + size`, from a generator addressed by the trial's index."""
-        sentences = self.sentences
-        # A random sentence is as long as the paper's, and has at least two blocks.
-        length = self.block_bytes * max(2, CONTEXT_BYTES // self.block_bytes)
+        sentences, length = self.sentences, self.block_bytes * self._random_blocks
         counters = 1 if sentences else 1 + length // 32 + 1  # Each gives four 64-bit words.
-        generator = np.random.Philox(
-            key=self.seed << 32 | point_number(ebn0_db), counter=start * counters
-        )
+        key = self.seed << 32 | point_number(ebn0_db)
+        generator = np.random.Philox(key=key, counter=start * counters)
         words = generator.random_raw(size * counters * 4).reshape(size, -1)
         draws = (words[:, :2] >> 1).astype(np.int64)
         if sentences is None:
@@ -167,7 +170,7 @@ class Trials:
     def send(
         self, ebn0_db: float, start: int, step: int, message: UInt8[np.ndarray, "batch k"]
     ) -> tuple[UInt8[Array, "batch n"], Float[Array, "batch n"]]:
-        """Codewords and their LLRs, laid out over all devices."""
+        """The codewords and LLRs of block `step` of the trials from `start`, over all devices."""
         index = np.arange(start, start + len(message), dtype=np.uint32)
         address = np.array([self.seed, point_number(ebn0_db), step], np.uint32)
         return send_program(
@@ -185,7 +188,7 @@ class Trials:
 
 
 def point_number(ebn0_db: float) -> int:
-    """What tells a point from the others in a seed."""
+    """An Eb/N0 as a 32-bit number, which seeds its text and noise."""
     return round(ebn0_db * 10_000) % 2**32
 
 

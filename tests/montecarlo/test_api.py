@@ -183,15 +183,10 @@ def test_refusals(decoders, options, message):
         sweep(decoders, **options)
 
 
-def test_a_revision_may_bring_new_weights(tmp_path, capsys):
+def test_another_model_is_refused_though_it_brings_another_revision(tmp_path):
     flags = ["--code=rs2_1", "--decoders=semosd_bits", "--order=0", "--ebn0=0", "--max_blocks=1"]
     flags.append(f"--out={tmp_path}")
     bler.main([*flags, "--prior=paper"])
-    own = f"--prior={ROOT / 'tests/released/denoiser'}"
-    with pytest.raises(so.InputError, match="holds a run with prior="):
-        bler.main([*flags, own])
-    bler.main(flags)
-    assert "revision 1 to 2" in capsys.readouterr().err
-    with pytest.raises(so.InputError, match="holds a run with prior="):
-        bler.main([*flags, own])  # It would bring back revision 1's counts of another prior.
-    assert [row["revision"] for row in so.load_results(tmp_path).rows(superseded=True)] == ["1"]
+    for prior in (ROOT / "tests/released/denoiser", "quick"):
+        with pytest.raises(so.InputError, match="holds a run with prior="):
+            bler.main([*flags, f"--prior={prior}"])

@@ -15,7 +15,7 @@ import pytest
 from support import run
 
 import semosd_jax as so
-from semosd_jax.montecarlo import fingerprint, identity
+from semosd_jax.montecarlo import identity
 from semosd_jax.priors.rescorer import Pretrained
 
 pytestmark = pytest.mark.slow
@@ -75,7 +75,7 @@ def in_a_cell(source, has_source=True):
 
 
 def contents(value):
-    return identity.digest(*fingerprint._contents(value, {}))
+    return identity.digest(*identity._contents(value, {}))
 
 
 def edited(old="", new=""):
@@ -109,8 +109,8 @@ def test_what_changes_no_decision_is_not():
 
 def test_another_process_gives_the_same_digest(tmp_path):
     (tmp_path / "mine.py").write_text(SOURCE)
-    script = "import mine; from semosd_jax.montecarlo import fingerprint as f, identity; "
-    script += "print(identity.digest(*f._contents(mine.mine, {})))"
+    script = "import mine; from semosd_jax.montecarlo import identity; "
+    script += "print(identity.digest(*identity._contents(mine.mine, {})))"
     assert run(script, cwd=tmp_path).strip() == edited()
 
 
@@ -218,14 +218,6 @@ def test_a_pretrained_rescorer_counts_by_its_weights_alone(tmp_path):
     assert again("abc") and again("abc")
     with pytest.raises(so.InputError, match=r"Pretrained\(digest=abc\).*Pretrained\(digest=abd\)"):
         again("abd")
-    # As the release that walked into the model left it, where that walk ended.
-    parts = "abc, model=<your own>, tokenizer=<your own>, vocabulary=<your own>)"
-    text = (tmp_path / "run.json").read_text().replace("abc)", parts)
-    text = text.replace('"revision": "1"', '"revision": "1-0badc0de"')
-    (tmp_path / "run.json").write_text(text.replace(f" {fingerprint.VERSION}", ""))
-    (tmp_path / "results.csv").unlink()
-    with pytest.warns(so.InputWarning, match="its counts go on"):
-        assert again("abc")
 
 
 def sweep(out, threshold=0.0, flips=0.05, max_blocks=256):
@@ -253,7 +245,7 @@ def age(folder, channel_too):
         text = path.read_text().replace(record["decoders"]["mine"]["revision"], "1-0badc0de")
         if channel_too:
             text = text.replace(record["settings"]["channel_digest"], "0badc0de")
-        path.write_text(text.replace(f" {fingerprint.VERSION}", ""))
+        path.write_text(text.replace(f" {identity.DIGEST_VERSION}", ""))
 
 
 def test_counts_from_other_versions_go_on_if_their_first_errors_come_again(tmp_path):

@@ -26,9 +26,9 @@ def test_intervals_and_crossings():
     for wrong, total in ((0, 50), (3, 1000), (100, 100)):
         expected = stats.binomtest(wrong, total).proportion_ci()
         assert statistics.clopper_pearson(wrong, total) == pytest.approx(tuple(expected), abs=1e-9)
-    curve = [(0, 1e-1), (1, 1e-3), (2, float("nan"))]
-    assert statistics.ebn0_at(curve, 1e-2) == pytest.approx(0.5)
-    assert statistics.ebn0_at(curve, 1e-4) is None
+    curve = [(db, rate, rate, rate) for db, rate in enumerate((1e-1, 1e-3, float("nan")))]
+    assert statistics.crossing(curve, 1e-2) == pytest.approx((0.5, 0))
+    assert statistics.crossing(curve, 1e-4) is None
 
 
 @pytest.mark.parametrize("corpus", [load_corpus(), None])
@@ -146,6 +146,15 @@ def test_a_folder_that_does_not_fit_is_refused_and_left_as_it_is(tmp_path):
     record.unlink()
     with pytest.raises(so.InputError, match="no run"):
         sweep(tmp_path)
+
+
+def test_another_encoder_of_the_same_codewords_is_refused(tmp_path):
+    (tmp_path / "g.txt").write_text("1 1 1 1\n1 1 0 1\n")
+    flags = [f"--code={tmp_path / 'g.txt'}", "--matrix=generator", "--decoders=osd"]
+    before = sweep(tmp_path / "out", *flags, "--systematic")
+    with pytest.raises(so.InputError, match=r"another code or encoder.*--systematic"):
+        sweep(tmp_path / "out", *flags, "--min_errors=200")
+    assert counts(tmp_path / "out") == before
 
 
 def test_a_users_text_stays_text(tmp_path):

@@ -10,7 +10,7 @@ from semosd_jax.montecarlo.results.tally import Tally
 Point = tuple[str, float]  # A decoder's name and Eb/N0.
 Row = dict[str, Any]
 
-SPECTRUM_NATS = 0.25  # A decoder's entry `surprise` has the chance of each such step of surprisal.
+SPECTRUM_NATS = 0.25  # The bin width of `surprise`, a decoder's histogram of its text's surprisal.
 
 
 @dataclasses.dataclass(repr=False)
@@ -77,16 +77,8 @@ class Results(Mapping[Point, Tally]):
             )
         ]
 
-    def revise(self, name: str, revision: str) -> None:
-        """Sets a decoder's counts aside, and brings back any that this revision had."""
-        old = self.decoders[name]["revision"]
-        for db in self.curve(name):
-            self.superseded[name, old, db] = self.tallies.pop((name, db))
-        for key in [key for key in self.superseded if key[:2] == (name, revision)]:
-            self.tallies[name, key[2]] = self.superseded.pop(key)
-        self.decoders[name]["revision"] = revision
-
     def _row(self, name: str, revision: str, ebn0_db: float, tally: Tally) -> Row:
+        """A line of `results.csv`."""
         settings = self.settings | self.decoders[name].get("columns", {})
         blocks, whole = tally.blocks, settings["context"] != "clean"
         weighted, text = tally.weighted, tally.text_interval or (None, None)

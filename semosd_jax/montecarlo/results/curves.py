@@ -31,26 +31,26 @@ class Curve(NamedTuple):
     tallies: Mapping[float, Tally]
     paper: Mapping[float, float]
     note: str = ""
-    other: int = 0  # Its number among the decoders that are not ours.
-    spectrum: str = ""  # Of the text's surprisal under its source: see `SPECTRUM_NATS`.
+    other: int = 0  # Its number among a user's decoders, which picks its colour.
+    spectrum: str = ""  # The histogram of the text's surprisal, in bins of `SPECTRUM_NATS`.
     line: str = "-"  # In matplotlib's notation.
 
     @property
     def label(self) -> str:
-        """For a legend or table."""
+        """The curve's name in a legend or table."""
         name = STYLES[self.decoder][0] if self.decoder in STYLES else self.decoder
         return name + (f", {self.note}" if self.note else "")
 
     @property
     def style(self) -> dict[str, Any]:
-        """Its colour and marker."""
+        """The curve's colour and marker, as arguments for matplotlib."""
         at = self.other % len(OTHER_COLOURS)
         _, color, marker = STYLES.get(self.decoder, ("", OTHER_COLOURS[at], _OTHER_MARKERS[at]))
         return {"color": color, "marker": marker, "markersize": 4.5}
 
 
 def curves_of(results: Results, note: str = "") -> list[Curve]:
-    """Every decoder's, with the paper's points where the setting is the paper's."""
+    """A curve for each decoder, with the paper's points where the setting is the paper's."""
     found, others = [], itertools.count()
     for name in dict.fromkeys(name for name, _ in results):
         by_flags = name in STYLES and "columns" not in results.decoders[name]
@@ -62,7 +62,7 @@ def curves_of(results: Results, note: str = "") -> list[Curve]:
 
 
 def title(results: Results) -> str:
-    """The setting in two lines."""
+    """A sweep's code, channel and other settings, in two lines for a plot."""
     s = results.settings
     channel = _CHANNELS.get(s["channel"], s["channel"])
     if channel == "ge":
@@ -77,6 +77,6 @@ def title(results: Results) -> str:
 
 
 def bound_size(results: Results) -> tuple[int, int] | None:
-    """The code's (n, k), on the one channel where the normal approximation holds."""
+    """The code's (n, k) on AWGN, where the normal approximation holds, and otherwise None."""
     s = results.settings
     return (s["n"], s["k"]) if s["channel"] == "awgn" and "channel_digest" not in s else None

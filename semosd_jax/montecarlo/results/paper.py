@@ -39,13 +39,14 @@ BLER: Figures = {
         },
     ),
 }
+# The order of OSD in each of those figures.
 _ORDERS = {("rs16_8", "awgn"): 3, ("bch127_64", "awgn"): 4, ("rs16_8", "ge"): 2}
 
 
 def curve(
     figures: Figures, quantity: str, code: str, channel: str, decoder: str
 ) -> dict[float, float]:
-    """A quantity by dB; empty if the paper has none."""
+    """One decoder's published values of a quantity by dB, or nothing if the paper has none."""
     points, values = figures.get((quantity, code, channel), ([], {}))
     return dict(zip(points, values.get(decoder, []), strict=False))
 

@@ -21,6 +21,15 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and most programs never draw.
     from matplotlib.figure import Figure
 
 _SIZE = (6.6, 5.4)
+_UPPER_BOUND, _UNRELIABLE = "No errors: 95% upper bound", "Unreliable estimate"
+_PERFECT_SEARCH, _OVER_SENTENCES = "Errors of a perfect search", "95% over sentences"
+# The marks that stand beside a curve, by their entry in the legend.
+_MARKS: dict[str, dict[str, Any]] = {
+    _UPPER_BOUND: {"marker": r"$\downarrow$", "markersize": 8, "ls": ""},
+    _UNRELIABLE: {"marker": "$?$", "markersize": 7, "ls": ""},
+    _PERFECT_SEARCH: {"ls": (0, (4, 2)), "lw": 0.7, "marker": "_"},
+    _OVER_SENTENCES: {"lw": 5, "alpha": 0.2},
+}
 
 
 def _literal(text: str) -> str:
@@ -30,7 +39,7 @@ def _literal(text: str) -> str:
 
 
 def new_axes() -> "Axes":
-    """On a figure of our size that pyplot does not know of."""
+    """Empty axes on a new figure, which pyplot does not know of."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=_SIZE, layout="constrained").subplots()
@@ -44,6 +53,7 @@ def _label(axes: "Axes", heading: str, x_label: str, y_label: str) -> None:
 
 
 def _add_legend(axes: "Axes", below: bool) -> "Figure":
+    """Puts a legend with each label once below the axes or inside them, and returns the figure."""
     figure = axes.get_figure(root=True)
     assert figure is not None
     handles, labels = axes.get_legend_handles_labels()
@@ -66,26 +76,11 @@ def save(axes: "Axes", stem: Path) -> None:
             figure.savefig(partial, dpi=150, metadata=metadata)
 
 
-def _draw(axes: "Axes", curve: Curve, values: Mapping[float, float]) -> dict[str, Any]:
-    """Ours solid and filled, the paper's dotted and hollow."""
-    style, line = curve.style, curve.line
-    axes.plot(
-        list(values), list(values.values()), ls=line, lw=1.4, label=_literal(curve.label), **style
-    )
+def _draw(axes: "Axes", curve: Curve, values: Mapping[float, float]) -> None:
+    """Draws our values by dB as a line with filled markers, and the paper's dotted and hollow."""
+    style, label = curve.style, _literal(curve.label)
+    axes.plot(list(values), list(values.values()), ls=curve.line, lw=1.4, label=label, **style)
     axes.plot(list(curve.paper), list(curve.paper.values()), ls=":", lw=0.8, mfc="none", **style)
-    return style
-
-
-_BOUND: dict[str, Any] = {"marker": r"$\downarrow$", "markersize": 8, "ls": ""}
-_UNRELIABLE: dict[str, Any] = {"marker": "$?$", "markersize": 7, "ls": ""}
-_FLOOR: dict[str, Any] = {"ls": (0, (4, 2)), "lw": 0.7, "marker": "_"}
-_OVER_TEXT: dict[str, Any] = {"lw": 5, "alpha": 0.2}
-_KEYS = {
-    "No errors: 95% upper bound": _BOUND,
-    "Unreliable estimate": _UNRELIABLE,
-    "Errors of a perfect search": _FLOOR,
-    "95% over sentences": _OVER_TEXT,
-}
 
 
 def _explain_paper(axes: "Axes", curves: Sequence[Curve], label: str) -> None:
@@ -93,38 +88,37 @@ def _explain_paper(axes: "Axes", curves: Sequence[Curve], label: str) -> None:
         axes.plot([], [], ":o", color="grey", mfc="none", lw=0.8, markersize=4.5, label=label)
 
 
-def _draw_rates(axes: "Axes", curve: Curve) -> list[tuple[dict[str, Any], float]]:
-    """Draws one curve, and returns the style and height of each thing drawn."""
-    sound = {db: t for db, t in curve.tallies.items() if t.block_errors and not t.unreliable}
-    color = _draw(axes, curve, {db: tally.bler for db, tally in sound.items()})["color"]
-    drawn: list[Any] = [
-        (None, y) for y in (*curve.paper.values(), *(t.bler for t in sound.values()))
-    ]
-    least, floor = 1.0, {}
+def _draw_rates(axes: "Axes", curve: Curve) -> list[tuple[str, float]]:
+    """Draws one curve. Returns the height of each thing drawn, with its key in `_MARKS` if any."""
+    sound = {db: t.bler for db, t in curve.tallies.items() if t.block_errors and not t.unreliable}
+    _draw(axes, curve, sound)
+    drawn = [("", height) for height in (*curve.paper.values(), *sound.values())]
+    color, least, floor = curve.style["color"], 1.0, {}
     for db, tally in sorted(curve.tallies.items()):
         if db in sound:
             axes.vlines(db, *tally.interval, color=color, lw=1)
             least, text = min(least, tally.bler), tally.text_interval
             if text and text[1] > 1.1 * tally.interval[1]:
-                axes.vlines(db, *text, color=color, **_OVER_TEXT)
-                drawn.append((_OVER_TEXT, 1))
-            if (tally.lower_bound or 0) / tally.bler * tally.effective_errors >= 5:
-                floor[db] = tally.lower_bound or 0.0
+                axes.vlines(db, *text, color=color, **_MARKS[_OVER_SENTENCES])
+                drawn.append((_OVER_SENTENCES, 1))
+            if tally.lower_bound and tally.lower_bound / tally.bler * tally.effective_errors >= 5:
+                floor[db] = tally.lower_bound
         elif tally.unreliable and tally.effective_errors:
-            axes.plot(db, tally.bler, color=color, **_UNRELIABLE)
+            axes.plot(db, tally.bler, color=color, **_MARKS[_UNRELIABLE])
             drawn.append((_UNRELIABLE, tally.bler))
         # A row of equal bounds would read as an error floor, so one is drawn only if it is news.
         elif not tally.unreliable and (high := tally.interval[1]) < least:
-            axes.plot(db, high, color=color, **_BOUND)
-            drawn.append((_BOUND, high))
+            axes.plot(db, high, color=color, **_MARKS[_UPPER_BOUND])
+            drawn.append((_UPPER_BOUND, high))
             least = high / 10
     if floor:
-        axes.plot(list(floor), list(floor.values()), color=color, **_FLOOR)
-        drawn.append((_FLOOR, 1))
+        axes.plot(list(floor), list(floor.values()), color=color, **_MARKS[_PERFECT_SEARCH])
+        drawn.append((_PERFECT_SEARCH, 1))
     return drawn
 
 
 def _draw_limits(axes: "Axes", curves: Sequence[Curve], n: int, k: int) -> None:
+    """Draws the normal approximation, and the bounds for the first curve with a source model."""
     points = [db for curve in curves for db in (*curve.tallies, *curve.paper)]
     grid = np.linspace(min(points) - 0.1, max(points) + 0.1, 100)
     values = np.maximum(normal_approximation(n, k, grid), 1e-30)
@@ -141,22 +135,22 @@ def _draw_limits(axes: "Axes", curves: Sequence[Curve], n: int, k: int) -> None:
 def draw_bler(
     axes: "Axes", heading: str, curves: Sequence[Curve], bound: tuple[int, int] | None
 ) -> "Axes":
-    """Error rates with 95% intervals. `bound` is the (n, k) to draw the limits for."""
+    """Draws error rates with 95% intervals. `bound` is the (n, k) to draw the limits for."""
     _label(axes, heading, "$E_b/N_0$ (dB)", "Block error rate")
     lowest = 3 * axes.get_ylim()[0] if axes.lines else 0.1
     drawn = [item for curve in curves for item in _draw_rates(axes, curve)]
     if bound is not None:
         _draw_limits(axes, curves, *bound)
     _explain_paper(axes, curves, "Paper (SNLI, ByT5-small)")
-    for label, style in _KEYS.items():
-        if any(own is style for own, _ in drawn):
+    for label, style in _MARKS.items():
+        if label in dict(drawn):
             axes.plot([], [], color="grey", label=label, **style)
     axes.set_ylim(min([lowest, *(height for _, height in drawn)]) / 3, 1.5)
     return axes
 
 
 def draw_time(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes":
-    """Mean decoding time."""
+    """Draws the mean decoding time of a block against Eb/N0."""
     _label(axes, heading, "$E_b/N_0$ (dB)", "Time per block (ms)")
     for curve in curves:
         _draw(axes, curve, {db: 1e3 * t.seconds / t.blocks for db, t in curve.tallies.items()})
@@ -165,10 +159,9 @@ def draw_time(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes":
 
 
 def draw_repeats(axes: "Axes", heading: str, tallies: Mapping[float, Tally]) -> "Axes":
-    """What asking for a repeat below a confidence costs and buys, as the threshold moves."""
-    _label(
-        axes, heading, "Repeats requested (share of blocks)", "Undetected errors (share of blocks)"
-    )
+    """Draws undetected errors against repeats, if blocks below a moving confidence are repeated."""
+    share = "(share of blocks)"
+    _label(axes, heading, f"Repeats requested {share}", f"Undetected errors {share}")
     is_drawn = False
     for db, tally in tallies.items():
         repeats = 1 - np.cumsum(tally.doubt_blocks) / tally.blocks
@@ -186,7 +179,7 @@ def draw_repeats(axes: "Axes", heading: str, tallies: Mapping[float, Tally]) -> 
 
 
 def draw_learning(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes":
-    """A stream's error rate over runs of messages that double in length."""
+    """Draws a stream's error rate over runs of messages that double in length."""
     _label(axes, heading, "Message", "Block error rate")
     several = len({db for curve in curves for db in curve.tallies}) > 1
     for curve in curves:
@@ -202,9 +195,8 @@ def draw_learning(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes"
             axes.plot(middle, rates, ls=line, lw=1.4, label=label, **curve.style)
             axes.vlines(middle[some], low[some], high[some], color=color, lw=1)
             if not some.all():
-                axes.plot(middle[~some], high[~some], color=color, **_BOUND)
-                label = "No errors: 95% upper bound"
-                axes.plot([], [], color="grey", label=label, **_BOUND)
+                axes.plot(middle[~some], high[~some], color=color, **_MARKS[_UPPER_BOUND])
+                axes.plot([], [], color="grey", label=_UPPER_BOUND, **_MARKS[_UPPER_BOUND])
     axes.set_xscale("log")
     return axes
 

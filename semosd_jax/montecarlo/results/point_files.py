@@ -23,11 +23,11 @@ class Failures(NamedTuple):
     decoded: np.ndarray
 
     def rows(self, index: Any) -> "Failures":
-        """Some of them."""
+        """The failures that a slice, a mask or an array of indices selects."""
         return Failures(*(column[index] for column in self))
 
     def between(self, first: int, end: int) -> "Failures":
-        """Those with a number from `first` up to `end`."""
+        """The failures whose block has a number from `first` up to `end`."""
         return self.rows((first <= self.block) & (self.block < end))
 
 
@@ -60,23 +60,24 @@ class PointFiles(NamedTuple):
         return self.folder / "memory" / f"{self._stem}.at{messages}"
 
     def states(self) -> list[int]:
-        """The numbers of messages for which there is one, rising."""
+        """The numbers of messages after which a state was saved, in rising order."""
         names = (path.name.rpartition(".at") for path in self.folder.glob("memory/*.at*"))
         return sorted(int(at) for stem, _, at in names if stem == self._stem and at.isdecimal())
 
     def forget_states(self, but: int | None = None) -> None:
-        """Deletes a stream's saved states."""
+        """Deletes a stream's saved states, but for the one after `but` messages."""
         for messages in set(self.states()) - {but}:
             self.state(messages).unlink()
         with contextlib.suppress(OSError):
             (self.folder / "memory").rmdir()
 
     def _failures(self, revision: str | None = None) -> Path:
+        """The file of the failed blocks: the current one, or that of a superseded revision."""
         shelf = "" if revision is None else f"revision_{urllib.parse.quote(revision, safe='')}"
         return self.folder / "failures" / shelf / f"{self._stem}.npz"
 
     def read_failures(self) -> Failures | None:
-        """The saved failures, if any."""
+        """The saved failures, or None if there are none."""
         if not (path := self._failures()).exists():
             return None
         saved = npz.load(path, FAILURES_VERSION, "failures")
@@ -85,14 +86,14 @@ class PointFiles(NamedTuple):
         return Failures(**saved)
 
     def add_failures(self, new: Failures) -> None:
-        """Appends, in place of any that a killed run saved and did not count."""
+        """Saves more failures, in place of any that a killed run saved and did not count."""
         if (old := self.read_failures()) is not None:
             old = old.between(0, new.block[0])
             new = Failures(*map(np.concatenate, zip(old, new, strict=True)))
         npz.save(self._failures(), FAILURES_VERSION, new._asdict())
 
     def revise(self, old: str, new: str) -> None:
-        """Moves the failures to a folder for the `old` revision, and back those of `new`."""
+        """Shelves revision `old`'s failures, brings back `new`'s, and deletes the other files."""
         self.forget_states()
         self.proposal.unlink(missing_ok=True)
         current = self._failures()

@@ -3,21 +3,25 @@
 import csv
 import importlib.metadata
 import io
+import math
 import platform
-import warnings
 from pathlib import Path
 from typing import Any
 
-from semosd_jax.errors import InputError, InputWarning, summary
+import numpy as np
+
+from semosd_jax.errors import InputError, summary
 from semosd_jax.io import files
 from semosd_jax.montecarlo.results.collection import Results
-from semosd_jax.montecarlo.results.tally import Tally
+from semosd_jax.montecarlo.results.tally import SENTENCE_GROUPS, Tally
+from semosd_jax.montecarlo.results.weighted import Weighted
 from semosd_jax.runtime import devices
 from semosd_jax.version import __version__
 
 RUN_VERSION = 2
 
-_NEEDED = ("code", "channel", "n", "k", "context", "sbert", "corpus")
+_NEEDED_SETTINGS = ("code", "channel", "n", "k", "context", "sbert", "corpus")
+# These fields of a tally are stored as one line of text each, and not at all if empty.
 _LISTS = ("message_blocks", "message_errors", "group_blocks")
 
 
@@ -41,21 +45,19 @@ def read_run(folder: Path) -> dict[str, Any] | None:
 
 
 def results_of(run: dict[str, Any], folder: Path) -> Results:
-    """The counts in a `run.json`. In version 1 every decoder is at revision 1."""
+    """The counts in a `run.json`, checked."""
     try:
+        run = _from_version_1(run) if run["version"] == 1 else run
         results = Results(dict(run["settings"]))
-        if missing := [name for name in _NEEDED if name not in results.settings]:
+        if missing := [name for name in _NEEDED_SETTINGS if name not in results.settings]:
             raise KeyError(missing[0])
-        for name, entry in ({} if run["version"] == 1 else run["decoders"]).items():
+        for name, entry in run["decoders"].items():
             results.decoders[name] = {**entry, "revision": str(entry["revision"])}
             if not all(0 <= float(chance) <= 1 for chance in entry.get("surprise", "").split()):
                 raise ValueError(f"the surprisal of {name} is not a distribution")
         for point in run["points"]:
             name, db = str(point["decoder"]), float(point["ebn0_db"])
-            if run["version"] == 1:
-                point = {**point, "revision": "1"}
-                results.decoders[name] = {"revision": "1"}
-            tally, revision = Tally.from_json(_unpacked(point)), str(point["revision"])
+            tally, revision = _unpacked(point), str(point["revision"])
             if revision == results.decoders[name]["revision"]:
                 results.tallies[name, db] = tally
             else:
@@ -68,16 +70,53 @@ def results_of(run: dict[str, Any], folder: Path) -> Results:
     return results
 
 
-def _unpacked(point: dict[str, Any]) -> dict[str, Any]:
-    """A tally's fields. Long lists are stored as one line of text, and not at all if empty."""
+def _from_version_1(run: dict[str, Any]) -> dict[str, Any]:
+    """A run of version 1 as version 2, with every decoder at revision 1."""
+    added = {"revision": "1", "judged_errors": 0, "unavoidable": 0.0, "corpus_size": 0}
+    decoders = {str(point["decoder"]): {"revision": "1"} for point in run["points"]}
+    return run | {"decoders": decoders, "points": [point | added for point in run["points"]]}
+
+
+def _unpacked(point: dict[str, Any]) -> Tally:
+    """The tally of a stored point. Raises unless its counts are whole and consistent."""
     lists = {key: list(map(int, point.get(key, "").split())) for key in _LISTS}
     pairs = (word.split(":") for word in point.get("by_sentence", "").split())
-    since_version_2 = {"judged_errors": 0, "unavoidable": 0.0, "corpus_size": 0, "weighted": None}
     by_sentence = {int(sentence): float(errors) for sentence, errors in pairs}
-    return since_version_2 | point | lists | {"by_sentence": by_sentence}
+    tally = _checked_sums(Tally, point | lists | {"by_sentence": by_sentence, "weighted": None})
+    if point.get("weighted") is not None:
+        tally.weighted = _checked_sums(Weighted, point["weighted"])
+    bins = np.array([tally.doubt_blocks, tally.doubt_errors], int).sum(1).tolist()
+    stream = np.array([tally.message_blocks, tally.message_errors], int).sum(1).tolist()
+    groups, count = tally.group_blocks, min(tally.corpus_size, SENTENCE_GROUPS)
+    if not (
+        tally.trial_errors <= tally.block_errors <= tally.blocks
+        and tally.trial_errors <= tally.trials <= tally.blocks - tally.part_trial
+        and tally.judged_errors <= tally.block_errors
+        and len(tally.by_sentence) <= tally.corpus_size
+        and (len(groups), sum(groups)) in ((0, 0), (count, tally.blocks))
+        and tally.model_blocks <= tally.blocks
+        and bins in ([0, 0], [tally.blocks, tally.block_errors])
+        and stream in ([0, 0], [tally.blocks, tally.block_errors])
+    ):
+        raise ValueError("its counts contradict each other")
+    return tally
+
+
+def _checked_sums(kind: Any, values: dict[str, Any]) -> Any:
+    """A dataclass of stored sums. Each has its default's type and length, and none is negative."""
+    for name, default in (fields := vars(kind())).items():
+        value = values[name]
+        is_sized = isinstance(default, list) and default
+        if type(value) is not type(default) or (is_sized and len(value) != len(default)):
+            raise TypeError(f"{name} is {value!r}")
+        sums = value.values() if isinstance(value, dict) else np.ravel(value).tolist()
+        if not isinstance(value, str | None) and not all(0 <= x < math.inf for x in sums):
+            raise ValueError(f"{name} is {value}")
+    return kind(**{name: values[name] for name in fields})
 
 
 def _packed(tally: Tally) -> dict[str, Any]:
+    """The fields of a tally as `run.json` stores them."""
     lines = {key: " ".join(map(str, getattr(tally, key))) for key in _LISTS}
     lines["by_sentence"] = " ".join(f"{at}:{x!r}" for at, x in sorted(tally.by_sentence.items()))
     fields = vars(tally) | lines | {"weighted": tally.weighted and vars(tally.weighted)}
@@ -93,12 +132,13 @@ def load_results(folder: files.PathLike) -> Results:
 
 
 def _every_tally(results: Results) -> dict[tuple[str, str, float], Tally]:
+    """The current and the superseded tallies, by `(decoder, revision, ebn0_db)`."""
     current = {(n, results.decoders[n]["revision"], db): t for (n, db), t in results.items()}
     return current | results.superseded
 
 
 def check_table(folder: Path, results: Results) -> None:
-    """A kill between the two writes may leave the table behind `run.json`, but never ahead."""
+    """Refuses a `results.csv` that is torn, or ahead of `run.json`. A kill leaves it behind."""
     path, tallies = folder / "results.csv", _every_tally(results)
     if not path.exists():
         return
@@ -119,7 +159,7 @@ def check_table(folder: Path, results: Results) -> None:
 
 
 def write_run(folder: Path, results: Results, flags: dict[str, Any] | None) -> None:
-    """Writes the state, then the tables."""
+    """Writes `run.json`, then the tables."""
     points = [
         {"decoder": name, "ebn0_db": db, "revision": revision, **_packed(tally)}
         for (name, revision, db), tally in _every_tally(results).items()
@@ -139,9 +179,7 @@ def write_run(folder: Path, results: Results, flags: dict[str, Any] | None) -> N
             else:
                 (folder / name).unlink(missing_ok=True)
         except PermissionError:  # On Windows, while a spreadsheet has it open.
-            warnings.warn(
+            files.note(
                 f"{folder / name} is held open, so it is out of date: the counts are safe in "
-                "run.json, and the same command rewrites it",
-                InputWarning,
-                stacklevel=1,
+                "run.json, and the same command rewrites it"
             )

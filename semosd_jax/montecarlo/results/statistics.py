@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-MIN_ERRORS_FOR_GAIN = 30  # At each of the two points that a reading in dB rests on.
-
 
 def clopper_pearson(errors: float, trials: float) -> tuple[float, float]:
     """The exact two-sided 95% interval of a binomial rate."""
@@ -40,35 +38,23 @@ def clustered(
     return clopper_pearson(rate * below, below)[0], clopper_pearson(rate * above, above)[1]
 
 
-def ebn0_at(curve: Iterable[tuple[float, float]], target: float) -> float | None:
-    """Where a curve of (dB, BLER) first falls to `target`, linear in log BLER between points.
-
-    None if no two points enclose it: a curve is never extrapolated.
-    """
-    points = sorted(point for point in curve if point[1] > 0)
-    for (left, above), (right, below) in itertools.pairwise(points):
-        if above >= target >= below and above > below:
-            return left + (right - left) * math.log(above / target) / math.log(above / below)
-    return None
-
-
 class Crossing(NamedTuple):
     """An Eb/N0, and its 95% margin from the noise in the counts."""
 
     ebn0_db: float
     margin: float
 
-    def less(self, other: "Crossing") -> "Crossing":
-        """The difference, as if the two were independent."""
-        return Crossing(self.ebn0_db - other.ebn0_db, math.hypot(self.margin, other.margin))
-
 
 def crossing(curve: Iterable[tuple[float, float, float, float]], target: float) -> Crossing | None:
-    """`ebn0_at` for points of (dB, BLER, low, high). The margin leaves out the curve's bend."""
-    for left, right in itertools.pairwise(sorted(curve)):
-        if (at := ebn0_at([left[:2], right[:2]], target)) is not None:
-            width, slope = right[0] - left[0], math.log(left[1] / right[1])
-            spreads = [math.log(high / low) / 2 for *_, low, high in (left, right)]
-            pulls = (right[0] - at) * spreads[0], (at - left[0]) * spreads[1]
-            return Crossing(at, min(math.hypot(*pulls) / slope, width))
+    """Where points of (dB, BLER, low, high) first fall to `target`, or None: none is extrapolated.
+
+    Log BLER is taken as linear between two points, so the margin leaves out the curve's bend.
+    """
+    for (left, above, *one), (right, below, *other) in itertools.pairwise(sorted(curve)):
+        if above >= target >= below and above > below:
+            slope = math.log(above / below)
+            at = left + (right - left) * math.log(above / target) / slope
+            spreads = [math.log(high / low) / 2 for low, high in (one, other)]
+            pulls = (right - at) * spreads[0], (at - left) * spreads[1]
+            return Crossing(at, min(math.hypot(*pulls) / slope, right - left))
     return None

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,28 +11,14 @@ from semosd_jax.montecarlo.results.statistics import clopper_pearson, clustered
 from semosd_jax.montecarlo.results.weighted import Weighted
 
 MAX_BLOCKS = 4_000_000_000  # A block's index must fit in 32 bits.
-ENDLESS = 1_000_000_000  # A command's limit where none was given.
 CHUNK = 512  # Under importance sampling, blocks between two looks at the precision.
 SENTENCE_GROUPS = 1024  # A larger corpus's sentences are pooled by their numbers, modulo this.
-# Blocks are binned by 1 - confidence. Bin i lies between edges i - 1 and i.
-DOUBT_EDGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9])
+# Blocks are binned by their risk, 1 - confidence. Bin i lies between edges i - 1 and i.
+RISK_EDGES = np.array([1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9])
 
 
 def _bins() -> list[int]:
-    return [0] * (len(DOUBT_EDGES) + 1)
-
-
-def _checked_sums(kind: Any, values: dict[str, Any]) -> Any:
-    """A dataclass of stored sums. Each has its default's type and length, and none is negative."""
-    for name, default in (fields := vars(kind())).items():
-        value = values[name]
-        is_sized = isinstance(default, list) and default
-        if type(value) is not type(default) or (is_sized and len(value) != len(default)):
-            raise TypeError(f"{name} is {value!r}")
-        sums = value.values() if isinstance(value, dict) else np.ravel(value).tolist()
-        if not isinstance(value, str | None) and not all(0 <= x < math.inf for x in sums):
-            raise ValueError(f"{name} is {value}")
-    return kind(**{name: values[name] for name in fields})
+    return [0] * (len(RISK_EDGES) + 1)
 
 
 @dataclasses.dataclass
@@ -53,16 +38,16 @@ class Tally:
       part_trial: Blocks counted of the next trial.
       expected_errors: The sum of 1 - confidence.
       doubt_blocks: Blocks in each bin of 1 - confidence.
-      doubt_errors: Block errors in each.
+      doubt_errors: Block errors in each of those bins.
       dissimilarity: The sum of 1 - similarity.
       stop_reason: `min_errors`, `max_blocks`, `max_seconds`, `precision`, `end_of_stream` or
         `unfinished`.
       message_blocks: In a stream, the blocks counted of each message.
-      message_errors: The block errors in each.
-      judged_errors: Errors that were compared with the sent block by the best decoder's rule.
-      unavoidable: Those that it would have made too, weighted under importance sampling.
+      message_errors: In a stream, the block errors of each message.
+      judged_errors: Errors of which it is known whether a perfect search would make them too.
+      unavoidable: Those that it would make, weighted under importance sampling.
       corpus_size: Sentences in the corpus, if errors were counted for each.
-      by_sentence: The errors of each one that had any, weighted likewise.
+      by_sentence: The errors of each sentence that had any, weighted likewise.
       weighted: Under importance sampling, the sums of the weights.
       group_blocks: The blocks counted of each sentence, or of each of 1,024 groups of them. Empty
         under importance sampling, and in counts that an earlier release began.
@@ -99,7 +84,7 @@ class Tally:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Its 95% interval over the noise: Clopper and Pearson's for a plain count."""
+        """The 95% interval of `bler` over the noise: Clopper and Pearson's for a plain count."""
         if self.weighted:
             return self.weighted.interval(self.blocks)
         return clopper_pearson(self.block_errors, self.blocks)
@@ -133,7 +118,7 @@ class Tally:
 
     @property
     def effective_errors(self) -> float:
-        """The plain errors that would be as precise."""
+        """How many errors a plain count of the same precision would have."""
         return self.weighted.effective_errors if self.weighted else self.block_errors
 
     @property
@@ -152,35 +137,13 @@ class Tally:
 
     @property
     def spent(self) -> float:
-        """`seconds`, and those of any pilot."""
+        """The seconds of decoding, with those of importance sampling's pilot."""
         return self.seconds + (self.weighted.pilot_seconds if self.weighted else 0)
 
     @property
     def has_confidence(self) -> bool:
-        """Whether the decoder gave one."""
+        """Whether the blocks were counted with a confidence."""
         return any(self.doubt_blocks)
-
-    @classmethod
-    def from_json(cls, values: dict[str, Any]) -> "Tally":
-        """Raises KeyError, TypeError or ValueError unless the counts are whole and consistent."""
-        tally = _checked_sums(cls, values | {"weighted": None})
-        if values["weighted"] is not None:
-            tally.weighted = _checked_sums(Weighted, values["weighted"])
-        bins = np.array([tally.doubt_blocks, tally.doubt_errors], int).sum(1).tolist()
-        stream = np.array([tally.message_blocks, tally.message_errors], int).sum(1).tolist()
-        groups, count = tally.group_blocks, min(tally.corpus_size, SENTENCE_GROUPS)
-        if not (
-            tally.trial_errors <= tally.block_errors <= tally.blocks
-            and tally.trial_errors <= tally.trials <= tally.blocks - tally.part_trial
-            and tally.judged_errors <= tally.block_errors
-            and len(tally.by_sentence) <= tally.corpus_size
-            and (len(groups), sum(groups)) in ((0, 0), (count, tally.blocks))
-            and tally.model_blocks <= tally.blocks
-            and bins in ([0, 0], [tally.blocks, tally.block_errors])
-            and stream in ([0, 0], [tally.blocks, tally.block_errors])
-        ):
-            raise ValueError("its counts contradict each other")
-        return tally
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,6 +163,25 @@ class Limits:
         check_integer("max_blocks", self.max_blocks, 1, MAX_BLOCKS)
         check_range("max_seconds", self.max_seconds, 0, math.inf)
 
+    @classmethod
+    def for_method(
+        cls,
+        method: str,
+        precision: float,
+        min_errors: int | None,
+        max_blocks: int,
+        max_seconds: float,
+        is_stream: bool,
+    ) -> "Limits":
+        """Limits from a user's options. `min_errors` defaults to 100, but a stream has none."""
+        check_choice("method", method, ("plain", "importance"))
+        check_range("precision", precision, 1e-4, 1)
+        if min_errors is None:
+            min_errors = MAX_BLOCKS if is_stream else 100
+        elif method == "importance":
+            note("importance sampling stops at its precision, so min_errors is not used")
+        return cls(min_errors, max_blocks, max_seconds, None if method == "plain" else precision)
+
     def is_precise(self, tally: Tally) -> bool:
         """Whether the interval is narrow enough. While a check fails it must be far narrower."""
         if self.precision is None or tally.blocks % CHUNK or not tally.effective_errors:
@@ -210,7 +192,7 @@ class Limits:
         )
 
     def reached(self, tally: Tally) -> str | None:
-        """The limit that `tally` has met, if any."""
+        """The name of the limit that `tally` has met, or None."""
         if self.precision is None and tally.block_errors >= self.min_errors:
             return "min_errors"
         if self.is_precise(tally):
@@ -220,20 +202,11 @@ class Limits:
         return "max_seconds" if 0 < self.max_seconds <= tally.spent else None
 
     def blocks_left(self, tally: Tally) -> float:
-        """A guess at how many more a point needs, which is low while little is known."""
+        """A guess at how many more blocks a point needs, which is low while little is known."""
+        left = self.max_blocks - tally.blocks
+        if self.precision is None and self.min_errors >= self.max_blocks and not self.max_seconds:
+            return left
         wanted = self.min_errors if self.precision is None else (2 / self.precision) ** 2
         by_errors = (wanted - tally.effective_errors) / (tally.effective_errors + 1) * tally.blocks
-        if self.precision is None and self.min_errors >= self.max_blocks and not self.max_seconds:
-            return self.max_blocks - tally.blocks
-        by_time = (self.max_seconds or math.inf) / max(tally.seconds, 1e-9) - 1
-        by_time *= max(tally.blocks, 1)
-        return max(min(by_errors, by_time, self.max_blocks - tally.blocks), 0)
-
-
-def precision_of(method: str, precision: float, min_errors: int | None) -> float | None:
-    """`Limits.precision` for a method."""
-    check_choice("method", method, ("plain", "importance"))
-    check_range("precision", precision, 1e-4, 1)
-    if method == "importance" and min_errors is not None:
-        note("importance sampling stops at its precision, so min_errors is not used")
-    return precision if method == "importance" else None
+        time_left = (self.max_seconds or math.inf) / max(tally.seconds, 1e-9) - 1
+        return max(min(by_errors, time_left * max(tally.blocks, 1), left), 0)

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-_KEPT = 100  # Of the largest weights.
-MIN_EFFECTIVE = 30
+_KEPT = 100  # How many of the largest weights are kept.
+_MIN_EFFECTIVE = 30  # Effective errors, below which an estimate is unreliable.
 _HEAVY_SHAPE = 0.7  # Of a Pareto tail (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
 _HARMLESS_SHARE = 0.02  # A tail whose largest weight is less of the sum cannot move it.
 _CAUTION = 5.0  # How many times too many errors a sound confidence may expect.
-_APART = 4.0  # Standard errors.
+_APART = 4.0  # Standard errors between two estimates that disagree.
 
 
 def _pair() -> list[float]:
@@ -21,12 +21,12 @@ def _pair() -> list[float]:
 
 @dataclasses.dataclass
 class Weighted:
-    """Sums over the failed blocks, each weighted by how much likelier it was made.
+    """Sums over the failed blocks, each weighted by its true density over the proposal's.
 
     Attributes:
-      total: Of the weights.
-      squares: Of their squares.
-      bit_errors: Of the weights times the wrong message bits.
+      total: The sum of the weights.
+      squares: The sum of their squares.
+      bit_errors: The sum of the weights times the wrong message bits.
       largest: The largest weights, rising.
       part_blocks: All blocks drawn by the tuned proposals, and by the others.
       part_total: `total` for each of those two, weighted as if it had been alone.
@@ -60,7 +60,7 @@ class Weighted:
         bit_errors: np.ndarray,
         doubted: Float[np.ndarray, " blocks"] | float = 0.0,
     ) -> "Weighted":
-        """With more blocks, whose weights are 0 unless they failed."""
+        """The sums with more blocks. `weight` is 0 for a right one, and `alone` is its part's."""
 
         def by_part(old: list[float], values: np.ndarray | None) -> list[float]:
             return (np.bincount(~is_tuned, values, 2) + np.array(old)).tolist()
@@ -84,7 +84,7 @@ class Weighted:
         return self.total**2 / self.squares if self.squares else 0.0
 
     def interval(self, blocks: int) -> tuple[float, float]:
-        """95%, from a gamma law (Fay and Feuer, 1997).
+        """The 95% interval of the rate, from a gamma distribution (Fay and Feuer, 1997).
 
         The upper end allows for one more failure of the largest weight, as an exact one does for
         a count. A variance that rests on few weights widens both, as in Student's t.
@@ -92,7 +92,6 @@ class Weighted:
         if not self.squares:
             return 0.0, 1.0
         variance = max(self.squares - self.total**2 / blocks, self.squares / blocks)
-
         freedom = 1 / ((np.square(self.largest) / self.squares) ** 2).sum()
         tail = special.ndtr(special.stdtrit(max(freedom, 5), 0.025))
 
@@ -104,7 +103,7 @@ class Weighted:
 
     def failed_checks(self, failures: int) -> list[str]:
         """The checks that fail, by the names that `results.csv` gives them."""
-        if self.effective_errors < MIN_EFFECTIVE:
+        if self.effective_errors < _MIN_EFFECTIVE:
             return ["few_errors"]
         tail = np.array(self.largest[-max(min(failures // 5, int(3 * failures**0.5)), 6) :])
         heavy = tail[-1] > _HARMLESS_SHARE * self.total and pareto_shape(tail) > _HEAVY_SHAPE
@@ -115,10 +114,10 @@ class Weighted:
         return [name for name, fails in failed.items() if fails]
 
     def _differ(self) -> bool:
-        """Whether the untuned proposals found more than the tuned ones, or surely found less."""
+        """Whether the untuned proposals give a higher rate than the tuned, or surely a lower."""
         blocks, total = np.maximum(self.part_blocks, 1), np.array(self.part_total)
         (tuned, other), variance = total / blocks, np.array(self.part_squares) / blocks**2
-        if total[1] ** 2 < (3 if other > tuned else 10 * MIN_EFFECTIVE) * self.part_squares[1]:
+        if total[1] ** 2 < (3 if other > tuned else 10 * _MIN_EFFECTIVE) * self.part_squares[1]:
             return False  # Too few of its failures count for its variance to be known.
         if other > tuned:
             least = other * math.exp(-_APART * variance[1] ** 0.5 / other)
@@ -127,7 +126,7 @@ class Weighted:
 
 
 def pareto_shape(tail: Float[np.ndarray, " count"]) -> float:
-    """Of the excess over the first of these rising values (Zhang and Stephens, 2009).
+    """The shape of a generalised Pareto fit to these rising values (Zhang and Stephens, 2009).
 
     The variance is finite below 0.5, and the mean below 1.
     """

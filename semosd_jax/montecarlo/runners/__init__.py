@@ -1,1 +1,1 @@
-"""The ways to run trials through a decoder. `protocol.py` says what they share."""
+"""The ways to run trials through a decoder. `counting.py` is the loop that they share."""

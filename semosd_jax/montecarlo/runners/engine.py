@@ -5,7 +5,7 @@ Each device decodes a batch of the same shape whatever their number, so all roun
 
 import functools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,14 +20,16 @@ from semosd_jax.decoders.search.batching import update_where
 from semosd_jax.montecarlo.results.point_files import Failures
 from semosd_jax.montecarlo.results.tally import CHUNK, Limits, Tally
 from semosd_jax.montecarlo.runners import outcomes
-from semosd_jax.montecarlo.runners.outcomes import Batch, Outcomes
+from semosd_jax.montecarlo.runners.counting import Batches
+from semosd_jax.montecarlo.runners.outcomes import Outcomes
 from semosd_jax.montecarlo.trials import Texts, Trials
 from semosd_jax.runtime import compiler, cores, devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
 
-Send = Callable[[int, np.ndarray], tuple[Array, Array]]  # A block number's messages, as sent.
+# From a block's place in its trial and every trial's message there, to codewords and LLRs.
+Send = Callable[[int, np.ndarray], tuple[Array, Array]]
 
-_SCORED_ROWS = 8  # One shape is compiled.
+_SCORED_ROWS = 8  # Failed blocks are scored so many at a time, so that one shape is compiled.
 
 
 def _decode_all(decoder: Decoder, llr: Array, context: Array, real: Array) -> Decoded:
@@ -37,7 +39,7 @@ def _decode_all(decoder: Decoder, llr: Array, context: Array, real: Array) -> De
 def _decode_real(
     decoder: Decoder, llr: Array, context: Array, real: Bool[Array, " batch"]
 ) -> Decoded:
-    """Skips the rows whose sentence has ended."""
+    """Decodes the `real` rows, and skips those whose sentence has ended."""
 
     def decode(_: object, inputs: tuple[Array, Array]) -> Decoded:
         return decode_flat(decoder, *inputs)
@@ -56,13 +58,13 @@ def _sharded(decode: Callable[..., Decoded], mesh: jax.sharding.Mesh) -> Any:
 
 
 def program(decoder: Decoder, context: str) -> Any:
-    """What decodes a batch on all devices: `(decoder, llr, context, is_real) -> Decoded`."""
+    """The jitted `(decoder, llr, context, real) -> Decoded`, for a batch over all devices."""
     decode = _sharded(_decode_all if context == "clean" else _decode_real, devices.mesh())
     return compiler.jit(decode, is_long=has_long_program(decoder))
 
 
 def _per_device(decoder: Decoder, trials: Trials, limits: Limits) -> int:
-    """The trials in a device's batch."""
+    """How many trials each device takes at a time."""
     if limits.precision is not None:
         return min(decoder.batch_size, devices.for_backend(CHUNK))
     most = max(min(limits.max_blocks / trials.mean_blocks, trials.count or math.inf), 1)
@@ -81,8 +83,8 @@ class Engine:
         self._clock = cores.SharedClock()
 
     @functools.cached_property
-    def _unread(self) -> tuple[Any, Any]:
-        """A context and a mask of real rows, for a decoder that needs neither."""
+    def _no_context(self) -> tuple[Any, Any]:
+        """An empty context and a mask of real rows, for a decoder that reads neither."""
         context = np.full((self.size, CONTEXT_BYTES), -1, np.int32)
         return devices.place((context, np.ones(self.size, bool)), devices.BATCH)
 
@@ -91,16 +93,14 @@ class Engine:
         decoder = devices.place(self.decoder, devices.EVERYWHERE)
         llr = devices.place(np.zeros((self.size, decoder.code.n), np.float32), devices.BATCH)
         decode = program(self.decoder, self.trials.context)
-        return functools.partial(decode.lower(decoder, llr, *self._unread).compile(), decoder)
+        return functools.partial(decode.lower(decoder, llr, *self._no_context).compile(), decoder)
 
     def workers(self) -> int:
         """How many batches to have under way."""
         return cores.workers(self._decode.func)
 
-    def batches(
-        self, decode: Callable[[int], Batch], tally: Tally, limits: Limits
-    ) -> Generator[Batch, None, None]:
-        """`decode` from the first trial of each batch that is likely needed, on every worker."""
+    def batches(self, decode: Callable[[int], Outcomes], tally: Tally, limits: Limits) -> Batches:
+        """Maps `decode`, on every worker, over the first trials of the batches likely needed."""
         first, blocks = tally.trials - tally.trials % self._per_device, self.trials.mean_blocks
         workers = self.workers()
         rounds = limits.blocks_left(tally) / blocks // (workers * self.size) + 1
@@ -108,59 +108,63 @@ class Engine:
         end = min(first + int(rounds) * workers * self.size, last, self.trials.count or last)
         return cores.in_order(decode, range(first, end, self.size), workers)
 
-    def receive(self, start: int, texts: Texts, send: Send, counted: bool = True) -> Batch:
+    def plain_batches(self, ebn0_db: float, tally: Tally, limits: Limits) -> Batches:
+        """`Runner.batches` of the trials as they are, for a decoder without a state."""
+
+        def decode(start: int) -> Outcomes:
+            texts = self.trials.texts(ebn0_db, start, self.size)
+            return self.receive(start, texts, functools.partial(self.trials.send, ebn0_db, start))
+
+        return self.batches(decode, tally, limits)
+
+    def receive(self, start: int, texts: Texts, send: Send, is_pilot: bool = False) -> Outcomes:
         """Sends, decodes and judges on the devices. LLRs stay there unless failures are fetched."""
         trials, clean = self.trials, self.trials.context == "clean"
         context = trials.prefix(texts) if self.decoder.reads_context or not clean else None
-        trial, offset = start + np.arange(self.size), np.cumsum(texts.blocks) - texts.blocks
-        parts, kept, seconds = [], [], list[float]()
-        for step in range(texts.blocks.max()):
-            message, real = trials.message(texts, step), step < texts.blocks
+        real = np.arange(texts.blocks.max()) < texts.blocks[:, None]
+        verdicts, on_host, on_device, seconds = [], [], [], list[float]()
+        for step in range(real.shape[1]):
+            message, given = trials.message(texts, step), self._no_context
             word, llr = send(step, message)
-            given = (
-                self._unread if context is None else devices.place((context, real), devices.BATCH)
-            )
+            if context is not None:
+                given = devices.place((context, real[:, step]), devices.BATCH)
             inputs = jax.block_until_ready((llr, *given))
             with self._clock.timing(seconds):
                 result = jax.block_until_ready(self._decode(*inputs))
             sent = devices.place(message, devices.BATCH), word, llr
-            verdict = outcomes.judge(trials.code, trials.corpus is None, *sent, result)
-            verdict = devices.to_host(verdict)
-            own = Outcomes(trial, offset + step, texts.sentence, verdict)
-            parts.append(own if real.all() else jax.tree.map(lambda x, real=real: x[real], own))
-            outcomes.check(parts[-1].verdict)
-            kept.append((real & verdict.wrong, own.block, context, message, llr, result.message))
+            judged = outcomes.judge(trials.code, trials.corpus is None, *sent, result)
+            verdicts.append(devices.to_host(judged))
+            on_host.append((context, message))
+            on_device.append((llr, result.message))
             if context is not None and not clean:
                 decoded = np.packbits(devices.to_host(result.message), axis=1)
                 context = np.hstack([context, decoded])[:, -CONTEXT_BYTES:]
+        outcomes.check(verdict := outcomes.by_trial(verdicts, real))
+        row = real.nonzero()[0]
 
         @functools.cache
         def failures() -> Failures:
-            found = []
-            for wrong, block, before, message, *on_device in kept:
-                llr, decoded = (np.asarray(x)[wrong] for x in devices.to_host(on_device))
-                before = trials.prefix(texts) if before is None else before
-                both = (np.packbits(bits, axis=1) for bits in (message[wrong], decoded))
-                found.append(Failures(block[wrong], llr, before[wrong], *both))
-            return outcomes.in_order(found)
+            wrong = real & np.stack([own.wrong for own in verdicts], 1)
+            before, message = outcomes.by_trial(on_host, wrong)
+            llr, decoded = outcomes.by_trial(devices.to_host(on_device), wrong)
+            before = trials.prefix(texts)[verdict.wrong] if before is None else before
+            packed = (np.packbits(bits, axis=1) for bits in (message, decoded))
+            return Failures(np.flatnonzero(verdict.wrong), llr, before, *packed)
 
-        whole = outcomes.in_order(parts)
-        unavoidable = self._unavoidable(whole.verdict, failures) if counted else None
-        return Batch(whole, failures, sum(seconds), unavoidable)
+        batch = Outcomes(start + row, texts.sentence[row], verdict, failures, sum(seconds))
+        return batch if is_pilot else batch._replace(unavoidable=self._unavoidable(batch))
 
-    def _unavoidable(
-        self, verdict: outcomes.Verdict, failures: Callable[[], Failures]
-    ) -> np.ndarray | None:
+    def _unavoidable(self, batch: Outcomes) -> np.ndarray | None:
         """The errors that a perfect search would make too: by `score`, or ML on random bits."""
         trials, decoder = self.trials, self.decoder.ungated
         if not isinstance(decoder, Scoring):
             is_ml = trials.corpus is None and type(trials.channel) in MEMORYLESS
-            return verdict.likelier if is_ml else None
-        found, wrong = verdict.wrong.copy(), np.flatnonzero(verdict.wrong)
-        for start in range(0, len(wrong), _SCORED_ROWS):
-            rows = np.arange(start, start + _SCORED_ROWS) % len(wrong)
-            own = failures().rows(rows)
+            return batch.verdict.likelier if is_ml else None
+        found = batch.verdict.wrong.copy()
+        count = int(found.sum())
+        for start in range(0, count, _SCORED_ROWS):
+            own = batch.failures().rows(np.arange(start, start + _SCORED_ROWS) % count)
             bits = (np.unpackbits(x, axis=1, count=trials.code.k) for x in (own.sent, own.decoded))
             sent, decoded = (np.asarray(decoder.score(x, own.llr, own.context)) for x in bits)
-            found[wrong[rows]] = decoded >= sent
+            found[own.block] = decoded >= sent
         return found

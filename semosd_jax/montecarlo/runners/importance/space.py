@@ -1,8 +1,8 @@
 """What a proposal can change: the law of each received value, and which block is sent.
 
-A value is signed toward the sent bit, so its mean is 1. Values and blocks are sorted into bins, and
-a tilt is a log factor for each bin. All is in float64, where Gaussians reach 37 standard deviations
-and not float32's 5.4.
+A value is signed toward the sent bit, so its mean is 1. Values are binned by size and blocks of
+text by surprisal, and a tilt is a log factor on each bin's probability. All is in float64, where
+Gaussians reach 37 standard deviations and not float32's 5.4.
 """
 
 import itertools
@@ -22,37 +22,30 @@ _ROWS_AT_ONCE = 32
 Tilt = Float[np.ndarray, "*count bins"]
 
 
-class Group(NamedTuple):
-    """Draws with one law.
+class BinGroup(NamedTuple):
+    """The bins of draws that share one law: the values at some positions, or the block of text."""
 
-    Attributes:
-      bins: Their part of a tilt, from the bin that is likeliest to fail.
-      chance: Of each bin, untilted.
-      draws: How many a block has.
-      side: Which side of zero each bin is on, where a decoder may behave very differently.
-    """
-
-    bins: slice
-    chance: Float[np.ndarray, " own"]
-    draws: int
-    side: np.ndarray
+    bins: slice  # Their part of a tilt, from the bin that is likeliest to fail.
+    chance: Float[np.ndarray, " own"]  # Of each bin, untilted.
+    draws: int  # How many a block has.
+    side: np.ndarray  # Of zero, for each bin. A decoder may behave very differently across it.
 
 
 class Drawn(NamedTuple):
-    """Blocks: their received values, and their numbers among those of the corpus."""
+    """Sampled blocks: their received values, and their numbers in `CorpusBlocks`."""
 
     value: Float[np.ndarray, "blocks n"]
     block: Int[np.ndarray, " blocks"]
 
 
 class Space:
-    """The bins at one point.
+    """The sample space at one Eb/N0, cut into bins. The last of its `groups` is the text's.
 
     Args:
-      sigma: Of the noise.
+      sigma: The noise's standard deviation.
       positions: The codeword's positions, in groups that are tilted apart.
-      chance: Of each block of the corpus, or `[1]` if the text does not matter.
-      surprisal: Each one's, in nats.
+      chance: The probability of each block of the corpus, or `[1]` if the text does not matter.
+      surprisal: The negative log-probability of each under the decoder's model, in nats.
       light: The code's light codewords.
     """
 
@@ -79,7 +72,7 @@ class Space:
         laws = [(np.diff(self._below), len(own), self.centres > 0) for own in positions]
         laws.append((np.bincount(self._bin_of, chance), 1, np.zeros(len(levels), bool)))
         ends = itertools.pairwise(np.cumsum([0, *(len(law[0]) for law in laws)]).tolist())
-        self.groups = [Group(slice(*own), *law) for own, law in zip(ends, laws, strict=True)]
+        self.groups = [BinGroup(slice(*own), *law) for own, law in zip(ends, laws, strict=True)]
         self.size = self.groups[-1].bins.stop
 
         self.coverage, self._light = light.coverage, light.word.astype(np.float32)
@@ -88,7 +81,7 @@ class Space:
         self._light_below = special.softmax(exponent).cumsum()
 
     def normalised(self, tilt: Tilt) -> Tilt:
-        """With each group's probabilities summing to 1."""
+        """The tilt, shifted so that each group's tilted probabilities sum to 1."""
         parts = [(tilt[..., group.bins], np.log(group.chance)) for group in self.groups]
         return np.concatenate(
             [own - special.logsumexp(own + base, -1, keepdims=True) for own, base in parts], -1
@@ -106,7 +99,7 @@ class Space:
         return Drawn(value, self._block_order[place])
 
     def light_shift(self, uniform: Float[np.ndarray, " blocks"]) -> Float[np.ndarray, "blocks n"]:
-        """Takes values halfway to a light codeword, each as often as it causes errors."""
+        """Shifts of values halfway to a light codeword, each drawn as often as it causes errors."""
         return -self._light[np.searchsorted(self._light_below[:-1], uniform)]
 
     def counts(self, drawn: Drawn) -> Float[np.ndarray, "blocks bins"]:
@@ -119,7 +112,7 @@ class Space:
         return counts.reshape(-1, self.size).astype(float)
 
     def light_ratio(self, value: Float[np.ndarray, "blocks n"]) -> tuple[np.ndarray, np.ndarray]:
-        """The log ratio of `light_shift`'s law to the true one, and whether a light word wins."""
+        """The log ratio of `light_shift`'s law to the true one, and if a light codeword wins."""
         ratio, wins = np.empty(len(value)), np.empty(len(value), bool)
         for start in range(0, len(value), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
