@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt8
@@ -11,16 +12,16 @@ from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base, messages
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import LinkModel
-from semosd_jax.decoders.map import readings, surprisal
+from semosd_jax.decoders.map import readings
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.protocols import Predicting
 from semosd_jax.errors import InputError
 from semosd_jax.link import refit
 from semosd_jax.link.learner import Learner
 from semosd_jax.link.learning import Learning
+from semosd_jax.link.link import Link
 from semosd_jax.link.memory import Memory, check_memory
 from semosd_jax.link.posterior import Rescorer
-from semosd_jax.link.receiver import Receiver, Settings
 from semosd_jax.priors import protocols, weights
 
 
@@ -61,35 +62,32 @@ class Adaptive(Learning, Predicting):
         vars(self).update(lm=plain.model, memory=memory, trigram=plain.trigram, _fitted=fitted)
 
     @property
-    def settings(self) -> Settings:
-        """What a receiver takes of it."""
-        return Settings._make(vars(self)[name] for name in Settings._fields)
+    def settings(self) -> Any:
+        """The earlier name of the decoder itself."""
+        return self
 
     def decode(self, memory: Memory, llr: ArrayLike) -> tuple[Memory, messages.DecodedText]:
         """Decodes one message `[blocks, n]`, and returns a new memory that has learnt from it.
 
         It is pure: `memory` stays as it was. It branches on the host, so `jit` cannot wrap it.
         """
-        receiver = Receiver(self.settings, self.memory if memory is None else memory)
-        decoded = receiver.decode(llr)
-        return receiver.memory, decoded
+        link = Link(self, memory)
+        decoded = link.decode(llr)
+        return link.memory, decoded
 
     def learn(self, memory: Memory, sample: Iterable[str | bytes]) -> Memory:
         """A new memory that has also learnt `sample`: earlier messages, oldest first."""
         if isinstance(sample, str | bytes):
             raise InputError("a sample is a list of messages, not one text")
-        own, size = self.settings, self.code.message_bytes
-        learner = Learner(own.lm, own.trigram, check_memory(memory))
-        learner.read_messages((messages.pad(message, size) for message in sample), size)
+        learner = Learner(self, memory)
+        learner.learn(sample)
         return learner.memory
 
-    def init(self) -> Receiver:
-        """See `Learning`. The state is a receiver, which spares copying 15 MB for each message."""
-        return Receiver(self.settings, self.memory)
+    def init(self) -> Link:
+        """See `Learning`. The state is a `Link`, which spares copying 15 MB for each message."""
+        return Link(self)
 
-    def update(
-        self, state: Receiver, llr: Float[np.ndarray, "blocks n"]
-    ) -> tuple[Receiver, base.Decoded]:
+    def update(self, state: Link, llr: Float[np.ndarray, "blocks n"]) -> tuple[Link, base.Decoded]:
         """See `Learning`."""
         return state, state.decode(llr).blocks
 
@@ -102,25 +100,24 @@ class Adaptive(Learning, Predicting):
         """See `Learning`."""
         self.init().compile()
 
-    def save_state(self, state: Receiver, path: Path) -> None:
+    def save_state(self, state: Link, path: Path) -> None:
         """See `Learning`."""
         state.memory.save(path)
 
-    def load_state(self, path: Path) -> Receiver:
+    def load_state(self, path: Path) -> Link:
         """See `Learning`."""
-        return Receiver(self.settings, Memory.load(path))
+        return Link(self, Memory.load(path))
 
     def surprisal(self, sentences: Sequence[bytes]) -> Float[np.ndarray, " blocks"]:
         """See `Predicting`. It leaves the memory out."""
-        own = self.settings
-        return surprisal.of_blocks(sentences, self.code.message_bytes, own.lm, own.trigram)
+        return MAP(self.code, self.effort, self.lm).surprisal(sentences)
 
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
-        assert self.memory is not None
-        model = LinkModel(self.settings.lm, self.memory.lessons)
-        cascade = search.cascade_of(self.code, self.effort, model, vars(self)["_fitted"])
+        assert self.lm is not None and self.memory is not None
+        model = LinkModel(self.lm, self.memory.state, vars(self)["_fitted"])
+        cascade = search.cascade_of(self.code, self.effort, model)
         found = readings.search(cascade, llr, context)
         return cascade.decision(found, self.memory.silence - base.log_evidence(found.block.llr))

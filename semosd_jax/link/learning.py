@@ -45,7 +45,7 @@ class Learning(Decoder):
         return False
 
     def warm_up(self) -> None:
-        """Is called before `update` is timed, and may compile what that needs."""
+        """Compiles whatever `update` needs. A sweep calls it before it times `update`."""
 
     def save_state(self, state: Any, path: Path) -> None:
         """Saves a pytree of arrays and numbers, and no other state.
@@ -88,10 +88,12 @@ class Learning(Decoder):
 
 
 def _named(state: Any) -> dict[str, Any]:
+    """A state's leaves, by their names in its file."""
     return {f"state{jax.tree_util.keystr(at)}": x for at, x in jax.tree.leaves_with_path(state)}
 
 
 def _restored(array: np.ndarray, like: Any) -> Any:
+    """A saved array as the kind of value that `like` is: JAX's, NumPy's or Python's."""
     if isinstance(like, jax.Array):
         return jax.device_put(array)
     return array if isinstance(like, np.ndarray | np.generic) or array.ndim else array.item()

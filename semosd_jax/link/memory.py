@@ -17,59 +17,50 @@ from semosd_jax.link import refit, silence
 MEMORY_VERSION = 1
 _FORMAT = "semosd-jax/memory"
 _MAX_BYTES = 64 * 2**20
-# Each array's path in a `Memory`, and its name in the file. The names never change.
-_NAMES = {
-    ".lessons.counts.rows": "lessons.counts.rows",
-    ".lessons.counts.pairs": "lessons.counts.pairs",
-    ".lessons.counts.clock": "lessons.counts.clock",
-    ".lessons.mixer.weights.shared": "lessons.mixer.weights.shared",
-    ".lessons.mixer.weights.own": "lessons.mixer.weights.own",
-    ".lessons.mixer.weights.whole": "lessons.mixer.weights.whole",
-    ".lessons.mixer.weights.bias": "lessons.mixer.weights.bias",
-    ".lessons.mixer.second_moment.shared": "lessons.mixer.energy.shared",
-    ".lessons.mixer.second_moment.own": "lessons.mixer.energy.own",
-    ".lessons.mixer.second_moment.whole": "lessons.mixer.energy.whole",
-    ".lessons.mixer.second_moment.bias": "lessons.mixer.energy.bias",
-    ".lessons.fit": "lessons.fit",
-    ".lessons.surprisal": "lessons.surprise",
-    ".place": "place",
-    ".latest": "latest",
-    ".learnt": "learnt",
-    ".silence": "silence",
-}
+# An array's name in the file is its path in a `Memory`, but for these fields. Names never change.
+_STORED_AS = {"state": "lessons", "second_moment": "energy", "surprisal": "surprise"}
 _NEVER_NEGATIVE = ("learnt", "lessons.counts.pairs", "lessons.mixer.energy")
 
 
+def _stored_name(path: tuple[Any, ...]) -> str:
+    return ".".join(_STORED_AS.get(key.name, key.name) for key in path)
+
+
 class Memory(NamedTuple):
-    """What a link has taught, in arrays of a fixed size. It fits any code and any model.
+    """What has been learnt of a link, in arrays of a fixed size. It fits any code and any model.
 
     It holds the latest 32 KiB of messages as they are, and pieces of older ones. Guard a saved
     memory as you would the messages.
 
     Attributes:
-      lessons: The learnt state: the counts and the mixer's weights.
+      state: The learnt state: the counts and the mixer's weights.
       place: Where the last message ended.
-      latest: The latest bytes learnt, behind zeros.
+      latest: The latest bytes learnt, padded with zeros in front.
       learnt: How many bytes were learnt in all.
       silence: The log odds that the link has lately carried noise alone.
     """
 
-    lessons: LearntState
-    place: contexts.Packed
+    state: LearntState
+    place: contexts.Place
     latest: UInt8[np.ndarray, " kept"]
     learnt: np.ndarray
     silence: np.ndarray
+
+    @property
+    def lessons(self) -> LearntState:
+        """The earlier name of `state`."""
+        return self.state
 
     @classmethod
     def empty(cls) -> "Memory":
         """The memory of a link that has carried nothing yet."""
         latest = np.zeros(refit.KEPT_BYTES, np.uint8)
         scalars = np.zeros((), np.int64), np.array(silence.START, np.float32)
-        return cls(LearntState.empty(), contexts.nowhere(1), latest, *scalars)
+        return cls(LearntState.empty(), contexts.first(1), latest, *scalars)
 
     def save(self, path: files.PathLike) -> None:
         """Replaces the file in one step, so a kill leaves the old memory or the new one."""
-        arrays = {_NAMES[jax.tree_util.keystr(at)]: x for at, x in jax.tree.leaves_with_path(self)}
+        arrays = {_stored_name(at): x for at, x in jax.tree.leaves_with_path(self)}
         arrays["format"] = _FORMAT
         npz.save(Path(path).expanduser(), MEMORY_VERSION, arrays, private=True)
 
@@ -81,7 +72,7 @@ class Memory(NamedTuple):
             raise InputError(f"{path} is not a semosd-jax memory file")
 
         def checked(at: Any, like: Any) -> Any:
-            array = saved.get(name := _NAMES[jax.tree_util.keystr(at)])
+            array = saved.get(name := _stored_name(at))
             if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):
                 raise InputError(f"{path} is damaged: {name} is missing or misshapen")
             is_negative = name.startswith(_NEVER_NEGATIVE) and array.min() < 0
@@ -93,7 +84,7 @@ class Memory(NamedTuple):
 
 
 def check_memory(memory: object) -> Memory:
-    """Refuses a path, or anything else that is no memory."""
+    """`memory` itself. Refuses a path, or anything else that is no `Memory`."""
     if not isinstance(memory, Memory):
         raise InputError(f"a memory is a Memory, not {type(memory).__name__}: see Memory.load")
     return memory

@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from semosd_jax.decoders.adaptive.search import CANDIDATES
+from semosd_jax.decoders import base
+from semosd_jax.decoders.adaptive.search import CANDIDATES, Shortlist
 from semosd_jax.decoders.map import confidence
+from semosd_jax.errors import InputError
 
 _IMPLAUSIBLE = 14.0  # A candidate this many nats behind is not worth a large model's time.
 
@@ -21,74 +23,76 @@ class Rescorer(Protocol):
         """The log probability of a message that starts with each text, or, if `ended`, is it."""
 
 
-def log_sum(values: np.ndarray) -> float:
-    """log(sum(exp(values)))."""
+def _log_sum(values: np.ndarray) -> float:
     return float(np.logaddexp.reduce(values))
 
 
 @dataclasses.dataclass(frozen=True)
-class Posterior:
+class BlockPosterior:
     """A block's candidates, best first, with log masses on one scale.
 
     Attributes:
       message: Their bytes.
       score: Their masses.
-      missed: The mass of all other messages.
-      patterns: Candidates evaluated.
-      used_model: The block went past the trigram.
-      support: The log likelihood ratio of the candidates against noise alone.
-      llr: The reading of its LLRs that the scores are under.
-      temperature: The confidence's T.
+      missed: The mass of all other messages, and of noise.
+      searched: The `Shortlist` that it started from, as NumPy arrays.
     """
 
     message: Int[np.ndarray, "count bytes"]
     score: Float[np.ndarray, " count"]
     missed: float
-    patterns: int
-    used_model: bool
-    support: float
-    llr: Float[np.ndarray, " n"]
-    temperature: float
+    searched: Any
+
+    @classmethod
+    def of(cls, found: Shortlist, silence: float | np.float32) -> "BlockPosterior":
+        """The posterior after a search. `silence` is the prior log odds that the block is noise."""
+        own: Any = Shortlist._make(map(np.asarray, found))
+        if np.isnan(own.score).any() or np.isnan(own.missed):
+            raise InputError(base.BROKEN_MODEL_MESSAGE)
+        missed = float(np.logaddexp(own.missed, own.noise + silence))
+        return cls(own.message, own.score.astype(float), missed, own)
 
     @functools.cached_property
     def confidence(self) -> float:
-        """The probability that the best one is right."""
-        score = confidence.tempered(self.score, self.temperature)
+        """The probability that the best candidate is right."""
+        score = confidence.tempered(self.score, float(self.searched.temperature))
         return float(special.expit(confidence.log_odds(score, self.missed, np)))
 
     @property
-    def competing_mass(self) -> float:
-        """The share of the other candidates: all that a change of order could win."""
-        return float(np.exp(log_sum(self.score[1:]) - log_sum(np.append(self.score, self.missed))))
+    def support(self) -> float:
+        """The log likelihood ratio of the candidates against noise, from this block alone."""
+        return _log_sum(self.searched.score) - float(self.searched.noise)
 
     @property
-    def plausible(self) -> int:
-        """How many are near enough to the best to be worth rescoring."""
-        return int((self.score[:CANDIDATES] > self.score[0] - _IMPLAUSIBLE).sum())
+    def competing_mass(self) -> float:
+        """The probability of all candidates but the best: all that a change of order could win."""
+        total = _log_sum(np.append(self.score, self.missed))
+        return float(np.exp(_log_sum(self.score[1:]) - total))
 
-    def _changed(self, change: Float[np.ndarray, " some"], other: float) -> "Posterior":
+    @property
+    def plausible(self) -> Int[np.ndarray, "some bytes"]:
+        """The first candidates, which are near enough to the best to be worth rescoring."""
+        return self.message[: (self.score[:CANDIDATES] > self.score[0] - _IMPLAUSIBLE).sum()]
+
+    def _changed(self, change: Float[np.ndarray, " some"], other: float) -> "BlockPosterior":
         """Adds `change` to the first scores, and `other` to the rest and to what is missed."""
         score = self.score + np.append(change, np.full(len(self.score) - len(change), other))
         order = np.argsort(-score, kind="stable")
-        return dataclasses.replace(
-            self, message=self.message[order], score=score[order], missed=self.missed + other
-        )
+        return BlockPosterior(self.message[order], score[order], self.missed + other, self.searched)
 
-    def after(
-        self, following: Float[np.ndarray, "held followers"], later: "Posterior"
-    ) -> "Posterior":
-        """Bayes' rule on the next block, whose candidates score `following` behind each one."""
+    def after(self, following: np.ndarray, later: "BlockPosterior") -> "BlockPosterior":
+        """Bayes' rule on the next block, whose candidate j scores `following[i, j]` behind i."""
         count = following.shape[1]
         following = np.where(later.score[None, :count] > -np.inf, following, -np.inf)
-        unlisted = log_sum(np.append(later.score[count:], later.missed))
+        unlisted = _log_sum(np.append(later.score[count:], later.missed))
         evidence = np.logaddexp(np.logaddexp.reduce(following, 1), unlisted)
         # Nothing is known of a missed message but that it is like the listed ones.
         real = self.score[: len(evidence)] > -np.inf
-        typical = log_sum(evidence[real]) - np.log(real.sum())
+        typical = _log_sum(evidence[real]) - np.log(real.sum())
         return self._changed(evidence, typical)
 
-    def rescored(self, other: Float[np.ndarray, " some"], weight: float) -> "Posterior":
+    def rescored(self, other: Float[np.ndarray, " some"], weight: float) -> "BlockPosterior":
         """Mixes `other` into the first scores with this `weight`, and keeps their total mass."""
         own = self.score[: len(other)]
         blend = (1 - weight) * own + weight * other
-        return self._changed(blend - log_sum(blend) + log_sum(own) - own, 0.0)
+        return self._changed(blend - _log_sum(blend) + _log_sum(own) - own, 0.0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from semosd_jax.priors.trigram import CLASSES, LAYOUTS, Trigram, count_triples, group_bytes
 
 KEPT_BYTES = 2**15
-_REFIT_BYTES = 512  # Between fits, and less while the memory is young.
+_REFIT_BYTES = 512  # The bytes between fits. There are fewer in the first `YOUNG_BYTES`.
 YOUNG_BYTES = 2 * _REFIT_BYTES
 _FRESH_BYTES = 4000  # A byte this old counts half.
 _LATEST_BYTES, _RUN_BYTES = 1024, 256
@@ -24,7 +24,7 @@ _BACKOFF = 4.0
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FittedTrigram(Trigram):
-    """A trigram as plain arrays. It keeps its `transitions`, which one block cannot pay for."""
+    """A trigram as plain arrays. It stores its `transitions`, too slow to make for each block."""
 
     classes: Int[Array, " 256"]
     log_emission: Float[Array, " 256"]
@@ -33,7 +33,7 @@ class FittedTrigram(Trigram):
 
     @classmethod
     def of(cls, classes: np.ndarray, *logs: np.ndarray) -> "FittedTrigram":
-        """From the first three on the host."""
+        """The trigram with these classes, log emissions and log transitions, on the device."""
         emission, transition = (np.asarray(x, np.float32) for x in logs)
         laid_out = tuple(np.exp(transition.transpose(to), order="C") for to in LAYOUTS)
         return cls(*jax.device_put((classes, emission, transition, laid_out)))
@@ -47,25 +47,20 @@ def _period(learnt: int) -> int:
     return _REFIT_BYTES // 8 if learnt < YOUNG_BYTES else _REFIT_BYTES
 
 
-def last_fit(learnt: int) -> int:
-    """The count of bytes learnt at which the trigram in use was fitted."""
-    return learnt - learnt % _period(learnt)
-
-
 def next_fit(learnt: int) -> int:
-    """The count at which it is fitted again."""
-    return last_fit(learnt) + _period(learnt)
+    """The count of bytes learnt at which the trigram is next fitted."""
+    return learnt - learnt % _period(learnt) + _period(learnt)
 
 
 def of_memory(base: Trigram, latest: np.ndarray, learnt: int) -> FittedTrigram:
     """The trigram for a memory. It follows from the memory alone, however that was reached."""
-    fitted = last_fit(learnt)
+    fitted = learnt - learnt % _period(learnt)
     end = len(latest) - (learnt - fitted)
     return _refit(base, latest[end - min(fitted, len(latest) - _REFIT_BYTES) : end])
 
 
-def _relevance(text: UInt8[np.ndarray, " bytes"]) -> Float[np.ndarray, " bytes"]:
-    """Old text counts less, and next to nothing if its bytes are unlike the latest."""
+def _byte_weights(text: UInt8[np.ndarray, " bytes"]) -> Float[np.ndarray, " bytes"]:
+    """Each byte's weight in the fit: less with age, and next to none in text unlike the latest."""
     latest, age = text[-_LATEST_BYTES:], np.arange(len(text))[::-1]
     surprisal = -np.log((np.bincount(latest, minlength=256) + 0.05) / (len(latest) + 12.8))
     run = age // _RUN_BYTES
@@ -82,7 +77,7 @@ def _refit(base: Trigram, text: UInt8[np.ndarray, " bytes"]) -> FittedTrigram:
     pairs = np.full((CLASSES, CLASSES), CLASSES**-2.0, np.float32)
     for _ in range(6):  # Toward the chain's stationary law.
         pairs = (pairs[:, :, None] * old_transition).sum(0)
-    weight = _relevance(text)
+    weight = _byte_weights(text)
     frequency = np.bincount(text, weight, 256) + _BASE_BYTES * pairs.sum(0)[old] * old_emission
     classes, emission = group_bytes(frequency, 0.05)
 

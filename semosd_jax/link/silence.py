@@ -10,7 +10,7 @@ import numpy as np
 
 _FALLS_SILENT, _COMES_BACK = 1e-6, 0.02  # Chances a block. Chosen by hand.
 _LEAST_MATCH = math.log(9)
-START = math.log(_FALLS_SILENT)
+START = math.log(_FALLS_SILENT)  # The log odds of silence on a new link.
 
 
 def log_ratio(agreement: np.ndarray) -> float:
@@ -19,13 +19,13 @@ def log_ratio(agreement: np.ndarray) -> float:
 
 
 def capped(confidence: float, match: float) -> float:
-    """Keeps a prior alone from making a block believed.
+    """A block's confidence, capped so that a prior alone cannot make it believed.
 
     `match` is its codeword's `log_ratio`. Below 9 to 1, that is all the odds that the block gets.
     """
-    return (
-        confidence if match > _LEAST_MATCH else min(confidence, math.exp(-np.logaddexp(0, -match)))
-    )
+    if match > _LEAST_MATCH:
+        return confidence
+    return min(confidence, math.exp(-np.logaddexp(0, -match)))
 
 
 def after(odds: float, support: float) -> np.float32:
@@ -36,8 +36,8 @@ def after(odds: float, support: float) -> np.float32:
 
 
 def clear_lead(odds: float | np.float32) -> float:
-    """A support that rules silence out, for this block and for each after it that has as much.
+    """The log likelihood ratio against noise that rules silence out, for each block of a run.
 
-    Such a block leaves the odds below twice those of `START`.
+    Such a block leaves the odds of silence below twice those of `START`.
     """
     return max(float(odds), START + math.log(2)) - START

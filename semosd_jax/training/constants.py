@@ -11,20 +11,20 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 from scipy import special
 
-from semosd_jax.decoders import base, messages
 from semosd_jax.decoders.adaptive import mixer
-from semosd_jax.decoders.map.cascade import Search
+from semosd_jax.decoders.map import readings
+from semosd_jax.decoders.map.cascade import Searched
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.errors import InputError
 from semosd_jax.link.adaptive import Adaptive
 from semosd_jax.link.learner import Learner
 from semosd_jax.link.memory import Memory
 
-_PRIOR_DEVIATION = 1.0  # Of a constant's logarithm. One that the data says nothing of stays put.
+_PRIOR_DEVIATION = 1.0  # Of a prior on each constant's log, which keeps an unused one in place.
 _MIXER_ROUNDS = 3
 
 
-class Fit(NamedTuple):
+class Refitted(NamedTuple):
     """Constants and measures of their fit, each by name as `(in the source, fitted)`."""
 
     constants: dict[str, tuple[Any, Any]]
@@ -32,13 +32,13 @@ class Fit(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _stage(stage: int, decoder: MAP, llr: Array, context: Array, before: Search | None) -> Search:
+def _stage(stage: int, decoder: MAP, llr: Array, context: Array, *before: Searched) -> Searched:
     with jax.default_matmul_precision("highest"):
-        return decoder.cascade.search(base.as_searched(decoder.code, llr), context, [stage], before)
+        return readings.step(decoder.cascade, stage, llr, context, *before)
 
 
-def fit_confidence(decoder: MAP, batches: Iterable[Sequence[Any]]) -> Fit:
-    """Logistic regression of whether the best message is right, after each stage that it passes.
+def fit_confidence(decoder: MAP, batches: Iterable[Sequence[Any]]) -> Refitted:
+    """Fits the confidence's constants, by logistic regression on the decision after each stage.
 
     Only decisions with even odds or better count, since hopeless ones fit any value.
 
@@ -51,10 +51,10 @@ def fit_confidence(decoder: MAP, batches: Iterable[Sequence[Any]]) -> Fit:
     code, cascade, parts = decoder.code, decoder.cascade, []
     for word, llr, context in batches:
         sent = np.packbits(code.message_of(code.message_first(word)[:, : code.k]), axis=1)
-        found = None
+        before: list[Searched] = []
         for stage in range(2 + decoder.effort):
-            found = _stage(stage, decoder, llr, context, found)
-            own = found.progress
+            found = _stage(stage, decoder, llr, context, *before)
+            own, before = found.progress, [found]
             # No effort ends at stage 0 for a block that goes on.
             counts = (own.stage == stage) & (~own.goes_on | (stage > 0))
             kept = np.asarray(counts & (cascade.log_odds(found) > 0))
@@ -67,7 +67,7 @@ def fit_confidence(decoder: MAP, batches: Iterable[Sequence[Any]]) -> Fit:
     start = np.asarray(flat)
 
     @jax.jit
-    def log_odds(values: Any, searches: Search) -> Array:
+    def log_odds(values: Any, searches: Searched) -> Array:
         return dataclasses.replace(cascade, calibration=unravel(values)).log_odds(searches)
 
     def measures(values: np.ndarray) -> tuple[float, float]:
@@ -82,20 +82,20 @@ def fit_confidence(decoder: MAP, batches: Iterable[Sequence[Any]]) -> Fit:
     losses, expected = zip(measures(start), measures(fitted), strict=True)
     wrong = f"expected errors, for {(~right).sum():,} in {len(right):,} decisions"
     constants = {name: (old[name], new[name]) for name in old}
-    return Fit(constants, {"log loss, in nats": losses, wrong: expected})
+    return Refitted(constants, {"log loss, in nats": losses, wrong: expected})
 
 
-def fit_mixer(decoder: Adaptive, sources: Sequence[Sequence[bytes]]) -> Fit:
-    """Moves the start to the mean of where each source's messages take the mixer, a few times."""
-    own, size, empty = decoder.settings, decoder.code.message_bytes, Memory.empty()
+def fit_mixer(decoder: Adaptive, sources: Sequence[Sequence[bytes]]) -> Refitted:
+    """Fits the mixer's start: a few times, it moves to the mean of where the sources take it."""
+    size, empty = decoder.code.message_bytes, Memory.empty()
 
-    def learn(start: mixer.Weights, traffic: Sequence[bytes]) -> tuple[mixer.Weights, float]:
-        state = empty.lessons._replace(mixer=empty.lessons.mixer._replace(weights=start))
-        learner = Learner(own.lm, own.trigram, empty._replace(lessons=state))
-        log_probs = learner.read_messages((messages.pad(text, size) for text in traffic), size)
+    def learn(start: mixer.Coefficients, traffic: Sequence[bytes]) -> tuple[Any, float]:
+        state = empty.state._replace(mixer=empty.state.mixer._replace(weights=start))
+        learner = Learner(decoder, empty._replace(state=state))
+        log_probs = learner.learn(traffic)
         return jax.device_get(learner.state.mixer.weights), -float(np.mean(log_probs)) / size
 
-    zero = start = jax.device_get(empty.lessons.mixer.weights)
+    zero = start = jax.device_get(empty.state.mixer.weights)
     nats = []
     for _ in range(_MIXER_ROUNDS + 1):
         ends, each = zip(*(learn(start, traffic) for traffic in sources), strict=True)
@@ -108,4 +108,4 @@ def fit_mixer(decoder: Adaptive, sources: Sequence[Sequence[bytes]]) -> Fit:
         "SLOT_START": (mixer.SLOT_START, mixer.SLOT_START + measured.shared),
         "WHOLE_START": (mixer.WHOLE_START, mixer.WHOLE_START + measured.whole[:, 0]),
     }
-    return Fit(constants, {"nats a byte, from a cold start": (nats[0], nats[-1])})
+    return Refitted(constants, {"nats a byte, from a cold start": (nats[0], nats[-1])})

@@ -137,11 +137,11 @@ def test_skipping_the_tails_that_flip_a_prefix_changes_no_completion():
         np.testing.assert_array_equal(*both(held, prefixes, RS.k - 8 * fixed))
 
 
-def assert_not_overconfident(wrong, doubt):
-    """Whatever confidence a link accepts, its errors are within chance of their summed doubt."""
+def assert_not_overconfident(wrong, risk):
+    """Whatever a link accepts, its errors are within chance of the sum of 1 - confidence."""
     for limit in (0.001, 0.01, 0.1, 0.5):
-        accepted = doubt < limit
-        assert wrong[accepted].sum() <= stats.poisson.ppf(0.999, doubt[accepted].sum())
+        accepted = risk < limit
+        assert wrong[accepted].sum() <= stats.poisson.ppf(0.999, risk[accepted].sum())
 
 
 @pytest.mark.slow
@@ -149,11 +149,11 @@ def test_far_fewer_errors_and_an_honest_confidence():
     words, llr, context = text_blocks(RS, 96, -6.0)
     decoder = so.MAP(RS)
     result = in_one_batch(decoder, llr, context)
-    wrong, doubt = np.asarray((result.codeword != words).any(1)), 1 - result.diagnostics.confidence
+    wrong, risk = np.asarray((result.codeword != words).any(1)), 1 - result.diagnostics.confidence
     assert 2 * wrong.sum() < errors(in_one_batch(so.SemOSD(RS), llr, context), words)
-    assert wrong.sum() > 15 and 0.5 < doubt.sum() / wrong.sum() < 2
-    assert wrong[doubt > 0.5].mean() > 0.5
-    assert_not_overconfident(wrong, doubt)
+    assert wrong.sum() > 15 and 0.5 < risk.sum() / wrong.sum() < 2
+    assert wrong[risk > 0.5].mean() > 0.5
+    assert_not_overconfident(wrong, risk)
     gain = decoder.score(result.message, llr, context) - decoder.score(words[:, :64], llr, context)
     assert (gain[~wrong] == 0).all() and (gain[wrong] > 0).mean() > 0.5
 
@@ -162,9 +162,9 @@ def test_far_fewer_errors_and_an_honest_confidence():
 def test_confidence_allows_for_what_a_short_search_misses():
     words, llr, context = text_blocks(RS, 2048, -4.0)
     result = jax.device_get(so.MAP(RS, effort=0)(llr, context))
-    wrong, doubt = (result.codeword != words).any(1), 1 - result.diagnostics.confidence
-    assert_not_overconfident(wrong, doubt)
-    assert wrong[doubt < 0.5].sum() > doubt[doubt < 0.5].sum() / 2
+    wrong, risk = (result.codeword != words).any(1), 1 - result.diagnostics.confidence
+    assert_not_overconfident(wrong, risk)
+    assert wrong[risk < 0.5].sum() > risk[risk < 0.5].sum() / 2
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from semosd_jax.decoders import messages
 from semosd_jax.decoders.adaptive import contexts, search
 from semosd_jax.decoders.adaptive import counts as tables
 from semosd_jax.decoders.adaptive.model import LinkModel
+from semosd_jax.decoders.map import readings
 from semosd_jax.text.corpus import load_corpus
 from semosd_jax.text.traffic import buoy_reports
 from sims import bler, decode
@@ -63,13 +64,15 @@ def same(a, b):
 def test_it_learns_from_its_own_output_and_never_recompiles():
     link = so.Link(decoder())
     link.compile()
-    programs = [step.func for step in (*link._stages, link._follow_step, link._learner._read)]
+    steps = [(search.one_stage, CODE, 1, stage) for stage in (readings.JOIN, 0, 1, 2)]
+    steps += [(search.clear_run, CODE, 1), (search.follow, CODE), (LinkModel.read,)]
+    programs = [search.bind(decoder().lm, *step).func for step in steps]
     sizes = [program._cache_size() for program in programs]
     cold, _ = receive(link, BUOY[:4], -2.0)
     receive(link, BUOY[4:50], 0.0)
     later, risk = receive(link, BUOY[50:90], -2.0)
     assert cold.mean() > 0.3 and later.mean() < 0.04 and risk.sum() < 12
-    assert sizes == [program._cache_size() for program in programs]
+    assert all(sizes) and sizes == [program._cache_size() for program in programs]
     assert jax.tree.map(np.shape, link.memory) == jax.tree.map(np.shape, so.Memory.empty())
 
 
@@ -86,7 +89,7 @@ def test_decode_is_pure_and_a_link_is_its_short_form(tmp_path):
 
 
 def test_predictions_are_a_distribution_and_what_learning_scores():
-    model = LinkModel(decoder().lm, warm().lessons)
+    model = LinkModel(decoder().lm, warm().state, decoder().trigram)
     data = jnp.asarray(list(BUOY[100][:8]))
 
     @jax.jit
@@ -97,23 +100,28 @@ def test_predictions_are_a_distribution_and_what_learning_scores():
     log_probs = np.asarray(by_steps(model))
     np.testing.assert_allclose(np.exp(log_probs).sum(1), 1, atol=1e-4)
     read, copy = search.bind(model.lm, LinkModel.read), jax.tree.map(jnp.array, model.learnt)
-    trigram = so.Link(decoder())._learner.trigram
-    learnt, _, total = read(copy, trigram, model.start(1), np.asarray(data), np.zeros(8, bool))
+    learnt, _, total = read(copy, model.trigram, model.start(1), data, np.zeros(8, bool))
     assert total == pytest.approx(log_probs[range(8), data].sum(), abs=1e-3) and total > -6
     assert same(learnt, model.learnt)
 
 
+def test_a_link_refuses_other_decoders_and_memories():
+    for other in (so.MAP(CODE), so.Adaptive, None):
+        with pytest.raises(so.InputError, match="takes an Adaptive"):
+            so.Link(other)
+    with pytest.raises(so.InputError, match=r"see Memory\.load"):
+        so.Link(decoder(), "link.memory")
+
+
 def test_a_row_holds_the_latest_bytes_with_fading_counts():
-    counts_, place, expected = tables.Counts.empty(), contexts.nowhere(1), {}
-    add = jax.jit(
-        lambda c, b: tables.add(c, place, tables.look_up(c, place), b, b >= 0), donate_argnums=0
-    )
+    counts_, place, expected = tables.ContextCounts.empty(), contexts.first(1), {}
+    add = jax.jit(lambda c, b: c.add(c.look_up(place), b, b >= 0), donate_argnums=0)
     for byte in np.random.default_rng(0).integers(0, 9, 60).tolist():
         counts_ = add(counts_, np.array([byte], np.int32))
         expected = {byte: 0} | {other: 0.97 * count for other, count in expected.items()}
         expected[byte] += 1
         expected = dict(list(expected.items())[: tables.SLOTS])
-    seen = tables.look_up(counts_, place)
+    seen = counts_.look_up(place)
     assert (seen.byte[0] == np.array([list(expected)])).all()
     np.testing.assert_allclose(seen.times[0, 0], list(expected.values()), atol=0.03)
 
@@ -193,7 +201,7 @@ def test_a_whole_message_is_decoded_as_if_heard_block_by_block(monkeypatch):
         np.testing.assert_allclose(own, other, 1e-3, 1e-4)
 
 
-def test_the_next_block_decides_a_doubtful_one():
+def test_the_next_block_decides_an_uncertain_one():
     words = np.asarray(so.encode_text(CODE, "We flew to New Zealand last year."))
     other = np.asarray(so.encode_text(CODE, "We flew to New York last year."))
     llr = 6 * (1.0 - 2 * words)

@@ -7,7 +7,7 @@ import pytest
 from support import text_blocks
 
 import semosd_jax as so
-from semosd_jax.decoders.map.confidence import Calibration
+from semosd_jax.decoders.map.confidence import Constants
 from semosd_jax.text.traffic import buoy_reports
 from semosd_jax.training.constants import fit_confidence
 from training import constants
@@ -16,7 +16,7 @@ from training import constants
 class TooSure(so.MAP):
     @property
     def cascade(self):
-        wrong = Calibration((0.002,) * 5, (0.002,) * 5, 2.0, poor_channel=(10.0, 0.01, 0.1))
+        wrong = Constants((0.002,) * 5, (0.002,) * 5, 2.0, poor_channel=(10.0, 0.01, 0.1))
         return dataclasses.replace(super().cascade, calibration=wrong)
 
 

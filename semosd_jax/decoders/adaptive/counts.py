@@ -16,18 +16,42 @@ from semosd_jax.decoders.adaptive.contexts import CONTEXTS
 from semosd_jax.runtime.devices import zeros
 
 ROWS = 2**15  # For each kind of context.
-SLOTS = 6
+SLOTS = 6  # The different bytes that a row holds.
 _FADE = 0.97
 _ONE = 1024  # A slot holds its count in these units, above its byte.
 _BYTE_FADE = 0.999  # For the counts after one byte, and after none.
 
 
-class Counts(NamedTuple):
-    """All that has been counted.
+class Lookup(NamedTuple):
+    """The counts that apply at some places.
+
+    Attributes:
+      place: The places.
+      byte: The bytes that have followed each of their contexts.
+      times: The faded count of each such byte, or 0 in an empty slot.
+      age: How many bytes were counted since the context was last seen.
+      pairs: The count of each byte after the place's last.
+      singles: The count of each byte after any.
+    """
+
+    place: contexts.Place
+    byte: Int[Array, "batch contexts slots"]
+    times: Float[Array, "batch contexts slots"]
+    age: Float[Array, "batch contexts"]
+    pairs: Float[Array, "batch 256"]
+    singles: Float[Array, "1 256"]
+
+
+def _index(hashes: UInt32[Array, "batch contexts"]) -> Int[Array, "batch contexts"]:
+    return (hashes >> 8).astype(jnp.int32) % ROWS + np.arange(CONTEXTS, dtype=np.int32)[None] * ROWS
+
+
+class ContextCounts(NamedTuple):
+    """All that has been counted of a link's traffic.
 
     Attributes:
       rows: Each row's slots, latest first, then its context's hash and the clock at its last visit.
-      pairs: After each byte, and in the last row after any.
+      pairs: The count of each byte after each byte, and in the last row after any.
       clock: Bytes counted, modulo 2^32.
     """
 
@@ -36,61 +60,43 @@ class Counts(NamedTuple):
     clock: UInt32[Array, ""]
 
     @classmethod
-    def empty(cls) -> "Counts":
-        """Nothing counted."""
+    def empty(cls) -> "ContextCounts":
+        """The counts before any traffic."""
         rows = zeros((CONTEXTS * ROWS, SLOTS + 2), np.uint32)
         return cls(rows, zeros((257, 256)), zeros((), np.uint32))
 
+    def look_up(self, place: contexts.Place) -> Lookup:
+        """The counts of each place's contexts."""
+        hashes = contexts.hashes(place)
+        rows = self.rows.at[_index(hashes)].get(mode="promise_in_bounds")
+        slots = jnp.where(rows[..., SLOTS, None] == hashes[..., None], rows[..., :SLOTS], 0)
+        age = (self.clock - rows[..., SLOTS + 1]).astype(jnp.float32)
+        byte, times = (slots & 0xFF).astype(jnp.int32), (slots >> 8).astype(jnp.float32) / _ONE
+        pairs = self.pairs[contexts.last_byte(place)]
+        return Lookup(place, byte, times, age, pairs, self.pairs[None, 256])
 
-class Seen(NamedTuple):
-    """What the rows of some places hold. An empty slot was seen 0 times."""
+    def add(self, seen: Lookup, byte: Array, wanted: Bool[Array, " batch"]) -> "ContextCounts":
+        """Counts each wanted byte at its place. Of those that share a row, the last counts."""
+        hashes, slot = contexts.hashes(seen.place), np.arange(SLOTS)[None, None]
+        same = (seen.byte == byte[:, None, None]) & (seen.times > 0)
+        faded = (seen.times * (_FADE * _ONE)).astype(jnp.uint32)
+        old = faded << 8 | seen.byte.astype(jnp.uint32)
+        first = (jnp.where(same, faded, 0).sum(2) + _ONE) << 8 | byte[:, None].astype(jnp.uint32)
+        moved = slot[..., 1:] <= jnp.where(same, slot, SLOTS).min(2, keepdims=True)
+        stamp = jnp.broadcast_to(self.clock, hashes.shape)
+        later = jnp.where(moved, old[..., :-1], old[..., 1:])
+        rows = jnp.concatenate([first[..., None], later, hashes[..., None], stamp[..., None]], 2)
 
-    byte: Int[Array, "batch contexts slots"]
-    times: Float[Array, "batch contexts slots"]
-    age: Float[Array, "batch contexts"]
+        index = _index(hashes)
+        after = np.tri(len(byte), k=-1, dtype=bool).T & wanted[None]
+        overwritten = ((index[:, None] == index[None]) & after[:, :, None]).any(1)
+        index = jnp.where(wanted[:, None] & ~overwritten, index, len(self.rows))
 
-
-def _index(hashes: UInt32[Array, "batch contexts"]) -> Int[Array, "batch contexts"]:
-    return (hashes >> 8).astype(jnp.int32) % ROWS + np.arange(CONTEXTS, dtype=np.int32)[None] * ROWS
-
-
-def look_up(counts: Counts, place: contexts.Packed) -> Seen:
-    """The rows of each place's contexts."""
-    hashes = contexts.hashes(place)
-    rows = counts.rows.at[_index(hashes)].get(mode="promise_in_bounds")
-    slots = jnp.where(rows[..., SLOTS, None] == hashes[..., None], rows[..., :SLOTS], 0)
-    age = (counts.clock - rows[..., SLOTS + 1]).astype(jnp.float32)
-    return Seen((slots & 0xFF).astype(jnp.int32), (slots >> 8).astype(jnp.float32) / _ONE, age)
-
-
-def add(
-    counts: Counts,
-    place: contexts.Packed,
-    seen: Seen,
-    byte: Int[Array, " batch"],
-    wanted: Bool[Array, " batch"],
-) -> Counts:
-    """Counts each wanted byte at its place. Of those that share a row, the last counts."""
-    hashes, slot = contexts.hashes(place), np.arange(SLOTS)[None, None]
-    same = (seen.byte == byte[:, None, None]) & (seen.times > 0)
-    faded = (seen.times * (_FADE * _ONE)).astype(jnp.uint32)
-    old = faded << 8 | seen.byte.astype(jnp.uint32)
-    first = (jnp.where(same, faded, 0).sum(2) + _ONE) << 8 | byte[:, None].astype(jnp.uint32)
-    moved = slot[..., 1:] <= jnp.where(same, slot, SLOTS).min(2, keepdims=True)
-    stamp = jnp.broadcast_to(counts.clock, hashes.shape)
-    later = jnp.where(moved, old[..., :-1], old[..., 1:])
-    rows = jnp.concatenate([first[..., None], later, hashes[..., None], stamp[..., None]], 2)
-
-    index = _index(hashes)
-    after = np.tri(len(byte), k=-1, dtype=bool).T & wanted[None]
-    overwritten = ((index[:, None] == index[None]) & after[:, :, None]).any(1)
-    index = jnp.where(wanted[:, None] & ~overwritten, index, len(counts.rows))
-
-    before = jnp.concatenate([contexts.last_byte(place), jnp.full_like(byte, 256)])
-    twice = jnp.tile(wanted, 2)
-    pairs = counts.pairs.at[before].multiply(jnp.where(twice, _BYTE_FADE, 1.0)[:, None])
-    return Counts(
-        counts.rows.at[index].set(rows, mode="drop"),
-        pairs.at[before, jnp.tile(byte, 2)].add(twice.astype(jnp.float32)),
-        counts.clock + wanted.sum(dtype=jnp.uint32),
-    )
+        before = jnp.concatenate([contexts.last_byte(seen.place), jnp.full_like(byte, 256)])
+        twice = jnp.tile(wanted, 2)
+        pairs = self.pairs.at[before].multiply(jnp.where(twice, _BYTE_FADE, 1.0)[:, None])
+        return ContextCounts(
+            self.rows.at[index].set(rows, mode="drop"),
+            pairs.at[before, jnp.tile(byte, 2)].add(twice.astype(jnp.float32)),
+            self.clock + wanted.sum(dtype=jnp.uint32),
+        )

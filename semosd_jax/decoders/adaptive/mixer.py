@@ -1,4 +1,4 @@
-"""The next byte's distribution from the model and the counts, by weights that the link teaches.
+"""The next byte's distribution from the model and the counts, by weights learnt on the link.
 
 It is a mixture with a component for every byte that followed one of the contexts, and four whole
 distributions: the model's, the counts after one byte and after any, and the uniform one. The
@@ -14,16 +14,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from semosd_jax.decoders.adaptive import contexts
 from semosd_jax.decoders.adaptive.contexts import CONTEXTS
-from semosd_jax.decoders.adaptive.counts import SLOTS, Counts, Seen
+from semosd_jax.decoders.adaptive.counts import SLOTS, Lookup
 from semosd_jax.runtime.devices import zeros
 from semosd_jax.runtime.indexing import add_up, pick
 
-_RATE = 0.01  # Of RMSprop. The weights that all contexts share move at `_SHARED` times this.
-_SHARED = 0.3
+_RATE = 0.01  # RMSprop's step size.
+_SHARED = 0.3  # The coefficients that all contexts share take this much of that step.
 _MOMENT_RATE = 0.002
 _EPSILON = 0.1  # Keeps small gradients, as from traffic that never changes, small.
 _DECAY = 2e-4  # Toward the start, so that no traffic can drive a coefficient far.
@@ -35,14 +34,14 @@ WHOLE_START = np.array([0, -4, -5, -6], np.float32)
 _WHOLE_FEATURES = 5
 
 
-class Weights(NamedTuple):
-    """Offsets from the starting coefficients.
+class Coefficients(NamedTuple):
+    """The mixer's coefficients, as offsets from where they start.
 
     Attributes:
-      shared: Of a slot's features.
-      own: The same, for each kind of context.
-      whole: Of the whole distributions' features.
-      bias: On the model's log probability of each byte, and last on their scale.
+      shared: Those of a slot's features, for all contexts.
+      own: Those of a slot's features, for each kind of context.
+      whole: Those of the whole distributions' features.
+      bias: A bias on the model's log probability of each byte, and last one on their scale.
     """
 
     shared: Float[Array, " features"]
@@ -51,26 +50,15 @@ class Weights(NamedTuple):
     bias: Float[Array, " 257"]
 
 
-class Mixer(NamedTuple):
-    """The weights, and the recent mean square of their gradients."""
-
-    weights: Weights
-    second_moment: Weights
-
-    @classmethod
-    def empty(cls) -> "Mixer":
-        """Before any traffic."""
-        count = len(SLOT_START)
-        shapes = (count,), (CONTEXTS, count), (4, _WHOLE_FEATURES), (257,)
-        return cls(*(Weights(*map(zeros, shapes)) for _ in range(2)))
-
-
-def _spread(seen: Seen, mixing: Float[Array, "batch contexts slots"]) -> Float[Array, "batch 256"]:
+def _spread(
+    seen: Lookup, mixing: Float[Array, "batch contexts slots"]
+) -> Float[Array, "batch 256"]:
+    """The sum of the slots' values for each byte."""
     return add_up(256, *(x.reshape(len(mixing), -1) for x in (seen.byte, mixing)))
 
 
-def _slot_features(seen: Seen, by_model: Float[Array, "batch 256"]) -> list[Array]:
-    """Each is [batch, contexts, slots], or broadcasts to that, and of about unit size."""
+def _slot_features(seen: Lookup, by_model: Float[Array, "batch 256"]) -> list[Array]:
+    """The features of each slot, of about unit size. They broadcast to [batch, contexts, slots]."""
     total = seen.times.sum(2, keepdims=True)
     known = total > 0
     share = seen.times / jnp.maximum(total, 1e-3)
@@ -91,19 +79,15 @@ def _slot_features(seen: Seen, by_model: Float[Array, "batch 256"]) -> list[Arra
 
 
 def _mixture(
-    weights: Weights,
-    counts: Counts,
-    place: contexts.Packed,
-    seen: Seen,
-    by_model: Float[Array, "batch 256"],
+    weights: Coefficients, seen: Lookup, by_model: Float[Array, "batch 256"]
 ) -> tuple[Float[Array, "batch contexts slots"], Float[Array, "batch 256"]]:
     """The slots' weights, and what the whole distributions give each byte. They sum to 1."""
     own = weights.own + (SLOT_START + weights.shared)[None]
     features = _slot_features(seen, by_model)
     slots = sum(own[None, :, i, None] * feature for i, feature in enumerate(features))
-    slots = jnp.where(seen.times > 0, slots, -1e4).reshape(len(place), -1)
+    slots = jnp.where(seen.times > 0, slots, -1e4).reshape(len(by_model), -1)
 
-    pairs, singles = counts.pairs[contexts.last_byte(place)] + 1e-3, counts.pairs[None, 256] + 1e-3
+    pairs, singles = seen.pairs + 1e-3, seen.singles + 1e-3
     total, best = pairs.sum(1), by_model.max(1)
     known = (seen.times[..., 0] > 0).sum(1) / 4 - 2
     surest = jnp.log((seen.times[..., 0] - 3 * seen.times[..., 1]).max(1).clip(0) + 1)
@@ -122,45 +106,41 @@ def _mixture(
     return mixing[:, 4:].reshape(seen.times.shape), smooth
 
 
-def predict(
-    mixer: Mixer,
-    counts: Counts,
-    place: contexts.Packed,
-    seen: Seen,
-    by_model: Float[Array, "batch 256"],
-) -> Float[Array, "batch 256"]:
-    """log P(next byte), given the model's own."""
-    mixing, smooth = _mixture(mixer.weights, counts, place, seen, by_model)
-    return jnp.log(smooth + _spread(seen, mixing))
+class Mixer(NamedTuple):
+    """The coefficients, and the recent mean square of their gradients."""
 
+    weights: Coefficients
+    second_moment: Coefficients
 
-def learn(
-    mixer: Mixer,
-    counts: Counts,
-    place: contexts.Packed,
-    seen: Seen,
-    by_model: Float[Array, "batch 256"],
-    byte: Int[Array, " batch"],
-    wanted: Bool[Array, " batch"],
-) -> tuple[Mixer, Float[Array, " batch"]]:
-    """One step of RMSprop on the wanted bytes, and each byte's log probability before it."""
+    @classmethod
+    def empty(cls) -> "Mixer":
+        """The mixer before any traffic."""
+        count = len(SLOT_START)
+        shapes = (count,), (CONTEXTS, count), (4, _WHOLE_FEATURES), (257,)
+        return cls(*(Coefficients(*map(zeros, shapes)) for _ in range(2)))
 
-    def likelihood(weights: Weights) -> tuple[Array, Array]:
-        mixing, smooth = _mixture(weights, counts, place, seen, by_model)
-        chance = jnp.where(seen.byte == byte[:, None, None], mixing, 0).sum((1, 2))
-        chance += jnp.where(np.arange(256)[None] == byte[:, None], smooth, 0).sum(1)
-        return jnp.where(wanted, jnp.log(chance), 0).sum(), jnp.log(chance)
+    def predict(self, seen: Lookup, by_model: Float[Array, "batch 256"]) -> Array:
+        """log P of each next byte, from the counts and the model's own log probabilities."""
+        mixing, smooth = _mixture(self.weights, seen, by_model)
+        return jnp.log(smooth + _spread(seen, mixing))
 
-    gradient, value = jax.grad(likelihood, has_aux=True)(mixer.weights)
-    on = wanted.any()
-    step = on * _MOMENT_RATE
-    moment = jax.tree.map(lambda m, g: m + step * (g * g - m), mixer.second_moment, gradient)
-    rates = Weights._make([_RATE * _SHARED, _RATE, _RATE, _RATE])
-    weights = jax.tree.map(
-        lambda w, g, e, rate: w * (1 - on * _DECAY) + rate * g / (jnp.sqrt(e) + _EPSILON),
-        mixer.weights,
-        gradient,
-        moment,
-        rates,
-    )
-    return Mixer(weights, moment), value
+    def learn(
+        self, seen: Lookup, by_model: Array, byte: Array, wanted: Bool[Array, " batch"]
+    ) -> tuple["Mixer", Float[Array, " batch"]]:
+        """One step of RMSprop on the wanted bytes, and each byte's log probability before it."""
+
+        def likelihood(weights: Coefficients) -> tuple[Array, Array]:
+            mixing, smooth = _mixture(weights, seen, by_model)
+            chance = jnp.where(seen.byte == byte[:, None, None], mixing, 0).sum((1, 2))
+            chance += jnp.where(np.arange(256)[None] == byte[:, None], smooth, 0).sum(1)
+            return jnp.where(wanted, jnp.log(chance), 0).sum(), jnp.log(chance)
+
+        def stepped(weight: Array, gradient: Array, moment: Array, rate: float) -> Array:
+            return weight * (1 - on * _DECAY) + rate * gradient / (jnp.sqrt(moment) + _EPSILON)
+
+        gradient, value = jax.grad(likelihood, has_aux=True)(self.weights)
+        on = wanted.any()
+        step = on * _MOMENT_RATE
+        moment = jax.tree.map(lambda m, g: m + step * (g * g - m), self.second_moment, gradient)
+        rates = Coefficients._make([_RATE * _SHARED, _RATE, _RATE, _RATE])
+        return Mixer(jax.tree.map(stepped, self.weights, gradient, moment, rates), moment), value

@@ -1,4 +1,4 @@
-"""MAP's search under a `LinkModel`: for a batch, and in steps for one block of a stream."""
+"""MAP's search under a `LinkModel`, as the steps that a link compiles and calls for each block."""
 
 import functools
 from collections.abc import Callable
@@ -11,100 +11,77 @@ from jaxtyping import Array, Bool, Float, Int
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.adaptive.model import Cursor, LearntState, LinkModel
 from semosd_jax.decoders.base import log_evidence
-from semosd_jax.decoders.map import proposals, readings
-from semosd_jax.decoders.map.cascade import Cascade, Search
-from semosd_jax.decoders.map.confidence import Calibration
+from semosd_jax.decoders.map import confidence, readings
+from semosd_jax.decoders.map.cascade import Cascade, Searched
 from semosd_jax.priors.protocols import LanguageModel
-from semosd_jax.priors.trigram import Trigram
 from semosd_jax.runtime import compiler
 
 CANDIDATES = 16  # On SNLI's validation split, lookahead gains nothing from more.
 FOLLOWERS = 3  # Of the next block's candidates, how many are weighed behind each of those.
 # Fitted as `MAP`'s was, on streams of five validation files. A wrong block misleads the model on
 # the next, so a stream misses more.
-_CALIBRATION = Calibration(poor_channel=(7.6, 0.54, 0.0))
+_CALIBRATION = confidence.Constants(poor_channel=(7.6, 0.54, 0.0))
 
 
-class Found(NamedTuple):
-    """One block's search. See `Cascade`.
+class Shortlist(NamedTuple):
+    """One block's best messages, best first, with log masses on one scale.
 
-    `llr` is the reading that the scores are under, in the order sent, and `noise` the score of bits
-    that are no codeword.
+    Attributes:
+      message: Their bytes.
+      score: Their masses.
+      missed: The mass of all other messages.
+      noise: The mass of bits that are no codeword.
+      patterns: Candidates evaluated.
+      used_model: The search went past the trigram.
+      llr: The reading of the block's LLRs that the scores are under, in the order sent.
+      temperature: The confidence's T.
     """
 
     message: Int[Array, "count bytes"]
     score: Float[Array, " count"]
     missed: Float[Array, ""]
+    noise: Float[Array, ""]
     patterns: Int[Array, ""]
     used_model: Bool[Array, ""]
-    noise: Float[Array, ""]
     llr: Float[Array, " n"]
     temperature: Float[Array, ""]
 
 
-Searched = tuple[Found, Search]  # A stage's result, and what the next goes on from.
-
-
-def cascade_of(code: Code, effort: int, model: LinkModel, trigram: Trigram) -> Cascade:
-    """The search."""
-    return Cascade(code, effort, model, trigram, CANDIDATES, model.is_predictable, _CALIBRATION)
+def cascade_of(code: Code, effort: int, model: LinkModel) -> Cascade:
+    """The stages of the search under a link's model."""
+    own = CANDIDATES, model.is_predictable, _CALIBRATION
+    return Cascade(code, effort, model, model.trigram, *own)
 
 
 def one_stage(
-    code: Code,
-    effort: int,
-    stage: int,
-    model: LinkModel,
-    trigram: Trigram,
-    cursor: Cursor,
-    llr: Float[Array, " n"],
-    before: Search | None,
-) -> Searched:
-    """One stage of the search for the best messages of a block behind `cursor`."""
-    cascade, llr = cascade_of(code, effort, model, trigram), code.message_first(llr)[None]
-    return _searched(cascade, cascade.search(llr, model.source(cursor), [stage], before))
-
-
-def both_readings(
-    code: Code,
-    effort: int,
-    model: LinkModel,
-    trigram: Trigram,
-    first: Search,
-    second: Search,
-) -> Searched:
-    """The searches of one block's two readings as one. See `readings.joined`."""
-    cascade = cascade_of(code, effort, model, trigram)
-    return _searched(cascade, readings.joined(first, second))
-
-
-def _searched(cascade: Cascade, found: Search) -> Searched:
-    own, llr = found.progress, cascade.sent.in_code_order(found.block.llr[:, -cascade.sent.n :])
-    parts = (*own.best, cascade.missed(found), own.patterns, own.stage > 0, -log_evidence(llr), llr)
-    return Found._make([*(part[0] for part in parts), jnp.float32(cascade.temperature)]), found
+    code: Code, effort: int, stage: int, model: LinkModel, at: Cursor, llr: Array, *before: Searched
+) -> tuple[Shortlist, Searched]:
+    """`readings.step` for the block at a cursor, with its shortlist if the search ends there."""
+    cascade = cascade_of(code, effort, model)
+    found = readings.step(cascade, stage, llr[None], model.source(at), *before)
+    own, llr = found.progress, code.in_code_order(found.block.llr[:, -code.n :])
+    parts = *own.best, cascade.missed(found), -log_evidence(llr), own.patterns, own.stage > 0, llr
+    return Shortlist._make([*(part[0] for part in parts), jnp.float32(cascade.temperature)]), found
 
 
 def clear_run(
     code: Code,
     effort: int,
     model: LinkModel,
-    trigram: Trigram,
     cursor: Cursor,
     llr: Float[Array, "most n"],
     count: Int[Array, ""],
     leads: Float[Array, " 3"],
-) -> tuple[LearntState, Cursor, Found, Search, Int[Array, ""]]:
-    """Searches and learns up to `count` blocks, for as long as the first stage leaves no doubt.
+) -> tuple[LearntState, Cursor, Shortlist, Searched, Int[Array, ""]]:
+    """Searches and learns up to `count` blocks, for as long as each is *clear*.
 
-    Most blocks are of that kind, and a call from the host costs nearly as much as one of them.
-    The best score must be ahead by `leads`: of the other candidates, of the missed mass, and of
-    noise. Also returns a `Found` with a row for each block, the last search, and how many blocks
-    were taken.
+    A block is clear if stage 0 settles it, with its best score ahead by `leads` of the other
+    candidates, the missed mass and noise. Most are, and a call from the host costs nearly as much
+    as one. Also returns the blocks' shortlists, the last search, and how many blocks were clear.
     """
 
-    def searched(learnt: LearntState, cursor: Cursor, index: Array) -> Searched:
-        own = model._replace(learnt=learnt)
-        return one_stage(code, effort, 0, own, trigram, cursor, llr[index], None)
+    def searched(learnt: LearntState, cursor: Cursor, index: Array) -> tuple[Shortlist, Searched]:
+        return one_stage(code, effort, 0, model._replace(learnt=learnt), cursor, llr[index])
 
     def one_block(state: tuple[Any, ...]) -> tuple[Any, ...]:
         learnt, cursor, rows, _, index, _ = state
@@ -114,7 +91,7 @@ def clear_run(
 
         def read(_: Array, before: tuple[LearntState, Cursor]) -> tuple[LearntState, Cursor]:
             own, data = model._replace(learnt=before[0]), found.message[0]
-            return own.read(trigram, before[1], data, jnp.ones(len(data), bool))[:2]
+            return own.read(before[1], data, jnp.ones(len(data), bool))[:2]
 
         # A `cond` would copy the counts.
         learnt, cursor = jax.lax.fori_loop(0, is_clear.astype(jnp.int32), read, (learnt, cursor))
@@ -129,25 +106,17 @@ def clear_run(
 
 
 def follow(
-    code: Code,
-    model: LinkModel,
-    trigram: Trigram,
-    cursor: Cursor,
-    held: Int[Array, "held bytes"],
-    followers: Int[Array, "followers bytes"],
-    llr: Float[Array, " n"],
+    code: Code, model: LinkModel, cursor: Cursor, held: Array, followers: Array, llr: Array
 ) -> Float[Array, "held followers"]:
-    """The score of each candidate for the next block, of LLRs `llr`, behind each held one."""
-    cascade, count = cascade_of(code, 0, model, trigram), len(held)
-    cursor = jax.tree.map(lambda x: jnp.repeat(x, count, 0), cursor)
-    cursor, _ = model.walk(cursor, held.T)
-    llr = cascade.checked(code.message_first(llr)[None])
-    messages = jnp.broadcast_to(followers, (count, *followers.shape))
-    return proposals.scored(cascade.code, model, trigram, model.source(cursor), llr, messages).score
+    """The score of each candidate for the next block, of LLRs `llr`, behind each held candidate."""
+    cursor, _ = model.walk(jax.tree.map(lambda x: jnp.repeat(x, len(held), 0), cursor), held.T)
+    messages = jnp.broadcast_to(followers, (len(held), *followers.shape))
+    llr, source = code.message_first(llr)[None], model.source(cursor)
+    return cascade_of(code, 0, model).scored(messages, llr, source).score
 
 
 def bind(lm: LanguageModel, step: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-    """`step(*static, model, ...)`, compiled, and taking the learnt state in place of the model.
+    """`step(*static, model, ...)`, compiled, and taking the learnt state and trigram as the model.
 
     `lm` is flattened once, since that costs more than an easy block. A step that learns is given
     the state's buffers, and so changes them in place.
@@ -160,8 +129,10 @@ def bind(lm: LanguageModel, step: Callable[..., Any], *static: Any) -> Callable[
 
 @functools.lru_cache(32)
 def _flat(step: Callable[..., Any], static: tuple[Any, ...], structure: Any) -> Any:
-    def run(leaves: list[Array], learnt: LearntState, *arguments: Any) -> Any:
-        model = LinkModel(jax.tree.unflatten(structure, leaves), learnt)
+    """What `bind` compiles. It is cached, so that all links of one kind share the program."""
+
+    def run(leaves: list[Array], learnt: LearntState, trigram: Any, *arguments: Any) -> Any:
+        model = LinkModel(jax.tree.unflatten(structure, leaves), learnt, trigram)
         with jax.default_matmul_precision("highest"):
             return step(*static, model, *arguments)
 

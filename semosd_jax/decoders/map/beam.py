@@ -10,18 +10,9 @@ from jaxtyping import Array, Float, Int
 from semosd_jax.bits import byte_costs, multiply_mod2, pack_words, to_bits, unpack_words
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.base import CERTAIN
+from semosd_jax.decoders.map import proposals
 from semosd_jax.decoders.map import source as sources
-from semosd_jax.decoders.map.proposals import (
-    TAIL_BITS,
-    Block,
-    Candidates,
-    Stems,
-    channel_distance,
-    complete,
-    completed_patterns,
-    find_bases,
-    nothing,
-)
+from semosd_jax.decoders.map.proposals import TAIL_BITS, Candidates, Prepared, Stems
 from semosd_jax.decoders.search.basis import Basis
 from semosd_jax.decoders.search.patterns import subsets
 from semosd_jax.priors.protocols import LanguageModel
@@ -29,17 +20,17 @@ from semosd_jax.priors.trigram import Trigram
 from semosd_jax.runtime.indexing import pick, top_k
 
 
-class Beam(NamedTuple):
+class BeamSize(NamedTuple):
     """The sizes of a beam stage.
 
     Attributes:
-      below: The log odds below which a block enters it.
-      width: The prefixes that it keeps.
-      prefixes: Those that OSD completes at each byte.
-      paired: The least reliable bits, of which a completion may flip two.
-      bases: For `perturbed_lists`.
-      scored: The messages that the model scores whole.
-      skipped: The first bytes, whose completions find least, get none.
+      below: The log odds below which a block enters the stage.
+      width: How many prefixes the beam keeps.
+      prefixes: How many prefixes OSD completes at each byte.
+      paired: A completion may flip two of so many least reliable bits.
+      bases: How many other bases get a list, from `proposals.perturbed_lists`.
+      scored: How many messages the model scores whole.
+      skipped: So many first bytes get no completions, since theirs find least.
     """
 
     below: float
@@ -52,24 +43,26 @@ class Beam(NamedTuple):
 
 
 def _completions(k: int, paired: int) -> Int[np.ndarray, "tails 2"]:
+    """The flips with which OSD completes a prefix: none, one or two of the least reliable bits."""
     singles = subsets(range(min(k - 8, TAIL_BITS)), range(2), 2, k)
     return np.vstack([singles, subsets(range(min(k - 8, paired)), [2], 2, k)])
 
 
 def _first_completed(code: Code, skipped: int) -> int:
-    """A short message has too few bytes to skip any."""
+    """The first byte whose prefixes are completed. A short message skips none."""
     return skipped if code.message_bytes >= 8 else 0
 
 
-def beam_patterns(code: Code, beam: Beam) -> int:
+def beam_patterns(code: Code, beam: BeamSize) -> int:
     """How many patterns `beam_list` evaluates, at most what int32 counters hold."""
     tails = _completions(code.k, beam.paired)
     free = range(0, code.k - 8 * _first_completed(code, beam.skipped), 8)
-    return min(sum(completed_patterns(tails, code.k, beam.prefixes, bits) for bits in free), 2**29)
+    each = (proposals.completed_patterns(tails, code.k, beam.prefixes, bits) for bits in free)
+    return min(sum(each), 2**29)
 
 
 def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: Array) -> Stems:
-    """Prefixes, which end in zeros, as flips of a basis that holds their bits."""
+    """Prefixes, padded with zeros, as flips of a basis that has their bits fixed at 0."""
     k = basis.moves.idle
     place = basis.position[:, None, :k] == jnp.arange(k)[None, :, None]
     flipped = multiply_mod2(to_bits(prefixes), place).astype(bool)
@@ -78,7 +71,7 @@ def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: 
 
 
 def beam_list(
-    code: Code, model: LanguageModel, trigram: Trigram, block: Block, sizes: Beam, count: int
+    code: Code, model: LanguageModel, trigram: Trigram, block: Prepared, sizes: BeamSize, count: int
 ) -> tuple[Candidates, Float[Array, " batch"]]:
     """A beam search on the model and the message bits, with parity brought in at every byte.
 
@@ -94,10 +87,10 @@ def beam_list(
     batch, length = len(llr), code.message_bytes
     place, tails = jnp.arange(length)[None, None], _completions(code.k, sizes.paired)
 
-    first = _first_completed(code, sizes.skipped)
+    first, completed = _first_completed(code, sizes.skipped), max(prefixes // 2, count)
     is_held = np.arange(code.n) // 8 <= np.arange(first, length)[:, None, None]
     held = jnp.where(is_held, CERTAIN, block.marginals[None])
-    bases = find_bases(code, held)
+    bases = proposals.find_bases(code, held)
 
     def add_completed(
         best: Candidates, index: Array, prefix: Candidates, by_model: Array
@@ -105,13 +98,13 @@ def beam_list(
         basis, own = jax.tree.map(lambda x: x[index - first], (bases, held))
         stems = _prefix_stems(basis, prefix.message, -prefix.score)
         free = code.k - 8 * (index + 1)
-        message, row = complete(basis, own, stems, tails, max(prefixes // 2, count), free=free)
+        message, row = proposals.complete(basis, own, stems, tails, completed, free=free)
         by_trigram = sources.trigram_log_probs(trigram, source, message)
         rest = jnp.where(place > index, by_trigram, 0).sum(2)
         estimate = sources.mix(
             source, pick(by_model, row) + rest, by_trigram.sum(2), -code.k * np.log(2)
         )
-        found = Candidates(message, estimate - channel_distance(code, llr, message))
+        found = Candidates(message, estimate - proposals.channel_distance(code, llr, message))
         return best.join(found.top(count)).distinct(count)
 
     def extend(carry: tuple[Any, ...], step: tuple[Array, Array]) -> tuple[Any, Array]:
@@ -133,12 +126,12 @@ def beam_list(
         kept = jax.nn.logsumexp(beam.score, 1) - jax.nn.logsumexp(scores, 1)
         return (state, beam, by_model[:, :width], best), kept
 
-    root = nothing(code, batch, width)
+    root = Candidates.empty(code, batch, width)
     root = root._replace(score=root.score.at[:, 0].set(0))
     state = jax.tree.map(lambda x: jnp.repeat(x, width, 0), source.state)
     steps = jnp.arange(length), byte_costs(llr[:, : code.k]).swapaxes(0, 1)
     (_, beam, _, best), kept = jax.lax.scan(
-        extend, (state, root, root.score, nothing(code, batch, count)), steps
+        extend, (state, root, root.score, Candidates.empty(code, batch, count)), steps
     )
     # What fell off is taken to fare, on the later bytes, as well as what stayed.
     fell_off = jnp.log(jnp.maximum(jnp.expm1(-kept.sum(0)), 1e-4))

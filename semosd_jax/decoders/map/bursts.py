@@ -31,22 +31,10 @@ _FIRST_SHARE, _FIRST_QUIET, _FIRST_LOUD = 0.2, 0.15, 3.0
 _LEAST_VARIANCE = 1 / 64
 # The fit's lead over true Gaussian LLRs that makes it worth a search, and worth the first.
 _LIKELY_NATS, _EVIDENT_NATS = 3.0, 8.0
-_MISFIT = 12.0  # Under 1% of the blocks of AWGN have more.
+_MISFIT = 12.0  # The statistic of `is_unlike_awgn` passes this in under 1% of AWGN's blocks.
 
 PerBit = Float[Array, "n #chains batch"]
 PerChain = Float[Array, "chains batch"]
-
-
-class Mended(NamedTuple):
-    """The mended LLRs, which are those given if the block looks like AWGN.
-
-    Attributes:
-      llr: In the order sent.
-      is_evident: The magnitudes speak for them, and against the LLRs given.
-    """
-
-    llr: Float[Array, "batch n"]
-    is_evident: Bool[Array, " batch"]
 
 
 class _Noise(NamedTuple):
@@ -58,31 +46,31 @@ class _Noise(NamedTuple):
     loud: PerChain
 
 
-class _Posterior(NamedTuple):
-    """An E step: the log-likelihood, and each bit's chances of each state and of a wrong sign.
-
-    The last two have the quiet and the loud state as their first axis.
-    """
+class _Expectation(NamedTuple):
+    """The log-likelihood, and for quiet and loud each bit's chance of that and of a wrong sign."""
 
     fit: PerChain
     state: Float[Array, "2 n chains batch"]
     wrong: Float[Array, "2 n chains batch"]
 
 
-def mend(llr: Float[Array, "batch n"], wanted: Bool[Array, " batch"]) -> Mended:
-    """Mends the `wanted` blocks. Erased and certain bits stay as they are."""
+def mend(llr: Float[Array, "batch n"], wanted: Bool[Array, " batch"]) -> tuple[Array, Array]:
+    """Mended LLRs in the order sent, and whether the magnitudes evidently favour them.
 
-    def fitted(_: Mended, llr: Array) -> Mended:
+    Blocks that look like AWGN or are not `wanted` stay as they are, as do erased and certain bits.
+    """
+
+    def fitted(_: object, llr: Array) -> tuple[Array, Array]:
         size, seen = _magnitudes(llr)
         wrong, is_likely, is_evident = _fit(size.T[:, None], seen.T[:, None])
         new = jnp.maximum(jnp.log1p(-wrong) - jnp.log(wrong + 1e-30), 1e-6).T
-        return Mended(jnp.where(seen & is_likely[:, None], jnp.sign(llr) * new, llr), is_evident)
+        return jnp.where(seen & is_likely[:, None], jnp.sign(llr) * new, llr), is_evident
 
-    return update_where(wanted, fitted, Mended(llr, jnp.zeros(len(llr), bool)), llr, 4)
+    return update_where(wanted, fitted, (llr, jnp.zeros(len(llr), bool)), llr, 4)
 
 
 def is_unlike_awgn(llr: Float[Array, "batch n"]) -> Bool[Array, " batch"]:
-    """Neyman's smooth test of the magnitudes against true Gaussian LLRs, which is cheap."""
+    """Whether the magnitudes fail a cheap test against true Gaussian LLRs: Neyman's smooth test."""
     size, seen = _magnitudes(llr)
     count = jnp.maximum(seen.sum(1), 1)
     mean = _true_mean((size**2).sum(1) / count)[:, None]
@@ -111,8 +99,8 @@ def _density(size: PerBit, mean: PerChain, variance: PerChain) -> tuple[PerBit, 
     return -((size - mean) ** 2 / variance + jnp.log(variance)) / 2, odds
 
 
-def _e_step(size: PerBit, seen: PerBit, noise: _Noise) -> _Posterior:
-    """Forward-backward. The chain is reversible, so one scan serves both directions."""
+def _e_step(size: PerBit, seen: PerBit, noise: _Noise) -> _Expectation:
+    """The E step, by forward-backward. The chain is reversible, so one scan serves both ways."""
     (quiet, quiet_odds), (loud, loud_odds) = (
         _density(size, noise.amplitude, variance) for variance in (noise.quiet, noise.loud)
     )
@@ -131,11 +119,11 @@ def _e_step(size: PerBit, seen: PerBit, noise: _Noise) -> _Posterior:
     )
     state = jnp.stack([seen / (1 + odds), seen * odds / (1 + odds)])
     wrong = jnp.stack([x / (1 + x) for x in (quiet_odds, loud_odds)])
-    return _Posterior((seen * fit).sum(0), state, wrong)
+    return _Expectation((seen * fit).sum(0), state, wrong)
 
 
-def _m_step(size: PerBit, found: _Posterior, noise: _Noise, least: PerChain) -> _Noise:
-    """The likeliest parameters, with no variance below `least`."""
+def _m_step(size: PerBit, found: _Expectation, noise: _Noise, least: PerChain) -> _Noise:
+    """The M step: the likeliest parameters, with no variance below `least`."""
     bits, signed, square = (
         (found.state * x).sum(1) for x in (1, size[None] * (1 - 2 * found.wrong), size[None] ** 2)
     )
@@ -148,7 +136,7 @@ def _m_step(size: PerBit, found: _Posterior, noise: _Noise, least: PerChain) -> 
 
 
 def _fit(size: PerBit, seen: PerBit) -> tuple[Float[Array, "n batch"], Array, Array]:
-    """Each sign's chance of being wrong, whether the fit beats AWGN, and `Mended.is_evident`."""
+    """Each sign's chance of being wrong, whether the fit beats AWGN, and if it is evident."""
     ordered = jnp.sort(size, 0)
     unit = jnp.take_along_axis(ordered, len(size) - 1 - seen.sum(0, keepdims=True) // 2, 0) + 1e-3
     # Quantised values and hard decisions hide any noise that is finer than their step.
@@ -156,7 +144,7 @@ def _fit(size: PerBit, seen: PerBit) -> tuple[Float[Array, "n batch"], Array, Ar
     step = (jnp.where(gaps > 0, gaps, ordered[-1:]) / unit).min(0)
     size, least = size / unit, jnp.maximum(step**2, _LEAST_VARIANCE)
 
-    def one_round(_: Array, before: tuple[_Noise, _Posterior]) -> tuple[_Noise, _Posterior]:
+    def one_round(_: Array, before: tuple[_Noise, _Expectation]) -> tuple[_Noise, _Expectation]:
         found = _e_step(size, seen, before[0])
         return _m_step(size, found, before[0], least), found
 
@@ -165,7 +153,9 @@ def _fit(size: PerBit, seen: PerBit) -> tuple[Float[Array, "n batch"], Array, Ar
         _FIRST_SHARE * one, one, jnp.maximum(_FIRST_QUIET * one, least), _FIRST_LOUD * one
     )
     blank = jnp.zeros((2, len(size), *one.shape), jnp.float32)
-    noise, found = jax.lax.fori_loop(0, _ROUNDS, one_round, (first, _Posterior(one, blank, blank)))
+    noise, found = jax.lax.fori_loop(
+        0, _ROUNDS, one_round, (first, _Expectation(one, blank, blank))
+    )
     weight = jax.nn.softmax(found.fit, 0)
     wrong = (weight[None] * (found.state * found.wrong).sum(0)).sum(1)
     is_likely = found.fit.max(0) - _true_fit(size, seen, unit[0])[0] > _LIKELY_NATS
@@ -179,7 +169,7 @@ def _true_fit(size: PerBit, weight: PerBit, unit: PerChain) -> PerChain:
     return (weight * (density + jnp.log1p(odds))).sum(0)
 
 
-def _is_evident(size: PerBit, unit: PerChain, noise: _Noise, found: _Posterior) -> Array:
+def _is_evident(size: PerBit, unit: PerChain, noise: _Noise, found: _Expectation) -> Array:
     """Whether the quiet bits are unlike true Gaussian LLRs, and the loud ones are not merely weak.
 
     A receiver that has allowed for the bursts passes the first test alone.

@@ -1,9 +1,8 @@
-"""The search of the MAP decoders.
+"""The search of the MAP decoders: ever longer lists of messages, each message scored exactly.
 
-No search can try every message, so a cascade proposes some and scores each exactly. A block
-leaves when its best message outweighs all that has not been tried. That mass is known without
-trying it: a wrong message's parity is as good as random, so only its message bits count. On a
-weak code that fails for the nearest codewords, so many more of those are listed and scored.
+A block leaves when its best message outweighs all that has not been tried. That mass is known
+without trying it: a wrong message's parity is as good as random, so only its message bits count. On
+a weak code that fails for the nearest codewords, so many more of those are listed and scored.
 
 Stage 0 uses the trigram alone, stage 1 scores a list by the model, and the others are beams. Their
 sizes and thresholds trade time against errors, and were tuned by hand on SNLI's validation split
@@ -12,8 +11,8 @@ with RS(16,8). Those for weak codes were chosen by hand.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,45 +23,44 @@ from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base
 from semosd_jax.decoders.lists import LARGEST_LLR
-from semosd_jax.decoders.map import confidence, proposals, view
+from semosd_jax.decoders.map import confidence, proposals, structure
 from semosd_jax.decoders.map import source as sources
-from semosd_jax.decoders.map.beam import Beam, beam_list, beam_patterns
-from semosd_jax.decoders.map.proposals import FIRST_LIST, SECOND_LIST, Block, Candidates
+from semosd_jax.decoders.map.beam import BeamSize, beam_list, beam_patterns
+from semosd_jax.decoders.map.proposals import FIRST_LIST, SECOND_LIST, Candidates, Prepared
 from semosd_jax.decoders.search.basis import find_basis
-from semosd_jax.decoders.search.batching import in_chunks, update_where
+from semosd_jax.decoders.search.batching import update_where
 from semosd_jax.decoders.search.bit_flips import search_bits
 from semosd_jax.decoders.search.nearest import nearest
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 
-Result = TypeVar("Result")
-Context = Int[Array, "batch context"] | sources.Source  # Bytes, or the source that has read them.
+Context = Int[Array, "batch context"] | sources.Mixture  # Bytes, or the mixture that has read them.
 
 _MODEL_BELOW = 7.0  # Log odds under the trigram below which the model is asked.
 _PLAIN_BELOW = 12.0  # Log odds against uniform data below which channel-only OSD is asked.
 _LIST_SCORED = 5
 _WEAK_LISTED, _WEAK_SCORED = 256, 48
 _BEAMS = (
-    Beam(7.0, 16, 128, 20, 0, 5),
-    Beam(3.5, 128, 1024, 40, 24, 32),
-    Beam(3.0, 1024, 16384, 40, 256, 256),
+    BeamSize(7.0, 16, 128, 20, 0, 5),
+    BeamSize(3.5, 128, 1024, 40, 24, 32),
+    BeamSize(3.0, 1024, 16384, 40, 256, 256),
 )
 # The first beam is cut for speed, since the second finds what it misses. Alone and so cut, it
 # makes 40% more errors, mostly for the skipped bytes.
-_ONLY_BEAM = Beam(7.0, 16, 128, 40, 0, 8, skipped=0)
+_ONLY_BEAM = BeamSize(7.0, 16, 128, 40, 0, 8, skipped=0)
 MAX_EFFORT = len(_BEAMS)
 
 
 class Progress(NamedTuple):
-    """Where each block stands. Masses are logarithms, on the scale of the scores.
+    """Where each block's search stands. Masses are logarithms, on the scale of the scores.
 
     Attributes:
       best: The best messages, in order.
       untried_text: The expected mass of the text that has not been tried.
-      untried_uniform: The same for uniform data.
-      stage: The last that it passed.
+      untried_uniform: The expected mass of the uniform data that has not been tried.
+      stage: The last stage that the block passed.
       patterns: Candidates evaluated.
-      goes_on: It needs the next stage.
+      goes_on: The block needs the next stage.
     """
 
     best: Candidates
@@ -73,25 +71,25 @@ class Progress(NamedTuple):
     goes_on: Bool[Array, " batch"]
 
 
-class Search(NamedTuple):
-    """A search after any of its stages."""
+class Searched(NamedTuple):
+    """A search after any of its stages. Only its progress changes after stage 0."""
 
     progress: Progress
-    block: Block
+    block: Prepared
 
 
 @dataclasses.dataclass(frozen=True)
 class Cascade:
-    """The stages for one code and pair of models.
+    """The stages for one code and pair of models. LLRs and codewords have the message first.
 
     Attributes:
-      sent: The code.
+      sent: The code that was sent.
       effort: How many beam stages an unsettled block gets.
       model: Scores the blocks that the trigram leaves unsettled.
       trigram: Gives the bit marginals that the lists are drawn from.
       kept: How many messages to keep.
       beams_pay: False skips the beams, for data that no model predicts.
-      calibration: Of the confidence.
+      calibration: The constants of the confidence.
     """
 
     sent: Code
@@ -100,77 +98,77 @@ class Cascade:
     trigram: Trigram
     kept: int = 4
     beams_pay: Bool[Array, ""] | bool = True
-    calibration: confidence.Calibration = confidence.Calibration()  # noqa: RUF009
+    calibration: confidence.Constants = confidence.Constants()  # noqa: RUF009
 
     @property
     def code(self) -> Code:
         """The code that is searched, which is always systematic."""
-        return view.with_message(self.sent)
+        return structure.with_message(self.sent)
 
     @property
     def temperature(self) -> float:
-        """The confidence's T. A weak code is hedged in its place."""
-        return 1.0 if view.is_weak(self.sent) else self.calibration.temperature
+        """The confidence's T. A weak code has none, and gets `confidence.hedged` instead."""
+        return 1.0 if structure.is_weak(self.sent) else self.calibration.temperature
 
     @property
     def _kept(self) -> int:
-        return _WEAK_SCORED if view.is_weak(self.sent) else self.kept
+        return _WEAK_SCORED if structure.is_weak(self.sent) else self.kept
 
     @property
-    def _beams(self) -> dict[int, Beam]:
-        """By stage."""
+    def _beams(self) -> dict[int, BeamSize]:
+        """The size of each beam, by the number of its stage."""
         return dict(enumerate([_ONLY_BEAM] if self.effort == 1 else _BEAMS[: self.effort], 2))
 
-    def checked(self, llr: Float[Array, "batch n"]) -> Float[Array, "batch wide"]:
-        """The sent code's LLRs as the stages take them."""
-        return view.widen(self.sent, jnp.clip(llr, -LARGEST_LLR, LARGEST_LLR))
+    def chunk(self, blocks: int) -> int:
+        """How many blocks to work on at once: `blocks`, or fewer if they are over 128 bits long."""
+        return blocks * 128 // max(self.code.n, 128)
 
-    def search(
-        self,
-        llr: Float[Array, "batch n"],
-        context: Context,
-        stages: Sequence[int] | None = None,
-        before: Search | None = None,
-    ) -> Search:
-        """Takes each block through those of `stages` that it needs, by default of all.
+    def widened(self, llr: Float[Array, "batch n"]) -> Float[Array, "batch wide"]:
+        """The sent code's LLRs as those of `code`: clipped, and 0 for any bit that is not sent."""
+        unsent = self.code.n - self.sent.n
+        return jnp.pad(jnp.clip(llr, -LARGEST_LLR, LARGEST_LLR), [(0, 0), (unsent, 0)])
 
-        `before` is the search that ended at the stage before them.
-        """
-        stages = range(2 + self.effort) if stages is None else stages
-        if before is None:
-            before = in_chunks(self._trigram_stage, llr, context, chunk=self._chunk(64))
-        if not (later := [stage for stage in stages if stage]):
-            return before
+    def encode(self, message: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch n"]:
+        """The sent code's words for messages of k bits."""
+        return self.sent.append_parity(self.sent.information_of(message))
 
-        def with_model(progress: Progress, inputs: tuple[Block, Context, Array]) -> Progress:
+    def scored(self, messages: Array, llr: Float[Array, "batch n"], context: Context) -> Candidates:
+        """Any messages `[batch, count, bytes]`, with their exact scores."""
+        source, models = self._source(self.model, context), (self.model, self.trigram)
+        return proposals.scored(self.code, *models, source, self.widened(llr), messages)
+
+    def first_stage(self, llr: Float[Array, "batch n"], context: Context) -> Searched:
+        """Stage 0: an order-2 list on the trigram's marginals, judged without the model."""
+        llr, source = self.widened(llr), self._source(None, context)
+        marginals, trigram_mass = sources.bit_marginals(self.trigram, source, llr, self.code.k)
+        basis = None if structure.is_weak(self.sent) else find_basis(self.code, marginals)
+        block = Prepared(llr, marginals, trigram_mass, source, basis)
+        best = self._listed(block, FIRST_LIST).distinct(self._kept)
+        untried, stage = self._untried(block, trigram_mass), jnp.zeros(len(llr), jnp.int32)
+        odds = confidence.log_odds(best.score, self._hedged(best, jnp.logaddexp(*untried), block))
+        patterns = stage + proposals.list_patterns(self.code, FIRST_LIST)
+        return Searched(Progress(best, *untried, stage, patterns, odds < _MODEL_BELOW), block)
+
+    def later_stages(self, found: Searched, context: Context, stages: Sequence[int]) -> Searched:
+        """Takes each block on from `found`, through as many of `stages` as it needs."""
+
+        def with_model(progress: Progress, inputs: tuple[Prepared, Context, Array]) -> Progress:
             block, context, row = inputs
             is_real = (row != row[0]).at[0].set(True)  # A chunk's spare slots repeat its first row.
             block = block._replace(source=self._source(self.model, context))
-            progress = self._stage(later[0], progress, block)
-            for stage in later[1:]:
+            progress = self._stage(stages[0], progress, block)
+            for stage in stages[1:]:
                 run, chunk = functools.partial(self._stage, stage), 32 // self._beams[stage].width
                 progress = update_where(is_real & progress.goes_on, run, progress, block, chunk)
             return progress
 
-        progress, block = before
-        work = None if isinstance(context, sources.Source) else (context >= 0).sum(1)
-        inputs, chunk = (block, context, jnp.arange(len(llr))), self._chunk(16)
+        progress, block = found
+        work = None if isinstance(context, sources.Mixture) else (context >= 0).sum(1)
+        inputs, chunk = (block, context, jnp.arange(len(block.llr))), self.chunk(16)
         progress = update_where(progress.goes_on, with_model, progress, inputs, chunk, work)
-        return Search(progress, block)
+        return Searched(progress, block)
 
-    def begin(
-        self, llr: Float[Array, "batch n"], context: Context, active: Array, others: Search
-    ) -> Search:
-        """Stage 0 for the `active` blocks. The rest keep their finished searches in `others`."""
-        return update_where(
-            active,
-            lambda _, own: self._trigram_stage(*own),
-            others,
-            (llr, context),
-            self._chunk(64),
-        )
-
-    def missed(self, found: Search) -> Float[Array, " batch"]:
+    def missed(self, found: Searched) -> Float[Array, " batch"]:
         """The log mass of all messages but the best few, if the search ends here."""
         progress, shares = found.progress, self.calibration
         text, uniform = (
@@ -182,40 +180,37 @@ class Cascade:
         missed = jnp.logaddexp(text + progress.untried_text, uniform + progress.untried_uniform)
         return self._hedged(progress.best, missed, found.block)
 
-    def log_odds(self, found: Search, other: Array | float = -np.inf) -> Float[Array, " batch"]:
-        """That the best message is right. `other` is the log mass of any further explanation."""
+    def log_odds(self, found: Searched, other: Array | float = -np.inf) -> Float[Array, " batch"]:
+        """The log odds that the best message is right. `other` is any further log mass."""
         score = confidence.tempered(found.progress.best.score, self.temperature)
         return confidence.log_odds(score, jnp.logaddexp(self.missed(found), other))
 
     def decision(
-        self, found: Search, other: Array | float = -np.inf
-    ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
-        """What `Decoder.decode_batch` returns."""
+        self, found: Searched, other: Array | float = -np.inf
+    ) -> tuple[Array, base.Diagnostics]:
+        """The best codewords and their diagnostics, as `Decoder.decode_batch` returns them."""
         progress, chance = found.progress, jax.nn.sigmoid(self.log_odds(found, other))
         patterns = jnp.where(jnp.isnan(chance), base.BROKEN_MODEL, progress.patterns)
-        word = view.encode(self.sent, to_bits(progress.best.message[:, 0]))
+        word = self.encode(to_bits(progress.best.message[:, 0]))
         told = {"patterns": patterns, "used_model": progress.stage > 0, "confidence": chance}
         return word, base.diagnose(len(word), **told)
 
-    def _hedged(self, best: Candidates, missed: Array, block: Block) -> Float[Array, " batch"]:
-        if not view.is_weak(self.sent):
+    def _hedged(self, best: Candidates, missed: Array, block: Prepared) -> Float[Array, " batch"]:
+        if not structure.is_weak(self.sent):
             return missed
         distance = proposals.channel_distance(self.code, block.llr, best.message)
         hedges = self.calibration.hedges
         return confidence.hedged(missed, best.score, distance, block.source, hedges)
 
-    def _chunk(self, blocks: int) -> int:
-        return blocks * 128 // max(self.code.n, 128)
-
-    def _source(self, model: LanguageModel | None, context: Context) -> sources.Source:
-        if not isinstance(context, sources.Source):
+    def _source(self, model: LanguageModel | None, context: Context) -> sources.Mixture:
+        if not isinstance(context, sources.Mixture):
             return sources.read_context(model, self.trigram, context)
         return context._replace(state=None) if model is None else context
 
-    def _scored(self, model: LanguageModel | None, block: Block, messages: Array) -> Candidates:
+    def _scored(self, model: LanguageModel | None, block: Prepared, messages: Array) -> Candidates:
         return proposals.scored(self.code, model, self.trigram, block.source, block.llr, messages)
 
-    def _untried(self, block: Block, model_mass: Array) -> tuple[Array, Array]:
+    def _untried(self, block: Prepared, model_mass: Array) -> tuple[Array, Array]:
         """The expected score mass of messages with random parity: of text, and of uniform data."""
         weight, k = block.source.log_weight, self.code.k
         text = jnp.logaddexp(
@@ -224,7 +219,7 @@ class Cascade:
         uniform = weight[:, sources.UNIFORM] - base.log_evidence(block.llr)
         return text - base.log_evidence(block.llr[:, k:]), uniform
 
-    def _listed(self, block: Block, size: proposals.ListSize) -> Candidates:
+    def _listed(self, block: Prepared, size: proposals.ListSize) -> Candidates:
         """OSD's list on the marginals, scored by the trigram."""
         if block.basis is not None:
             return self._scored(None, block, proposals.osd_list(block.basis, block.marginals, size))
@@ -232,20 +227,8 @@ class Cascade:
         words = nearest(self.code, block.marginals, order, _WEAK_LISTED).word
         return self._scored(None, block, to_bytes(words[..., : self.code.k]).astype(jnp.int32))
 
-    def _trigram_stage(self, llr: Array, context: Context) -> Search:
-        """An order-2 list on the trigram's marginals, judged without the model."""
-        llr, source = self.checked(llr), self._source(None, context)
-        block = Block(llr, *sources.bit_marginals(self.trigram, source, llr, self.code.k), source)
-        if not view.is_weak(self.sent):
-            block = block._replace(basis=find_basis(self.code, block.marginals))
-        best = self._listed(block, FIRST_LIST).distinct(self._kept)
-        untried, stage = self._untried(block, block.trigram_mass), jnp.zeros(len(llr), jnp.int32)
-        odds = confidence.log_odds(best.score, self._hedged(best, jnp.logaddexp(*untried), block))
-        patterns = stage + proposals.list_patterns(self.code, FIRST_LIST)
-        return Search(Progress(best, *untried, stage, patterns, odds < _MODEL_BELOW), block)
-
-    def _stage(self, stage: int, before: Progress, block: Block) -> Progress:
-        """Any stage that asks the model."""
+    def _stage(self, stage: int, before: Progress, block: Prepared) -> Progress:
+        """The progress after one of the stages that ask the model."""
         beam = self._beams.get(stage)
         found = self._beam(beam, before.best, block) if beam else self._model_list(before, block)
         best, model_mass, patterns = found
@@ -256,10 +239,10 @@ class Cascade:
         passed = jnp.full_like(before.stage, stage)
         return Progress(best, text, uniform, passed, before.patterns + patterns, goes_on)
 
-    def _model_list(self, before: Progress, block: Block) -> tuple[Candidates, Array, Array]:
-        """An order-3 list and plain OSD's answer, scored by the model."""
-        scored = _WEAK_SCORED if view.is_weak(self.sent) else max(_LIST_SCORED, self.kept // 2)
-        listed = self._listed(block, SECOND_LIST).join(before.best).distinct(scored)
+    def _model_list(self, before: Progress, block: Prepared) -> tuple[Candidates, Array, Array]:
+        """Stage 1: an order-3 list and plain OSD's answer, scored by the model."""
+        count = _WEAK_SCORED if structure.is_weak(self.sent) else max(_LIST_SCORED, self.kept // 2)
+        listed = self._listed(block, SECOND_LIST).join(before.best).distinct(count)
 
         def plain_osd(_: object, llr: Array) -> tuple[Array, Array]:
             found = search_bits(self.code, llr, 3 if self.code.k <= 256 else 2, "exact")
@@ -273,7 +256,9 @@ class Cascade:
         patterns += proposals.list_patterns(self.code, SECOND_LIST)
         return found.distinct(self._kept), block.trigram_mass, patterns
 
-    def _beam(self, beam: Beam, best: Candidates, block: Block) -> tuple[Candidates, Array, int]:
+    def _beam(
+        self, beam: BeamSize, best: Candidates, block: Prepared
+    ) -> tuple[Candidates, Array, int]:
         """The best messages after a beam, the model's mass that fell off it, and its patterns."""
         code, count = self.code, max(beam.scored, self.kept // 2)
         listed, fell_off = beam_list(code, self.model, self.trigram, block, beam, count)
@@ -283,17 +268,3 @@ class Cascade:
         best = best.join(self._scored(self.model, block, listed.message)).distinct(self._kept)
         patterns = beam_patterns(code, beam) + beam.bases * proposals.list_patterns(code)
         return best, fell_off, patterns
-
-
-def stage_by_stage(
-    run: Callable[[int, Search | None], tuple[Result, Search]],
-) -> tuple[Result, Search]:
-    """What `run` gives at the last stage that one block needs.
-
-    It branches on the host, so a stage is compiled only when a block first reaches it.
-    """
-    stage, (result, found) = 0, run(0, None)
-    while np.asarray(found.progress.goes_on)[0]:
-        stage += 1
-        result, found = run(stage, found)
-    return result, found

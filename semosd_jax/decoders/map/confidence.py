@@ -15,11 +15,11 @@ from jaxtyping import Array, Float
 
 from semosd_jax.decoders.map import source as sources
 
-_FAMILIAR_NATS = 2.8  # A byte. Chosen by hand, as the most that familiar text has.
+_FAMILIAR_NATS = 2.8  # The most surprisal a byte that familiar text has. Chosen by hand.
 
 
-class Calibration(NamedTuple):
-    """The fitted constants. `python -m training.constants map` fits them again.
+class Constants(NamedTuple):
+    """The confidence's constants. `python -m training.constants map` fits them again.
 
     The first three were fitted on SNLI's validation split with RS(16,8), mainly on blocks with even
     odds or better, and rounded. `poor_channel` was fitted there and on five other kinds of data
@@ -27,9 +27,9 @@ class Calibration(NamedTuple):
 
     Attributes:
       missed_text: For each last stage, the share of the untried text mass that it tends to miss.
-      missed_uniform: The same for uniform data, which no beam looks for.
+      missed_uniform: Those shares of the untried uniform data, which no beam looks for.
       temperature: T. On new text a model is too sure of its choice.
-      hedges: For `hedged`, which takes the place of T on a weak code.
+      hedges: The shares that `hedged` adds on a weak code, behind familiar text and unfamiliar.
       poor_channel: The three constants of `missed_on_poor_channel`.
     """
 
@@ -41,7 +41,7 @@ class Calibration(NamedTuple):
 
 
 def missed_on_poor_channel(
-    llr: Float[Array, "batch n"], k: int, source: sources.Source, constants: Any
+    llr: Float[Array, "batch n"], k: int, source: sources.Mixture, constants: Any
 ) -> Float[Array, " batch"]:
     """The log of a share of the untried text mass that is missed on top of `missed_text`.
 
@@ -56,18 +56,18 @@ def missed_on_poor_channel(
     return a * (b - q) + c * _is_unfamiliar(source)
 
 
-def _is_unfamiliar(source: sources.Source) -> Float[Array, " batch"]:
-    """From 0 to 1, as the context's surprisal passes that of familiar text."""
+def _is_unfamiliar(source: sources.Mixture) -> Float[Array, " batch"]:
+    """How unfamiliar the context is: it rises from 0 to 1 as the surprisal passes a threshold."""
     return jax.nn.sigmoid(4 * (source.surprisal - _FAMILIAR_NATS))
 
 
 def log_odds(score: Float[Any, "*batch count"], missed: Float[Any, "*batch"], xp: Any = jnp) -> Any:
-    """Of the first message against all others. `xp` is `jax.numpy`, or `numpy` on the host."""
+    """The log odds of the first message against all others. `xp` is `numpy` on the host."""
     return score[..., 0] - xp.logaddexp(xp.logaddexp.reduce(score[..., 1:], -1), missed)
 
 
 def tempered(score: Float[Any, "*batch count"], temperature: Any) -> Float[Any, "*batch count"]:
-    """Scores whose differences from the best are scaled."""
+    """The scores, with their differences from the first scaled by `temperature`."""
     return score[..., :1] + temperature * (score - score[..., :1])
 
 
@@ -75,14 +75,13 @@ def hedged(
     missed: Float[Array, " batch"],
     score: Float[Array, "batch count"],
     distance: Float[Array, "batch count"],
-    source: sources.Source,
+    source: sources.Mixture,
     hedges: Any,
 ) -> Float[Array, " batch"]:
-    """`missed` on a weak code, whose competing candidates differ in a byte or two.
+    """`missed`, raised for a weak code, whose competing candidates differ in a byte or two.
 
     There a model is too sure of text that it does not know. So a share of the competitors' mass
-    under a prior half as sharp is added. The share rises from one of `hedges` to the other behind
-    unfamiliar text.
+    under a prior half as sharp is added: `hedges[0]`, rising to `hedges[1]` behind unfamiliar text.
     """
     flat = (score - distance) / 2
     log_wrong = jax.nn.logsumexp(flat[:, 1:], 1) - jax.nn.logsumexp(flat, 1)

@@ -1,6 +1,7 @@
 """Maximum a posteriori decoding of text: log P(message | context) + log P(y | codeword)."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -11,9 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.decoders import base, lists
-from semosd_jax.decoders.map import proposals, readings, surprisal, view
-from semosd_jax.decoders.map import source as sources
-from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Search, stage_by_stage
+from semosd_jax.decoders.map import readings, surprisal
+from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Searched
 from semosd_jax.decoders.protocols import Predicting, Scoring
 from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.decoders.search.nearest import nearest
@@ -60,7 +60,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
 
     @property
     def cascade(self) -> Cascade:
-        """Its search."""
+        """The stages of this decoder's search."""
         assert self.lm is not None and self.trigram is not None
         return Cascade(self.code, self.effort, self.lm, self.trigram)
 
@@ -69,7 +69,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
     ) -> Float[Array, "*batch"]:
         """What the decoder maximises, for one message of k bits a block, up to a constant.
 
-        It is taken under the LLRs as given or as mended for bursts, whichever suits it better.
+        The score is under the LLRs as given or as mended for bursts, whichever suits it better.
         A wrong output that scores below the sent message is a search miss, not a MAP error.
         """
         values, before = base.check_inputs(self.code, llr, context)
@@ -89,20 +89,18 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         return self.cascade.decision(readings.search(self.cascade, llr, context))
 
     def _decode_one(self, llr: np.ndarray, context: np.ndarray) -> base.Decoded:
-        """Most blocks need only the first stages, so each is compiled when it is first met."""
+        """Decodes one block a stage at a time, which compiles only the stages that it needs."""
         if type(self).decode_batch is not MAP.decode_batch or not base.is_eager():
             return super()._decode_one(llr, context)
-        run = compiler.jit(_one_stage, is_long=True, static=(0,))
 
-        def search(own: Array) -> tuple[base.Decoded, Search]:
-            return stage_by_stage(lambda stage, before: run(stage, before, self, own, context))
+        def run(stage: int, reading: Array, *before: Searched) -> tuple[base.Decoded, Searched]:
+            step = compiler.jit(_step, is_long=stage != readings.JOIN, static=(0,))
+            return step(stage, self, reading, context, *before)
 
-        read = compiler.jit(readings.read)
-        decoded, found = search(first := read(llr, True))
-        is_sure = np.asarray(decoded.diagnostics.confidence) >= readings.SURE
-        if is_sure or np.array_equal(second := read(llr, False), first):
-            return decoded
-        return compiler.jit(_both)(self, llr, found, search(second)[1])
+        read = functools.partial(compiler.jit(readings.read), llr)
+        return readings.search_in_steps(
+            run, read(True), lambda: read(False), lambda own: np.asarray(own.diagnostics.confidence)
+        )
 
     def pool(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int
@@ -114,47 +112,26 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         order = k if k <= _ALL_LISTED_BITS else 3 if k <= 128 else 2
         words = nearest(cascade.code, marginals, order, max(2 * count, 32)).word
         listed = to_bytes(words[..., :k]).astype(jnp.int32)
-        own = best.message
-        scored = self._scored(
-            jnp.concatenate([own, listed], 1), found.block.llr[:, -self.code.n :], context
-        )
-        repeated = (listed[:, :, None] == own[:, None]).all(3).any(2)
+        messages = jnp.concatenate([best.message, listed], 1)
+        scored = cascade.scored(messages, found.block.llr[:, -self.code.n :], context)
+        repeated = (listed[:, :, None] == best.message[:, None]).all(3).any(2)
         repeated = jnp.concatenate([best.score == -jnp.inf, repeated], 1)
         everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))
         message, score = everything.top(listed.shape[1])
         rest = jax.nn.logsumexp(score[:, count:], 1) if count < score.shape[1] else -jnp.inf
         missed = jnp.where(listed.shape[1] < 2.0 ** min(k, 32), cascade.missed(found), -jnp.inf)
-        return lists.Pool(
-            view.encode(self.code, to_bits(message[:, :count])),
-            score[:, :count],
-            jnp.logaddexp(rest, missed),
-            marginals[:, -self.code.n :],
-        )
-
-    def _scored(self, messages: Array, llr: Array, context: Array) -> proposals.Candidates:
-        search = self.cascade
-        models = search.model, search.trigram
-        source = sources.read_context(*models, context)
-        return proposals.scored(search.code, *models, source, search.checked(llr), messages)
+        words, score = cascade.encode(to_bits(message[:, :count])), score[:, :count]
+        return lists.Pool(words, score, jnp.logaddexp(rest, missed), marginals[:, -self.code.n :])
 
 
-def _one_stage(
-    stage: int, before: Search | None, decoder: MAP, llr: Array, context: Array
-) -> tuple[base.Decoded, Search]:
+def _step(
+    stage: int, decoder: MAP, llr: Float[Array, " n"], context: Array, *before: Searched
+) -> tuple[base.Decoded, Searched]:
+    """`readings.step` for one block, with the decoder's output if the search ends there."""
     with jax.default_matmul_precision("highest"):
-        own = base.as_searched(decoder.code, llr[None])
-        found = decoder.cascade.search(own, context[None], [stage], before)
-        return _decided(decoder, llr, found), found
-
-
-def _both(decoder: MAP, llr: Array, first: Search, second: Search) -> base.Decoded:
-    with jax.default_matmul_precision("highest"):
-        return _decided(decoder, llr, readings.joined(first, second))
-
-
-def _decided(decoder: MAP, llr: Float[Array, " n"], found: Search) -> base.Decoded:
-    decoded = base.as_decoded(decoder.code, llr[None], decoder.cascade.decision(found))
-    return jax.tree.map(lambda x: x[0], decoded)
+        found = readings.step(decoder.cascade, stage, llr[None], context[None], *before)
+        decoded = base.as_decoded(decoder.code, llr[None], decoder.cascade.decision(found))
+    return jax.tree.map(lambda x: x[0], decoded), found
 
 
 @jax.jit
@@ -162,9 +139,9 @@ def _score_flat(decoder: MAP, message: Array, llr: Array, context: Array) -> Flo
     def score(message: Array, llr: Array, context: Array) -> Array:
         data = to_bytes(message)[:, None].astype(jnp.int32)
         code, llr = decoder.code, jnp.clip(llr, -lists.LARGEST_LLR, lists.LARGEST_LLR)
-        word = code.in_code_order(view.encode(code, message))
+        word = code.encode(message)
         first, second = jax.lax.map(lambda own: readings.read(llr, own), jnp.array([True, False]))
-        by_first = decoder._scored(data, code.message_first(first), context).score[:, 0]
+        by_first = decoder.cascade.scored(data, code.message_first(first), context).score[:, 0]
         gain = base.distance(first, word) - base.distance(second, word)
         gain = jnp.maximum(gain + readings.offset(first, second), 0)
         return by_first + gain + base.log_evidence(first) - base.log_evidence(llr)

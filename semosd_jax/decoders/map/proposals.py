@@ -1,8 +1,8 @@
 """Lists of messages worth an exact score, for the MAP decoder.
 
-A test error pattern is split in two: its stem, and a tail of its last one or two flips. The sizes
-of the lists and the perturbation were tuned by hand on SNLI's validation split with RS(16,8), and
-those of the tiles by timing on a CPU.
+A test error pattern is split in two: its *tail* is its last one or two flips, and its *stem* is all
+the others. The sizes of the lists and the perturbation were tuned by hand on SNLI's validation
+split with RS(16,8), and those of the tiles by timing on a CPU.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from semosd_jax.runtime.indexing import look_up, pick, top_k
 
 TAIL_BITS = 63  # A list flips only this many of the least reliable basis bits.
 _TAIL_MASK = 1023  # More than any list has tails.
-_CACHED_COSTS = 2**15
+_CACHED_COSTS = 2**15  # So many costs are worked out at once.
 _TILE_TAILS, _TILE_COSTS = 64, 2**14  # A smaller tile costs more to start than it can save.
 _PERTURBATION = 0.3  # The deviation of log-normal noise on reliabilities.
 
@@ -43,21 +43,22 @@ FIRST_LIST, SECOND_LIST = ListSize(2, 63, 8), ListSize(3, 44, 128)
 _PERTURBED_LIST = ListSize(3, 62, 512)
 
 
-class Block(NamedTuple):
-    """What the stages know of each block.
+class Prepared(NamedTuple):
+    """What stage 0 works out about each block, for all the later stages.
 
-    The second and third are from `source.bit_marginals`, and `basis` is that of the marginals.
+    `marginals` and `trigram_mass` are from `source.bit_marginals`. `basis` is the most reliable
+    basis of the marginals, or None on a weak code.
     """
 
     llr: Float[Array, "batch n"]
     marginals: Float[Array, "batch n"]
     trigram_mass: Float[Array, " batch"]
-    source: sources.Source
-    basis: Basis | None = None
+    source: sources.Mixture
+    basis: Basis | None
 
 
 class Stems(NamedTuple):
-    """Flips of basis bits that wait for a tail: the check bits that they change, and their cost."""
+    """Stems of patterns: the basis bits that each flips, the check bits it changes, its cost."""
 
     flipped: Bool[Array, "#batch rows k"]
     changed: UInt32[Array, "batch rows words"]
@@ -70,17 +71,23 @@ class Candidates(NamedTuple):
     message: Int[Array, "batch count bytes"]
     score: Float[Array, "batch count"]
 
+    @classmethod
+    def empty(cls, code: Code, batch: int, count: int) -> "Candidates":
+        """Room for `count` messages a block, with scores of -inf."""
+        score = jnp.full((batch, count), -jnp.inf, jnp.float32)
+        return cls(jnp.zeros((batch, count, code.message_bytes), jnp.int32), score)
+
     def join(self, other: "Candidates") -> "Candidates":
-        """Both lists."""
+        """These candidates, followed by the others."""
         return jax.tree.map(lambda x, y: jnp.concatenate([x, y], 1), self, other)
 
     def top(self, count: int) -> "Candidates":
-        """The best, in order."""
+        """The best `count` candidates, best first."""
         score, index = top_k(self.score, min(count, self.score.shape[1]))
         return Candidates(pick(self.message, index), score)
 
     def distinct(self, count: int) -> "Candidates":
-        """The best different messages. If too few, repeats with no mass fill the list."""
+        """The best `count` different messages, padded if need be with repeats that score -inf."""
         message, score = self.top(4 * count)
         spare = [(0, 0), (0, max(count - score.shape[1], 0))]
         message, score = jnp.pad(message, [*spare, (0, 0)], "edge"), jnp.pad(score, spare, "edge")
@@ -109,19 +116,13 @@ def scored(
     code: Code,
     model: LanguageModel | None,
     trigram: Trigram,
-    source: sources.Source,
+    source: sources.Mixture,
     llr: Float[Array, "batch n"],
     messages: Int[Array, "batch count bytes"],
 ) -> Candidates:
     """Messages with log P(message | context) + log P(y | codeword), up to a constant."""
     prior = sources.log_probability(model, trigram, source, messages)
     return Candidates(messages, prior - channel_distance(code, llr, messages))
-
-
-def nothing(code: Code, batch: int, count: int) -> Candidates:
-    """Places that hold no message yet."""
-    score = jnp.full((batch, count), -jnp.inf, jnp.float32)
-    return Candidates(jnp.zeros((batch, count, code.message_bytes), jnp.int32), score)
 
 
 def complete(
@@ -135,7 +136,8 @@ def complete(
 ) -> tuple[Int[Array, "batch count bytes"], Int[Array, "batch count"]]:
     """Each stem with its best tail: the `count` nearest of these messages, and their stems.
 
-    `free` says that only so many of the least reliable basis bits are worth a flip.
+    `allowed` says which tails may follow each stem. Or `free` says that only so many of the least
+    reliable basis bits are worth a flip.
     """
     moves, k = basis.moves, basis.moves.idle
     changed = stems.changed ^ moves.mismatch[:, None]
@@ -171,6 +173,7 @@ def _least_with_tails(
     tails: Int[np.ndarray, "tails high"],
     allowed: Bool[np.ndarray, "rows tails"] | None,
 ) -> Float[Array, "batch rows"]:
+    """`_least` over all the tails that each stem allows."""
     mask = None if allowed is None else jnp.asarray(allowed)
 
     def least(moves: Moves, changed: Array) -> Array:
@@ -201,7 +204,7 @@ def _least_with_free_tails(
     tails: Int[np.ndarray, "tails high"],
     free: Int[Array, ""],
 ) -> Float[Array, "batch rows"]:
-    """A tile at a time, until every tail that is left flips a bit that is not free."""
+    """`_least` over a tile of tails at a time, until all those left flip a bit that is not free."""
     tiles, highest = _tiles(tails, moves.idle, changed.shape[1])
     rows = unpack_words(changed)
 
@@ -215,11 +218,12 @@ def _least_with_free_tails(
 
 
 def _highest_bit(patterns: Int[np.ndarray, "count width"], k: int) -> Int[np.ndarray, " count"]:
-    """-1 for the empty pattern."""
+    """The most reliable bit that each pattern flips, or -1 if it flips none."""
     return np.where(patterns < k, patterns, -1).max(1)
 
 
 def _as_bits(patterns: Int[np.ndarray, "count width"], k: int) -> Bool[np.ndarray, "count k"]:
+    """Patterns, which list the bits that they flip, as masks."""
     return (patterns[:, :, None] == np.arange(k)).any(1)
 
 
@@ -241,13 +245,13 @@ def osd_list(
 
 
 def find_bases(code: Code, llr: Float[Array, "count batch n"]) -> Basis:
-    """All at once, since a step of the elimination costs the same for a few blocks as for one."""
+    """Several bases a block, in one elimination: its steps cost as much for one as for a few."""
     found = find_basis(code, llr.reshape(-1, code.n))
     return jax.tree.map(lambda x: x.reshape(*llr.shape[:2], *x.shape[1:]), found)
 
 
 def perturbed_lists(
-    code: Code, trigram: Trigram, block: Block, bases: int, count: int
+    code: Code, trigram: Trigram, block: Prepared, bases: int, count: int
 ) -> Candidates:
     """The best `count` messages, by the trigram, of order-3 lists on several other bases.
 
@@ -263,7 +267,7 @@ def perturbed_lists(
         found = scored(code, None, trigram, source, llr, osd_list(*own, _PERTURBED_LIST))
         return best.join(found.top(count)).distinct(count), None
 
-    start = nothing(code, len(llr), count)
+    start = Candidates.empty(code, len(llr), count)
     return jax.lax.scan(one_basis, start, (find_bases(code, perturbed), perturbed))[0]
 
 

@@ -1,24 +1,29 @@
 """Two readings of a block's LLRs, as given and as mended for bursts, and the choice between them.
 
-The reading that the magnitudes favour is searched first. If that leaves doubt, so is the other.
-The two are then compared by the probability that each gives to the received signs,
+The reading that the magnitudes favour is searched first. If the confidence is then low, so is the
+other. The two are compared by the probability that each gives to the received signs,
 
     P(signs | message, reading) = exp(log_evidence(llr) - distance(llr, codeword)) / 2^n,
 
 which needs no model of the magnitudes. So true LLRs win, whatever channel they come from.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from semosd_jax.decoders.base import log_evidence
 from semosd_jax.decoders.map import bursts
-from semosd_jax.decoders.map.cascade import Cascade, Context, Progress, Search
-from semosd_jax.decoders.search.batching import select
+from semosd_jax.decoders.map.cascade import Cascade, Context, Progress, Searched
+from semosd_jax.decoders.search.batching import select, update_where
 
 SURE = 0.995  # A confidence that spares the second search. Chosen by hand.
 _SECOND_LOG_ODDS = -4.0  # The second reading's prior. Tuned with the constants in `bursts`.
+JOIN = -1  # In place of a stage's number: the step that joins the searches of the two readings.
 
 
 def read(
@@ -41,7 +46,7 @@ def offset(first: Float[Array, "batch n"], second: Float[Array, "batch n"]) -> A
     return log_evidence(second) - log_evidence(first) + _SECOND_LOG_ODDS
 
 
-def joined(first: Search, second: Search) -> Search:
+def _joined(first: Searched, second: Searched) -> Searched:
     """Both searches as one, on the scale and with the LLRs of the reading that did better."""
     shift = offset(first.block.llr, second.block.llr)
     wins = second.progress.best.score[:, 0] + shift > first.progress.best.score[:, 0]
@@ -56,21 +61,59 @@ def joined(first: Search, second: Search) -> Search:
         own.patterns + other.patterns,
         own.goes_on,
     )
-    return Search(progress, block)
+    return Searched(progress, block)
 
 
-def search(cascade: Cascade, llr: Float[Array, "batch n"], context: Context) -> Search:
+def search(cascade: Cascade, llr: Float[Array, "batch n"], context: Context) -> Searched:
     """Searches the readings of a batch, in a loop so that the stages are compiled once."""
     code = cascade.sent
 
-    def one_reading(state: tuple[Array, Array, Search]) -> tuple[Array, Array, Search]:
+    def begin(_: Searched, inputs: tuple[Array, Context]) -> Searched:
+        return cascade.first_stage(*inputs)
+
+    def one_reading(state: tuple[Array, Array, Searched]) -> tuple[Array, Array, Searched]:
         is_first, active, found = state
         own = code.message_first(read(code.in_code_order(llr), is_first, active))
-        active &= is_first | (cascade.checked(own) != found.block.llr).any(1)
-        new = cascade.search(own, context, before=cascade.begin(own, context, active, found))
-        found = select(active & ~is_first, joined(found, new), new)
+        active &= is_first | (cascade.widened(own) != found.block.llr).any(1)
+        begun = update_where(active, begin, found, (own, context), cascade.chunk(64))
+        new = cascade.later_stages(begun, context, range(1, 2 + cascade.effort))
+        found = select(active & ~is_first, _joined(found, new), new)
         return jnp.array(False), is_first & (jax.nn.sigmoid(cascade.log_odds(found)) < SURE), found
 
-    shapes = jax.eval_shape(lambda: cascade.search(llr, context, [0]))
+    shapes = jax.eval_shape(cascade.first_stage, llr, context)
     start = jnp.array(True), jnp.ones(len(llr), bool), jax.tree.map(jnp.zeros_like, shapes)
     return jax.lax.while_loop(lambda state: state[1].any(), one_reading, start)[2]
+
+
+def step(cascade: Cascade, stage: int, llr: Array, context: Context, *before: Searched) -> Searched:
+    """One stage of one reading, whose LLRs are in the order sent, or the `JOIN` of two."""
+    if stage == JOIN:
+        return _joined(*before)
+    if stage == 0:
+        return cascade.first_stage(cascade.sent.message_first(llr), context)
+    return cascade.later_stages(before[0], context, [stage])
+
+
+def search_in_steps(
+    run: Callable[..., tuple[Any, Searched]],
+    first: ArrayLike,
+    second: Callable[[], ArrayLike],
+    confidence: Callable[[Any], Any],
+) -> Any:
+    """Searches one block's readings from the host, so a stage is compiled only if it is reached.
+
+    `run(stage, llr, *before)` returns a result and what `step` gave. The last result is returned.
+    `second` makes the second reading, which most blocks never need.
+    """
+
+    def stages(llr: ArrayLike) -> tuple[Any, Searched]:
+        stage, (result, found) = 0, run(0, llr)
+        while np.asarray(found.progress.goes_on)[0]:
+            stage += 1
+            result, found = run(stage, llr, found)
+        return result, found
+
+    result, found = stages(first)
+    if confidence(result) >= SURE or np.array_equal(other := second(), first):
+        return result
+    return run(JOIN, other, found, stages(other)[1])[0]

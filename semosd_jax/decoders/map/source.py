@@ -26,22 +26,22 @@ from semosd_jax.runtime.indexing import look_up, pick
 MODEL, TRIGRAM, UNIFORM = range(3)
 
 JUDGED_BYTES = 24  # The end of the context that the sources are judged on.
-_BEFORE_CONTEXT = np.array([0.96, 0.02, 0.02], np.float32)
+_PRIOR_WEIGHTS = np.array([0.96, 0.02, 0.02], np.float32)
 # The kind of data can change at any block, so no context takes a weight below these.
 _FLOOR = np.array([0.1, 0.01, 0.001], np.float32)
 _UNKNOWN_NATS = 2.8  # The surprisal that is assumed with no context.
 LOG_UNIFORM = -math.log(256)
-_FEW_ROWS = 16  # Chosen by hand. With so few, reading the weights is most of a product's time.
+_FEW_ROWS = 16  # Chosen by hand. With so few, a matrix product mostly waits for the weights.
 
 
-class Source(NamedTuple):
-    """The mixture after each block's context.
+class Mixture(NamedTuple):
+    """The mixture of sources after each block's context.
 
     Attributes:
-      log_weight: Of the three sources.
+      log_weight: The log weights of the model, the trigram and the uniform source.
       recent: The context's last two bytes, for the trigram.
-      state: The causal model's, or None if the trigram stands in for it.
-      surprisal: The trigram's at the end of the context, in nats a byte.
+      state: The causal model's state, or None if the trigram stands in for it.
+      surprisal: The trigram's -log P of the end of the context, in nats a byte.
     """
 
     log_weight: Float[Array, "batch 3"]
@@ -51,7 +51,7 @@ class Source(NamedTuple):
 
 
 def next_log_probs(model: LanguageModel, state: Any) -> Float[Array, "batch 256"]:
-    """The model's prediction, checked."""
+    """The model's log probabilities of the next byte, checked for their shape and finite."""
     return checked_log_probs(model.log_probs(state), (len(jax.tree.leaves(state)[0]), 256))
 
 
@@ -81,8 +81,8 @@ def walk(model: LanguageModel, state: Any, text: Int[Array, "length batch"]) -> 
 
 def read_context(
     model: LanguageModel | None, trigram: Trigram, context: Int[Array, "batch context"]
-) -> Source:
-    """Weighs the sources. Without a model this is cheap, and the trigram takes its weight."""
+) -> Mixture:
+    """The mixture after each context. With no model it is cheap: the trigram takes that weight."""
     judged = context[:, -JUDGED_BYTES:] >= 0
     by_trigram = jnp.where(judged, trigram.log_probs(context[:, -JUDGED_BYTES - 2 :]), 0).sum(1)
     state, by_model = None, by_trigram
@@ -104,30 +104,30 @@ def read_context(
         state, by_model = jax.lax.fori_loop(first, length, read, start)
     fit = jnp.stack([by_model, by_trigram, judged.sum(1) * jnp.float32(LOG_UNIFORM)], 1)
     surprisal = (_UNKNOWN_NATS - by_trigram) / (judged.sum(1) + 1)
-    return Source(log_weights(fit), context[:, -2:], state, surprisal)
+    return Mixture(log_weights(fit), context[:, -2:], state, surprisal)
 
 
 def log_weights(fit: Any, xp: Any = jnp) -> Float[Array, "batch 3"]:
     """The sources' weights, from the log probability that each gave to the latest text."""
-    share = xp.exp(fit - fit.max(1, keepdims=True)) * _BEFORE_CONTEXT[None]
+    share = xp.exp(fit - fit.max(1, keepdims=True)) * _PRIOR_WEIGHTS[None]
     return xp.log(_FLOOR[None] + (1 - _FLOOR.sum()) * share / share.sum(1, keepdims=True))
 
 
 def trigram_log_probs(
-    trigram: Trigram, source: Source, messages: Int[Array, "batch count bytes"]
+    trigram: Trigram, source: Mixture, messages: Int[Array, "batch count bytes"]
 ) -> Float[Array, "batch count bytes"]:
-    """Of each byte of each message."""
+    """The trigram's log probability of each byte of each message."""
     recent = jnp.broadcast_to(source.recent[:, None], (*messages.shape[:2], 2))
     return trigram.log_probs(jnp.concatenate([recent, messages], 2))
 
 
 def mix(
-    source: Source,
+    source: Mixture,
     by_model: Float[Array, "batch count"],
     by_trigram: Float[Array, "batch count"],
     by_uniform: Float[Array, "#batch #count"] | float,
 ) -> Float[Array, "batch count"]:
-    """The weighted sum of three log probabilities."""
+    """The mixture's log probability, from those of its three sources."""
     weight = source.log_weight[:, :, None]
     text = jnp.logaddexp(weight[:, MODEL] + by_model, weight[:, TRIGRAM] + by_trigram)
     return jnp.logaddexp(text, weight[:, UNIFORM] + by_uniform)
@@ -136,7 +136,7 @@ def mix(
 def log_probability(
     model: LanguageModel | None,
     trigram: Trigram,
-    source: Source,
+    source: Mixture,
     messages: Int[Array, "batch count bytes"],
 ) -> Float[Array, "batch count"]:
     """log P(message | context), exactly."""
@@ -165,7 +165,7 @@ def log_probability(
 
 
 def bit_marginals(
-    trigram: Trigram, source: Source, llr: Float[Array, "batch n"], k: int
+    trigram: Trigram, source: Mixture, llr: Float[Array, "batch n"], k: int
 ) -> tuple[Float[Array, "batch n"], Float[Array, " batch"]]:
     """LLRs whose message bits are marginals under the trigram and the uniform source.
 

@@ -21,9 +21,9 @@ _ROWS = 128
 def of_blocks(
     sentences: Sequence[bytes], size: int, lm: Any = None, trigram: Any = None
 ) -> Float[np.ndarray, " blocks"]:
-    """For blocks of `size` bytes, by default under the bundled models.
+    """The surprisal in nats of every block of `size` bytes, by default under the bundled models.
 
-    Blocks share a reading, so late in a long sentence they get more than 64 bytes of context.
+    Blocks share one pass, so late in a long sentence they get more than 64 bytes of context.
     """
     if lm is None:
         lm = weights.load_causal()
@@ -31,7 +31,7 @@ def of_blocks(
     packed = Sentences.pack(sentences)
     lm = lm if len(packed.data) <= MAX_MODEL_BYTES else None
     sentence, number = packed.every_block(size)
-    span = max(CONTEXT_BYTES // size, 1)  # Blocks in a reading.
+    span = max(CONTEXT_BYTES // size, 1)  # Blocks in a pass.
     first = np.flatnonzero(number % span == 0)
     held = np.minimum(packed.blocks(size)[sentence[first]] - number[first], span)
     order, nats = np.lexsort((held, number[first] > 0)), np.empty(len(sentence))

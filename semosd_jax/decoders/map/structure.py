@@ -3,15 +3,13 @@
 import functools
 import itertools
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt8
 from scipy import special
 
 from semosd_jax.codes.linear import Code
 
 _PAIRED_ROWS = 128
-_LIGHT = 7  # Bits. Chosen by hand.
+_LIGHT = 7  # The weight up to which any codeword makes a code weak. Chosen by hand.
 
 
 @functools.lru_cache(16)
@@ -22,19 +20,9 @@ def with_message(code: Code) -> Code:
     return Code(code.name, code.generator[:, code.columns].copy(), np.arange(code.k + code.n))
 
 
-def widen(code: Code, llr: Float[Array, "batch n"]) -> Float[Array, "batch wide"]:
-    """LLRs in message-first order, as those of `with_message(code)`."""
-    return jnp.pad(llr, [(0, 0), (with_message(code).n - code.n, 0)])
-
-
-def encode(code: Code, message: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch n"]:
-    """Codewords in message-first order."""
-    return code.append_parity(code.information_of(message))
-
-
 @functools.lru_cache(16)
 def is_weak(code: Code) -> bool:
-    """Whether it has codewords of a few bits, or lighter than a random code would have.
+    """Whether a code has words of a few bits, or lighter than a random code would have.
 
     A block then has many near codewords, whose parity is far from random. The words tried are those
     with one or two information bits.
