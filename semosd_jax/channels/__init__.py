@@ -1,1 +1,1 @@
-"""BPSK over AWGN and Gilbert-Elliott noise, the receivers' LLRs, and bounds."""
+"""BPSK in noise, fading and bursts; the scale of its LLRs; and bounds on its error rates."""

@@ -1,4 +1,4 @@
-"""The channel protocol, AWGN, and sending codewords through a channel."""
+"""BPSK: what a channel is, the memoryless ones, and sending codewords through any."""
 
 import dataclasses
 from typing import Protocol
@@ -6,6 +6,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt8
 
 from semosd_jax.codes.linear import Code, check_bits
@@ -42,8 +43,36 @@ class AWGN:
         return 2 * add_noise(key, bits, variance) / variance
 
 
+@dataclasses.dataclass(frozen=True)
+class Rayleigh:
+    """Fast fading: y = h x + noise, with a known gain h of mean square 1, new for each bit."""
+
+    def __call__(
+        self, key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, ""]
+    ) -> Float[Array, "*batch n"]:
+        """See `Channel`. The LLR is 2 h y / variance."""
+        gain_key, noise_key = jax.random.split(key)
+        power_gain = jax.random.exponential(gain_key, bits.shape, jnp.float32)
+        # Dividing by the gain leaves AWGN. The floor keeps a draw of exactly 0 finite.
+        faded = variance / jnp.maximum(power_gain, 1e-9)
+        return 2 * add_noise(noise_key, bits, faded) / faded
+
+
+@dataclasses.dataclass(frozen=True)
+class BSC:
+    """Hard-decided BPSK: a bit flips with probability p = Q(1 / sqrt(variance))."""
+
+    def __call__(
+        self, key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, ""]
+    ) -> Float[Array, "*batch n"]:
+        """See `Channel`. LLRs are ±log((1 - p) / p), with the signs that AWGN gives for `key`."""
+        margin = 1 / jnp.sqrt(jnp.asarray(variance, jnp.float32))
+        reliability = log_ndtr(margin) - log_ndtr(-margin)
+        return jnp.where(add_noise(key, bits, variance) < 0, -reliability, reliability)
+
+
 def noise_variance(ebn0_db: ArrayLike, rate: float) -> Float[Array, ""]:
-    """1 / (2 R Eb/N0)."""
+    """The noise variance for symbols of unit energy: 1 / (2 R Eb/N0)."""
     return 1 / (2 * rate * 10 ** (jnp.asarray(ebn0_db, jnp.float32) / 10))
 
 

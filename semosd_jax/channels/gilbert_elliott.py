@@ -14,12 +14,12 @@ RECEIVERS = ("average", "hmm", "genie")
 
 @dataclasses.dataclass(frozen=True)
 class GilbertElliott:
-    """The chain steps once a bit and starts each block from its stationary law.
+    """Bursts of noise. A two-state chain steps once a bit, and starts each block stationary.
 
     Attributes:
       bad_fraction: The stationary probability of the bad state.
-      burst_bits: The mean stay in it.
-      variance_ratio: Its noise variance over the good state's.
+      burst_bits: The mean stay in the bad state, in bits.
+      variance_ratio: The bad state's noise variance over the good state's.
       receiver: `average` knows only the mean variance, as in the paper. `hmm` also knows the
         three parameters above and infers the state. `genie` is told the state.
     """

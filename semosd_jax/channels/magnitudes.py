@@ -1,4 +1,4 @@
-"""Maximum-likelihood fits of a channel's law to the magnitudes of soft values.
+"""Maximum-likelihood fits of channel models to the magnitudes of soft values.
 
 Without the sent bits only the magnitudes are informative. They are counted in bins whose edges lie
 between the values that occur, and whose last is open, so quantising and clipping bias nothing.
@@ -28,9 +28,9 @@ class Histogram(NamedTuple):
 
     Attributes:
       edges: Each bin's lower end.
-      counts: The values in it.
-      median: Of the magnitudes.
-      rms: Their root mean square.
+      counts: How many magnitudes each bin holds.
+      median: The median magnitude.
+      rms: The magnitudes' root mean square.
     """
 
     edges: Edges
@@ -51,18 +51,18 @@ class Histogram(NamedTuple):
         last = np.searchsorted(kept, clipped)
         cuts = np.unique(np.append(np.minimum(above, last), 0))
         edges = (kept[cuts] + kept[cuts - 1]) / 2
-        # Zeros may be erasures, so the law is taken as cut off where values round to zero.
+        # Zeros may be erasures, so the density is taken as cut off where values round to zero.
         edges[0] = kept[0] / 2 if (every == 0).any() else 0
         counts = np.diff(cuts, append=len(kept))
         return cls(edges, counts, float(np.median(kept)), float(np.sqrt(np.mean(kept**2))))
 
 
-class Fit(NamedTuple):
-    """A fitted law.
+class ScaleFit(NamedTuple):
+    """A channel model, fitted on a free scale.
 
     Attributes:
       loss: How much less likely it makes the counts than their own frequencies do, in nats.
-      factor: What turns the values into LLRs under this law.
+      factor: What turns the values into LLRs under this model.
     """
 
     loss: float
@@ -70,20 +70,20 @@ class Fit(NamedTuple):
 
 
 def _gaussian(edges: Edges, mean: float, variance: float) -> Edges:
-    """P(|x| > edge)."""
+    """P(|x| > edge) for a Gaussian x."""
     deviation = math.sqrt(variance)
     return special.ndtr((mean - edges) / deviation) + special.ndtr((-mean - edges) / deviation)
 
 
 def _faded(edges: Edges, mean: float) -> Edges:
-    """The same for LLRs under Rayleigh fading, whose density is exp(L/2 - b |L|)."""
+    """P(|L| > edge) for LLRs under Rayleigh fading, whose density is exp(L/2 - b |L|)."""
     right = 2 / mean / (math.sqrt(1 + 4 / mean) + 1)  # b - 1/2
     wrong = right + 1
     return (wrong * np.exp(-right * edges) + right * np.exp(-wrong * edges)) / (right + wrong)
 
 
 def _bursty(edges: Edges, mean: float, variance: float, odds: float, log_ratio: float) -> Edges:
-    """The same for two noise levels that average to `variance`."""
+    """P(|x| > edge) under two levels of Gaussian noise that average to `variance`."""
     bad, ratio = special.expit(odds), math.exp(log_ratio)
     good = variance / (1 - bad + bad * ratio)
     return (1 - bad) * _gaussian(edges, mean, good) + bad * _gaussian(edges, mean, good * ratio)
@@ -95,6 +95,7 @@ def _fit(
     starts: Sequence[Sequence[float]],
     bounds: Sequence[tuple[float, float]],
 ) -> tuple[float, Float[np.ndarray, " parameters"]]:
+    """The least loss of `survival(edges, *parameters)`, and its parameters, from the best start."""
     counts = histogram.counts
     own = np.log(counts / counts.sum())
 
@@ -116,8 +117,8 @@ def _around(value: float) -> tuple[float, float]:
     return math.log(value) - 12, math.log(value) + 8
 
 
-def scaled_awgn(histogram: Histogram) -> Fit:
-    """Two Gaussians at ±mean, on any scale."""
+def scaled_awgn(histogram: Histogram) -> ScaleFit:
+    """The fit of two Gaussians at ±mean, on any scale."""
     rms = histogram.rms
 
     def moments(log_rms: float, log_ratio: float) -> tuple[float, float]:
@@ -131,11 +132,11 @@ def scaled_awgn(histogram: Histogram) -> Fit:
         [_around(rms), _LOG_RATIO],
     )
     mean, variance = moments(*best)
-    return Fit(loss, 2 * mean / variance)
+    return ScaleFit(loss, 2 * mean / variance)
 
 
-def scaled_fading(histogram: Histogram) -> Fit:
-    """LLRs under Rayleigh fading, on any scale."""
+def scaled_fading(histogram: Histogram) -> ScaleFit:
+    """The fit of LLRs under Rayleigh fading, on any scale."""
 
     def factor(log_size: float, log_mean: float) -> float:
         mean = math.exp(log_mean)
@@ -147,11 +148,11 @@ def scaled_fading(histogram: Histogram) -> Fit:
         [(math.log(histogram.rms), mean) for mean in range(4)],
         [_around(histogram.rms), _LOG_FADED_MEAN],
     )
-    return Fit(loss, factor(*best))
+    return ScaleFit(loss, factor(*best))
 
 
-def scaled_bursts(histogram: Histogram) -> Fit:
-    """Two noise levels that the receiver does not tell apart, on any scale."""
+def scaled_bursts(histogram: Histogram) -> ScaleFit:
+    """The fit of two noise levels that the receiver does not tell apart, on any scale."""
 
     def survival(edges: Edges, log_mean: float, log_ratio: float, *burst: float) -> Edges:
         return _bursty(edges / math.exp(log_mean), 1, math.exp(-2 * log_ratio), *burst)
@@ -162,23 +163,23 @@ def scaled_bursts(histogram: Histogram) -> Fit:
         [(math.log(histogram.median), r / 2, -2, b) for r in range(-1, 6) for b in (2, 4.5)],
         [_around(histogram.median), _LOG_RATIO, (-6, 2), (0, 14)],
     )
-    return Fit(loss, 2 * math.exp(2 * best[1] - best[0]))
+    return ScaleFit(loss, 2 * math.exp(2 * best[1] - best[0]))
 
 
 def true_steady(histogram: Histogram) -> float:
-    """The loss of true LLRs: of AWGN, with a variance of twice their mean, or of fading."""
+    """The least loss of true LLRs: of AWGN, with a variance of twice their mean, or of fading."""
     square = histogram.rms**2
     mean = square / (math.sqrt(1 + square) + 1)
     starts, bounds = [[math.log(mean)], [math.log(mean / 2)]], [_around(mean)]
-    laws = (
+    models = (
         lambda edges, m: _gaussian(edges, math.exp(m), 2 * math.exp(m)),
         lambda edges, m: _faded(edges, math.exp(m)),
     )
-    return min(_fit(histogram, law, starts, bounds)[0] for law in laws)
+    return min(_fit(histogram, model, starts, bounds)[0] for model in models)
 
 
 def true_bursts(histogram: Histogram) -> float:
-    """The loss of true LLRs under two noise levels, if the level or only their mean is known."""
+    """The least loss of true LLRs under two noise levels, known at each bit or only on average."""
     middle, wide = math.log(histogram.median), _around(histogram.median)
 
     def known(edges: Edges, first: float, second: float, odds: float) -> Edges:

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 
-from semosd_jax.channels.bpsk import AWGN, Channel
-from semosd_jax.channels.bsc import BSC
+from semosd_jax.channels.bpsk import AWGN, BSC, Channel, Rayleigh
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
-from semosd_jax.channels.rayleigh import Rayleigh
 
 CHANNELS: dict[str, Callable[[], Channel]] = {
     "awgn": AWGN,

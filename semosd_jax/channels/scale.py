@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Real
 
 from semosd_jax.channels import magnitudes
-from semosd_jax.channels.magnitudes import Fit, Histogram
+from semosd_jax.channels.magnitudes import Histogram, ScaleFit
 
 _EVIDENT_NATS = 12.0  # One fit in a million gains this much from a parameter it does not need.
 _CLOSE = 1.2  # A factor within this of 1 costs next to nothing.
@@ -21,7 +21,7 @@ def llr_scale(values: Real[np.ndarray, "..."], force: bool = False) -> float:
     The estimate is the maximum-likelihood fit of the binned magnitudes under Gaussian noise,
     Rayleigh fading or bursts, each on a free scale. It gives way to 1 if it is within `_CLOSE` of
     1, or if true LLRs explain the values nearly as well. Unless the values are faint, a factor
-    above 1/4 also gives way where no law fits, or where the values are so few that they can lie
+    above 1/4 also gives way where no model fits, or where the values are so few that they can lie
     between two bursts.
 
     Args:
@@ -45,8 +45,8 @@ def llr_scale(values: Real[np.ndarray, "..."], force: bool = False) -> float:
     return min(factor, max(1.0, _MAX_LLR / histogram.median))
 
 
-def _could_be_true(histogram: Histogram, scaled: Fit) -> bool:
-    """Magnitudes of any shape are true for some channel, so this knows only the usual ones."""
+def _could_be_true(histogram: Histogram, scaled: ScaleFit) -> bool:
+    """Whether true LLRs of a usual channel explain the magnitudes. Some channel explains any."""
     count, true_loss = histogram.counts.sum(), magnitudes.true_steady(histogram)
     if 1 / _CLOSE < scaled.factor < _CLOSE:
         return True

@@ -3,9 +3,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from semosd_jax.channels.bpsk import AWGN
-from semosd_jax.channels.bsc import BSC
-from semosd_jax.channels.rayleigh import Rayleigh
+from semosd_jax.channels.bpsk import AWGN, BSC, Rayleigh
 
 BITS = np.random.default_rng(0).integers(0, 2, (4000, 128)).astype(np.uint8)
 

@@ -3,12 +3,10 @@ import numpy as np
 import pytest
 
 import semosd_jax as so
-from semosd_jax.channels.bsc import BSC
-from semosd_jax.channels.rayleigh import Rayleigh
 from semosd_jax.channels.scale import llr_scale
 
 BITS = np.random.default_rng(0).integers(0, 2, (200, 128)).astype(np.uint8)
-CHANNELS = [so.AWGN(), Rayleigh(), BSC()]
+CHANNELS = [so.AWGN(), so.Rayleigh(), so.BSC()]
 CHANNELS += [so.GilbertElliott(receiver=name) for name in ("average", "hmm", "genie")]
 
 
