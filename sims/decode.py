@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 
 from semosd_jax import Adaptive, InputError, Link, decode_capture
-from semosd_jax.cli import flags, hardware, options, process, setup, terminal
-from semosd_jax.cli.capture import capture_folder
+from semosd_jax.cli import flags, hardware, options, out_folder, process, setup, terminal
 from semosd_jax.cli.capture.transcript import Transcript
 from semosd_jax.cli.flags import Flag
 from semosd_jax.cli.memory_file import MemoryFile
 from semosd_jax.codes.linear import Code
+from semosd_jax.modes.capture.layout import FrameLayout
+from semosd_jax.modes.capture.results import FILES, DecodedFolder
 
 FLAGS = {
     **options.shared(*options.CODE),
@@ -55,11 +56,15 @@ def main(argv: Sequence[str]) -> None:
     with contextlib.suppress(ValueError):
         args.scale = float(args.scale)
     code = setup.make_capture_code(args)
-    with capture_folder.claimed(args, code.n) as out:
-        _decode(args, code, out)
+    if not args.out:
+        return _decode(args, code, None, False)
+    layout = FrameLayout.of(code.n, *(getattr(args, name) for name in options.LAYOUT))
+    out = DecodedFolder(args.out, args.file, layout, args.sample_format)
+    with out_folder.claimed(out.path, FILES, out.is_of_source) as is_rerun:
+        _decode(args, code, out, is_rerun)
 
 
-def _decode(args: SimpleNamespace, code: Code, out: capture_folder.CaptureFolder | None) -> None:
+def _decode(args: SimpleNamespace, code: Code, out: DecodedFolder | None, is_rerun: bool) -> None:
     kept = MemoryFile(args.memory)
     default = "osd" if code.k % 8 else "map" if args.bm_first else "adaptive"
     (decoder,) = setup.make_decoders(args, code, None, default, kept.stored).values()
@@ -77,7 +82,7 @@ def _decode(args: SimpleNamespace, code: Code, out: capture_folder.CaptureFolder
                 transcript.add(block)
         is_whole = True
     finally:
-        transcript.finish(is_whole)
+        transcript.finish(is_whole, is_rerun)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 python -m sims.send "A man is playing a guitar on the street." --ebn0=0
 """
 
+import os
 from collections.abc import Sequence
 
 import jax
@@ -10,10 +11,13 @@ import numpy as np
 
 from semosd_jax import decode_text
 from semosd_jax.cli import flags, hardware, options, process, setup, terminal
-from semosd_jax.cli.capture import comparison, transmission
+from semosd_jax.cli.capture import comparison
 from semosd_jax.cli.flags import Flag
 from semosd_jax.decoders import messages
 from semosd_jax.errors import InputError, check_integer
+from semosd_jax.modes.capture.layout import FrameLayout
+from semosd_jax.modes.capture.sync.evidence import message_bytes
+from semosd_jax.modes.capture.transmission import send
 from semosd_jax.runtime import compiler
 
 FLAGS = {
@@ -39,18 +43,18 @@ def main(argv: Sequence[str]) -> None:
     if more:
         raise InputError("sims.send takes one --ebn0 value")
     decoders = setup.make_decoders(args, code, channel, "bm,osd,semosd,adaptive")
+    layout = FrameLayout.of(code.n, *(getattr(args, name) for name in options.LAYOUT))
+    texts = [os.fsencode(text) for text in args.text]
+    given = {name: getattr(args, name) for name in ("framing", "offset", "seed", "save_llr")}
     with compiler.unoptimised():
-        sent, words, llr, starts = transmission.send(args, code, channel, ebn0_db)
+        sent, words, llr, starts = send(texts, code, channel, ebn0_db, layout, **given)
 
     terminal.say(setup.introduce(code))
     setting = f"{len(words)} block(s) of {code.name} on {args.channel} at {ebn0_db:g} dB"
     comparison.show("sent", sent, sent, setting)
-    hard = llr < 0
-    received = np.packbits(
-        code.message_of(code.message_first(jax.device_put(hard))[:, : code.k])
-    ).tobytes()
+    hard = (llr < 0).astype(np.uint8)
     flipped = f"{int((hard != words).sum())} of {hard.size} bits flipped"
-    comparison.show("received", received, sent, flipped)
+    comparison.show("received", message_bytes(code, hard).tobytes(), sent, flipped)
     for name, decoder in decoders.items():
         with compiler.unoptimised(len(words) <= _FEW_BLOCKS):
             parts = [decode_text(decoder, part).blocks for part in np.split(llr, starts[1:])]

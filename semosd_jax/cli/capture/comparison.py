@@ -24,7 +24,7 @@ def marked(data: bytes, sent: bytes) -> Iterator[tuple[str, str]]:
 
 
 def show(name: str, data: bytes, sent: bytes, verdict: str) -> None:
-    """Prints `data` behind a name, with its errors marked."""
+    """Prints `data` after a name, with carets where it differs from `sent`, and then a verdict."""
     indent = max(13, len(name) + 1)
     for text, marks in marked(data, sent):
         terminal.say(f"{name:{indent}}{text}" + (f"\n{'':{indent}}{marks}" if marks else ""))

@@ -11,35 +11,29 @@ FRAMINGS = ("spaces", "lines", "none")
 
 
 class Framing:
-    """The file's marks if it has any, and else a gap or the rule.
+    """Finds where messages end.
 
-    Args:
+    Attributes:
       rule: A message ends in a block that ends in two bytes of padding (`spaces`), at a line feed
-        (`lines`), or never (`none`).
-      n: Values in a block.
+        (`lines`), or never (`none`). From a file's first mark on, only its marks count (`marks`).
     """
 
-    def __init__(self, rule: str, n: int) -> None:
+    def __init__(self, rule: str) -> None:
         check_choice("--framing", rule, FRAMINGS)
-        self._rule, self._n, self._is_marked = rule, n, False
+        self.rule = rule
         self._marks: collections.deque[int] = collections.deque()
 
-    @property
-    def rule(self) -> str:
-        """The rule in force, or `marks`."""
-        return "marks" if self._is_marked else self._rule
-
     def mark(self, position: int) -> None:
-        """The file says that a message starts at this value."""
+        """Takes the file's mark that a message starts at this position."""
         self._marks.append(position)
-        self._is_marked = True
+        self.rule = "marks"
 
-    def passes_mark(self, start: int) -> bool:
-        """Whether a mark stands between the last window asked about and the one at `start`."""
-        passed = False
-        while self._marks and self._marks[0] <= start + self._n // 2:
-            passed = self._marks.popleft() is not None
-        return passed
+    def passes_mark(self, position: int) -> bool:
+        """Whether a mark stands between the last position asked about and this one."""
+        before = len(self._marks)
+        while self._marks and self._marks[0] <= position:
+            self._marks.popleft()
+        return len(self._marks) < before
 
     def ends(self, text: bytes) -> bool:
         """Whether a message evidently ends with the last block of `text`."""

@@ -8,8 +8,8 @@ from jaxtyping import Float, Int, UInt8
 
 from semosd_jax.errors import InputError, check_integer
 
-MAX_FRAME_BLOCKS = 1024
-MAX_PATTERN_BITS = 2**16
+_MAX_FRAME_BLOCKS = 1024
+_MAX_PATTERN_BITS = 2**16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,8 +35,8 @@ class FrameLayout:
         lsb_first: bool = False,
         scrambler: str | None = None,
     ) -> "FrameLayout":
-        """From the arguments of `decode_capture`."""
-        check_integer("--frame_blocks", frame_blocks, 1, MAX_FRAME_BLOCKS)
+        """The layout that these arguments of `decode_capture` describe, for blocks of n bits."""
+        check_integer("--frame_blocks", frame_blocks, 1, _MAX_FRAME_BLOCKS)
         sync = np.zeros(0) if sync_word is None else _from_hex("--sync_word", sync_word, "")
         mask = np.zeros(1, np.uint8)
         if scrambler is not None:
@@ -57,6 +57,11 @@ class FrameLayout:
         return len(self.sync) + self.mask.size
 
     @property
+    def row(self) -> int:
+        """Values in a row of a file that has rows: a frame if there is a sync word, or a block."""
+        return self.period if len(self.sync) else self.n
+
+    @property
     def order(self) -> Int[np.ndarray, " n"]:
         """The bit of the codeword that is sent at each place. It is its own inverse."""
         places = np.arange(self.n)
@@ -64,20 +69,17 @@ class FrameLayout:
         return np.minimum(first + 7, self.n - 1) - places % 8 if self.lsb_first else places
 
     def blocks(
-        self, phase: Int[np.ndarray, " tracks"], position: int, rounds: Int[np.ndarray, " rounds"]
-    ) -> tuple[Int[np.ndarray, "rounds tracks"], Int[np.ndarray, "rounds tracks"]]:
-        """Where blocks start, and their numbers within their frames.
+        self, phase: np.ndarray | int, position: int, index: np.ndarray
+    ) -> tuple[Int[np.ndarray, "*batch"], Int[np.ndarray, "*batch"]]:
+        """Where blocks start, and their numbers within their frames, if a frame starts at `phase`.
 
-        Args:
-          phase: For each track, where one of its frames starts.
-          position: Round 0 has each track's first block that starts here or later.
-          rounds: Those wanted, which may be negative.
+        `index` counts from the first block at or after `position`, and broadcasts with `phase`.
         """
         count, lead = len(self.mask), len(self.sync)
         frame, inside = np.divmod(position - phase - lead, self.period)
         first = frame * count + np.minimum(-(-inside // self.n), count)
-        frame, number = np.divmod(first[None] + rounds[:, None], count)
-        return phase[None] + frame * self.period + lead + number * self.n, number
+        frame, number = np.divmod(first + index, count)
+        return phase + frame * self.period + lead + number * self.n, number
 
     def to_code_order(
         self, sent: Float[np.ndarray, "*batch n"], number: Int[np.ndarray, "*batch"]
@@ -96,13 +98,12 @@ class FrameLayout:
 
 def _from_hex(flag: str, text: str, or_else: str) -> UInt8[np.ndarray, " bits"]:
     digits = re.sub(r"^0x|[\s_:]", "", text.strip().lower()) if isinstance(text, str) else ""
-    if not re.fullmatch(f"[0-9a-f]{{1,{MAX_PATTERN_BITS // 4}}}", digits):
+    if not re.fullmatch(f"[0-9a-f]{{1,{_MAX_PATTERN_BITS // 4}}}", digits):
         raise InputError(
-            f"{flag} is text of up to {MAX_PATTERN_BITS // 4:,} hexadecimal digits, such as "
+            f"{flag} is text of up to {_MAX_PATTERN_BITS // 4:,} hexadecimal digits, such as "
             f"1acffc1d{or_else}, not {str(text)[:40]!r}"
         )
-    data = np.frombuffer(bytes.fromhex(digits + "0" * (len(digits) % 2)), np.uint8)
-    return np.unpackbits(data)[: 4 * len(digits)]
+    return np.array([int(bit) for digit in digits for bit in f"{int(digit, 16):04b}"], np.uint8)
 
 
 def _ccsds() -> UInt8[np.ndarray, " 255"]:

@@ -1,11 +1,10 @@
-"""A whole capture, block by block as it arrives."""
+"""Decodes a whole capture, block by block as it arrives."""
 
 import itertools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -18,14 +17,14 @@ from semosd_jax.io.soft_values.captures import Chunk, read_capture
 from semosd_jax.link.adaptive import Adaptive
 from semosd_jax.link.link import Link
 from semosd_jax.modes.capture import diagnosis
-from semosd_jax.modes.capture.calibration import Calibration, check_scale
-from semosd_jax.modes.capture.decoding import Block, Decoding
+from semosd_jax.modes.capture.calibration import ScaleTracker
+from semosd_jax.modes.capture.decoding import Block, WindowDecoder
 from semosd_jax.modes.capture.framing import Framing
 from semosd_jax.modes.capture.layout import FrameLayout
-from semosd_jax.modes.capture.sync.alignment import Aligner, Slots
-from semosd_jax.modes.capture.sync.stream import Stream
+from semosd_jax.modes.capture.sync.alignment import Aligner
+from semosd_jax.modes.capture.sync.windows import CaptureBuffer
 
-_JUDGED_LIVE = 64  # Slots after which a live capture that does not fit is called so.
+_JUDGED_LIVE = 64  # Windows after which a live capture that does not fit is called so.
 
 
 def decode_capture(
@@ -66,56 +65,41 @@ def decode_capture(
     """
     decoder = receiver.decoder if isinstance(receiver, Link) else receiver
     code = decoder.code
-    check_scale(scale)
+    calibrate, ends = ScaleTracker(scale), Framing(framing)
     check_integer("--offset", offset, 0, 2**60)
     layout = FrameLayout.of(code.n, sync_word, frame_blocks, lsb_first, scrambler)
-    ends = Framing(framing, code.n)
     if independent or not isinstance(decoder, Adaptive):
         receiver = decoder
     elif not isinstance(receiver, Link):
         receiver = Link(decoder)
-    decoding = Decoding(receiver, ends, independent or code.k % 8 != 0)
+    decode = WindowDecoder(receiver, ends, independent or code.k % 8 != 0)
     signs = (1, -1) if positive_is_one is None else (-1,) if positive_is_one else (1,)
-    stream = Stream(layout, offset)
-    aligner, calibrate = Aligner(code, stream, offset, signs), Calibration(scale)
-    readings, moves = diagnosis.Readings(code), diagnosis.Moves(stream, offset, signs[0])
-    misfit = diagnosis.Misfit(code, layout, signs)
     chunks, live = _open(decoder, source, layout, sample_format)
+    buffer = CaptureBuffer(layout, offset)
+    aligner, readings = Aligner(code, buffer, offset, signs), diagnosis.OtherReadings(code)
+    moves = diagnosis.AlignmentNotes(buffer, offset, signs[0])
+    fit = diagnosis.FitCheck(code, buffer, signs)
 
     def decided(ended: bool) -> Iterator[Block]:
-        for slots in aligner.slots(ended, live):
-            slots = _whole(slots, offset, stream.end)
-            if len(slots.start):
-                moves.hear(slots)
-                misfit.hear(slots, stream)
-                yield from decoding(slots, calibrate(slots), readings.trust(slots))
-                aligner.vouched = decoding.judge.vouches
-            if live and misfit.slots >= _JUDGED_LIVE:
-                misfit.judge()
-
-    def all_decided() -> Iterator[Block]:
-        for chunk in chunks:
-            if chunk.starts_message:
-                ends.mark(stream.end)
-            stream.extend(chunk.values)
-            yield from decided(False)
-        if stream.end < offset + code.n:
-            raise InputError(f"--offset={offset} leaves no whole block of {stream.end:,} values")
-        yield from decided(True)
-        yield from decoding.end_message()
+        for alignment, aligned in aligner.decided(ended, live):
+            moves.take(alignment, aligned)
+            fit.take(aligned)
+            yield from fit.counted(decode(aligned, calibrate(aligned), readings.take(aligned)))
+            aligner.decoder_sees = decode.presence.decoder_sees
+            if live and fit.windows >= _JUDGED_LIVE:
+                fit.judge()
 
     def blocks() -> Iterator[Block]:
-        end = None
-        for block in all_decided():
-            misfit.count(block.belief)
-            end = block.position + code.n
-            yield block
-        if end is not None and 0 < (rest := stream.end - end - len(layout.sync)) < code.n:
-            files.note(
-                f"the capture ends with a part block, {rest} of {code.n} values, which is left "
-                "out: if it was not cut short, check the code"
-            )
-        misfit.judge()
+        for chunk in chunks:
+            if chunk.starts_message:
+                ends.mark(buffer.end)
+            buffer.extend(chunk.values)
+            yield from decided(False)
+        if buffer.end < offset + code.n:
+            raise InputError(f"--offset={offset} leaves no whole block of {buffer.end:,} values")
+        yield from decided(True)
+        yield from fit.counted(decode.end_message())
+        fit.finish()
 
     return blocks()
 
@@ -128,8 +112,7 @@ def _open(
 ) -> tuple[Iterable[Chunk], bool]:
     """The chunks, and whether they may come slowly. A file that is no capture is refused now."""
     if isinstance(source, str | os.PathLike):
-        row = layout.period if len(layout.sync) else layout.n
-        rest = read_capture(source, layout.n, sample_format=sample_format, row=row)
+        rest = read_capture(source, layout.n, sample_format=sample_format, row=layout.row)
         first = next(rest)
         if first.description.startswith("raw") and sample_format is None:
             files.note(
@@ -143,12 +126,3 @@ def _open(
         return [Chunk(own, False, "") for own, _ in runs], False
     rows = messages.check_blocks(decoder.code, np.atleast_2d(values))
     return [Chunk(rows.ravel().astype(float), False, "")], False
-
-
-def _whole(slots: Slots, first: int, end: int) -> Slots:
-    """Those that lie within the capture, but for a few values that can count as erased."""
-    n = slots.values.shape[1]
-    inside = (slots.start >= first - n // 16) & (slots.start + n <= end + n // 16)
-    if inside.all():
-        return slots
-    return Slots(slots.track, *jax.tree.map(lambda x: x[inside], slots[1:]))

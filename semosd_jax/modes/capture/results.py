@@ -1,84 +1,94 @@
-"""`--out` of `sims.decode`: its files, and a record of the capture that they came from."""
+"""A folder for the blocks of a capture, with a record of which capture they came from."""
 
-import contextlib
 import hashlib
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from semosd_jax.cli import options, out_folder, terminal
+from semosd_jax.decoders import messages
 from semosd_jax.errors import InputError
 from semosd_jax.io import files, paths
 from semosd_jax.io.soft_values.captures import read_capture
+from semosd_jax.modes.capture.decoding import Block
 from semosd_jax.modes.capture.layout import FrameLayout
 
 DECODED_VERSION = 1
-_RECORD, _RESULTS = "decoded.json", ("blocks.csv", "decoded.bin", "messages.txt")
-_LIVE = "live"  # In place of a digest.
+FILES = ("blocks.csv", "decoded.bin", "messages.txt")
+_RECORD = "decoded.json"
+_LIVE = "live"  # In place of the digest of a pipe.
+_DOUBTFUL_BELOW = 0.9
+
+Table = tuple[list[str], list[list[object]]]  # A header and rows.
 
 
-class CaptureFolder(NamedTuple):
-    """A folder that this run may write.
+class DecodedFolder:
+    """Where the blocks of the capture `source` are to be written.
+
+    The capture is read once here, so that a folder can be refused before anything is decoded.
 
     Attributes:
       path: The folder.
-      capture: What identifies the capture.
-      is_rerun: It holds results of the same capture.
+      is_of_source: Its record says that any results in it came from the same values.
     """
 
-    path: Path
-    capture: str
-    is_rerun: bool
+    def __init__(
+        self, path: files.PathLike, source: str, layout: FrameLayout, sample_format: str | None
+    ) -> None:
+        self.path, self._digest = paths.local(path), _digest(source, layout, sample_format)
+        record = self.path / _RECORD
+        stored = files.read_versioned(record, "decoded", DECODED_VERSION) if record.exists() else {}
+        self.is_of_source = stored.get("capture") == self._digest != _LIVE
 
-    def write(
-        self,
-        header: Sequence[str],
-        rows: Sequence[Sequence[Any]],
-        data: bytes,
-        text: bytes | None,
-        is_whole: bool,
-    ) -> bool:
-        """Writes the files, unless a run that broke off or found nothing would replace results."""
-        if self.is_rerun and not (rows and is_whole):
-            terminal.note(f"{self.path} keeps the results of the earlier run")
-            return False
-        if rows or is_whole:
-            record = {"capture": self.capture}
-            files.write_versioned(self.path / _RECORD, "decoded", DECODED_VERSION, record)
-            files.write_bytes(self.path / "decoded.bin", data)
-            files.write_csv(self.path / "blocks.csv", header, rows)
-            if text is None:
-                (self.path / "messages.txt").unlink(missing_ok=True)
-            else:
-                files.write_bytes(self.path / "messages.txt", text)
-        return True
-
-
-@contextlib.contextmanager
-def claimed(args: SimpleNamespace, n: int) -> Iterator[CaptureFolder | None]:
-    """`--out`, if it is given. It may hold results of this capture, and of no other."""
-    if not args.out:
-        yield None
-        return
-    path, stored = paths.local(args.out), None
-    capture = _identify(args, n)
-    if (path / _RECORD).exists():
-        stored = files.read_versioned(path / _RECORD, "decoded", DECODED_VERSION).get("capture")
-    with out_folder.claimed(path, _RESULTS, stored == capture != _LIVE) as holds_results:
-        yield CaptureFolder(path, capture, holds_results)
+    def write(self, blocks: Sequence[Block], table: Table, framing: str | None) -> None:
+        """Replaces the files. `framing` is as for `decode_capture`, or None if there is no text."""
+        cuts = [*(index for index, block in enumerate(blocks) if block.starts), len(blocks)]
+        texts = [b"".join(one.data for one in blocks[a:b]) for a, b in itertools.pairwise(cuts)]
+        data = b"".join(texts)
+        if framing == "spaces":
+            data, texts = messages.strip_padding(data), list(map(messages.strip_padding, texts))
+        elif framing == "lines":
+            texts = [text.removesuffix(b"\n") for text in texts]
+        record = {"capture": self._digest}
+        files.write_versioned(self.path / _RECORD, "decoded", DECODED_VERSION, record)
+        files.write_bytes(self.path / "decoded.bin", data)
+        files.write_csv(self.path / "blocks.csv", *table)
+        if framing is None:
+            (self.path / "messages.txt").unlink(missing_ok=True)
+        else:
+            files.write_bytes(self.path / "messages.txt", b"".join(text + b"\n" for text in texts))
 
 
-def _identify(args: SimpleNamespace, n: int) -> str:
+def is_doubtful(block: Block) -> bool:
+    """Whether a reader should be warned that a block may be wrong."""
+    return block.failed or block.belief < _DOUBTFUL_BELOW
+
+
+def tabulate(blocks: Sequence[Block], as_text: Callable[[bytes], str]) -> Table:
+    """The content of `blocks.csv`. `as_text` makes a block's bytes safe to show."""
+    rows, message = [], 0
+    for block in blocks:
+        message += block.starts
+        row: dict[str, object] = {"row": block.row}
+        if len(block.bits) % 8:
+            row["bits"] = "".join(map(str, block.bits))
+        else:
+            row |= {"hex": (data := block.data).hex(" "), "text": as_text(data)}
+        if block.confidence is not None:
+            row["confidence"] = f"{block.confidence:.6f}"
+        row |= {"status": "failed" if block.failed else "decoded", "message": message}
+        row |= {"position": block.position, "doubtful": "yes" if is_doubtful(block) else "no"}
+        rows.append(list(row.values()))
+    return list(row) if rows else ["row", "hex", "text", "status"], rows
+
+
+def _digest(source: str, layout: FrameLayout, sample_format: str | None) -> str:
     """A digest of the values, since a file such as SigMF's metadata only points to them."""
-    if args.file == "-" or not files.existing_file(args.file).is_file():
+    if source == "-" or not files.existing_file(source).is_file():
         return _LIVE
-    layout = FrameLayout.of(n, *(getattr(args, name) for name in options.LAYOUT))
-    row, digest, count = layout.period if len(layout.sync) else n, hashlib.sha256(), 0
+    digest, count = hashlib.sha256(), 0
     try:
-        for chunk in read_capture(args.file, n, sample_format=args.sample_format, row=row):
+        for chunk in read_capture(source, layout.n, sample_format=sample_format, row=layout.row):
             digest.update(np.asarray(chunk.values, "<f8").tobytes())
             count += 1
     except InputError:

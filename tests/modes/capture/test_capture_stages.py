@@ -6,7 +6,7 @@ from scipy import special
 
 import semosd_jax as so
 from semosd_jax.modes.capture.layout import FrameLayout
-from semosd_jax.modes.capture.sync import byte_laws, code_fit, markov
+from semosd_jax.modes.capture.sync import byte_models, code_fit, markov
 
 
 def test_the_codes_evidence_is_the_sum_over_all_codewords():
@@ -28,12 +28,12 @@ def test_noise_is_evidence_no_more_often_than_a_likelihood_ratio_can_be():
         assert (evidence > np.log(100)).mean(0).max() < 1 / 100  # Markov's inequality.
 
 
-def test_a_law_of_uncertain_bytes_is_its_mean_over_all_of_them():
+def test_a_model_of_uncertain_bytes_is_its_mean_over_all_of_them():
     llr = np.random.default_rng(0).normal(0, 3, (5, 8)).astype(np.float32)
     bits = np.unpackbits(np.arange(256, dtype="u1")[:, None], axis=1)
     posterior = special.expit(llr[:, None] * (1 - 2.0 * bits)[None]).prod(2)
-    expected = np.log(posterior @ byte_laws.ALL)
-    np.testing.assert_allclose(byte_laws.of_llrs(byte_laws.ALL, llr), expected, atol=1e-3)
+    expected = np.log(posterior @ byte_models.ALL)
+    np.testing.assert_allclose(byte_models.of_llrs(byte_models.ALL, llr), expected, atol=1e-3)
 
 
 def test_smoothing_against_a_sum_over_every_path():
@@ -43,9 +43,9 @@ def test_smoothing_against_a_sum_over_every_path():
     total = np.zeros((steps, 3))
     for path in itertools.product(np.ndindex(shape), repeat=steps + 1):
         weight = last[path[0]]
-        for step, ((state, law), (then, new_law)) in enumerate(itertools.pairwise(path)):
-            weight *= transition[step, state, then] * np.exp(evidence[step, then, new_law])
-            weight *= (1 - redraw[state]) * (law == new_law) + redraw[state] * prior[new_law]
+        for step, ((state, model), (then, new_model)) in enumerate(itertools.pairwise(path)):
+            weight *= transition[step, state, then] * np.exp(evidence[step, then, new_model])
+            weight *= (1 - redraw[state]) * (model == new_model) + redraw[state] * prior[new_model]
         total[np.arange(steps), [state for state, _ in path[1:]]] += weight
     found = markov.smooth(last, transition, redraw, prior, evidence)
     np.testing.assert_allclose(found.posterior, total / total.sum(1, keepdims=True))

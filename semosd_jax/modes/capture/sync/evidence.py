@@ -1,7 +1,7 @@
-"""The evidence that each window of a track is a block, at an unknown scale and of unknown traffic.
+"""The evidence that each window is a block, at an unknown scale and of unknown traffic.
 
-The scale changes seldom, so a window takes its prior from the neighbours on the same track.
-It has no part in its own prior, and so noise cannot vouch for itself.
+The scale changes seldom, so a window takes its prior from its neighbours at the same alignment.
+Its signs have no part in its own prior, so noise cannot raise its own evidence.
 """
 
 import functools
@@ -14,49 +14,50 @@ from scipy import special
 
 from semosd_jax.codes import gf2
 from semosd_jax.codes.linear import Code
-from semosd_jax.modes.capture.sync import byte_laws
+from semosd_jax.modes.capture.sync import byte_models
 from semosd_jax.modes.capture.sync.code_fit import SCALES, CodeFit, fit_code
-from semosd_jax.modes.capture.sync.stream import Windows
+from semosd_jax.modes.capture.sync.windows import Windows
 
-# Priors, chosen and not fitted.
-_NOT_GAUSSIAN = 0.03  # That the sizes of the values say nothing of the scale.
+# Prior probabilities, chosen and not fitted.
+_NOT_GAUSSIAN = 0.03  # That the magnitudes say nothing of the scale.
 _ODD_SCALE = 0.003  # That a block has another scale than its neighbours of like level.
-_ODD_ONE_OUT = 0.05  # That it is unlike its neighbours in any way.
+_OUTLIER = 0.05  # That a block is unlike its neighbours in any way.
 _WORST_SYNC = -10.0  # In nats: a sync word may be hit by interference.
-_BLANK = -100.0
+_BLANK = -100.0  # The evidence of a window of zeros.
 _NEGLIGIBLE = -20.0  # The log share of the unlisted codewords below which their bytes are ignored.
 
 
 class Evidence(NamedTuple):
-    """Of each window, in nats.
+    """What each window's values say about it. All likelihoods are logarithms.
 
     Attributes:
-      by_code: That it is a codeword, with all messages equally likely.
-      by_law: What each law of bytes adds to that.
-      by_law_alone: What each says with no use of the parity. Only the first track has all of it.
-      by_sync: That the sync word stands before it.
+      by_code: The evidence that it is a codeword, with all messages equally likely.
+      by_bytes: What each byte model adds to `by_code`.
+      by_bytes_alone: Each byte model's evidence without the parity checks. Only the first
+        alignment has it in every step.
+      by_sync: The evidence that the sync word stands before it.
       word: The nearest codeword.
-      is_blank: It is all zeros.
-      level: The mean size of its values.
-      usual_level: That of its neighbours of like level.
-      signs_fit: The log likelihood of their signs at each of `SCALES`.
-      sizes_fit: That of their sizes.
-      scale: The factor that makes it LLRs, by those two.
       lead: The log odds of `word` against all other codewords, by the channel alone.
+      is_blank: All its values are zero.
+      level: The mean magnitude of its values.
+      local_level: The mean level of those of its neighbours whose level is like its own.
+      signs_fit: The likelihood of those neighbours' signs, at each of `SCALES`.
+      magnitudes_fit: The likelihood of their magnitudes, at each of `SCALES`.
+      scale: The factor that makes its values LLRs, by the signs and the magnitudes together.
     """
 
     by_code: Float[np.ndarray, "*batch"]
-    by_law: Float[np.ndarray, "*batch laws"]
-    by_law_alone: Float[np.ndarray, "*batch laws"]
+    by_bytes: Float[np.ndarray, "*batch models"]
+    by_bytes_alone: Float[np.ndarray, "*batch models"]
     by_sync: Float[np.ndarray, "*batch"]
     word: UInt8[np.ndarray, "*batch n"]
+    lead: Float[np.ndarray, "*batch"]
     is_blank: Bool[np.ndarray, "*batch"]
     level: Float[np.ndarray, "*batch"]
-    usual_level: Float[np.ndarray, "*batch"]
+    local_level: Float[np.ndarray, "*batch"]
     signs_fit: Float[np.ndarray, "*batch scales"]
-    sizes_fit: Float[np.ndarray, "*batch scales"]
+    magnitudes_fit: Float[np.ndarray, "*batch scales"]
     scale: Float[np.ndarray, "*batch"]
-    lead: Float[np.ndarray, "*batch"]
 
 
 def neighbours(n: int) -> int:
@@ -70,66 +71,87 @@ def level_spread(n: int) -> float:
 
 
 def weigh(code: Code, windows: Windows) -> Evidence:
-    """The evidence of consecutive rounds."""
-    fit = _fit(code, windows)
-    at_scales = fit.evidence
+    """The evidence of the windows of consecutive steps, each judged with its neighbours."""
+    fit, reach = _fit(code, windows), neighbours(code.n)
+    # Neighbours of a window's own level likely have its scale. It counts as one of them.
+    log_level = np.where(fit.is_stuck, np.nan, np.log(fit.level))
+    jump = _sliding(log_level, reach, np.nan) - log_level[..., None]
+    alike = (np.abs(jump) < 3 * level_spread(code.n)).astype(float)
+    alike[..., reach] = 1
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.einsum("savn,san->sav", _sliding(values, reach, 0), alike)
+
     # The neighbours are nearly all blocks, or near an edge or a slip perhaps half of them.
-    alike, hedged = _alike(fit, code.n), [_hedged(at_scales, 0, odd) for odd in (_ODD_ONE_OUT, 0.6)]
-    *sums, sizes_fit = (_around(alike, own) for own in (*hedged, fit.of_sizes))
-    signs_fit = np.maximum(*sums)
-    # Only codewords that were found may speak for another scale than the sizes do. Otherwise a
-    # stream that fits no codeword would pass for one that is too weak to tell.
+    at_scales, magnitudes_fit = fit.evidence, summed(fit.of_magnitudes)
+    hedged = [_hedged(at_scales, 0, share) for share in (_OUTLIER, 0.6)]
+    sums = [summed(own) for own in hedged]
+    # Only codewords that were found may speak for another scale than the magnitudes do. Otherwise
+    # a stream that fits no codeword would pass for one that is too weak to tell.
     by_others = np.maximum(np.subtract(sums, hedged).max(0), 0)
-    others = special.softmax(np.log(_scale_prior(sizes_fit)) + by_others, -1)
-    others = (1 - _ODD_SCALE) * others + _ODD_SCALE / len(SCALES)
-    by_code = np.where(fit.is_blank, _BLANK, mixed(others, at_scales))
+    prior = special.softmax(np.log(_scale_prior(magnitudes_fit)) + by_others, -1)
+    prior = (1 - _ODD_SCALE) * prior + _ODD_SCALE / len(SCALES)
+    posterior = special.softmax(np.log(prior) + np.maximum(at_scales, 0), -1)
 
-    posterior = special.softmax(np.log(others) + np.maximum(at_scales, 0), -1)
-    at = _AtScale.of(code, fit, windows, posterior.argmax(-1))
-    # A law that does badly on a block is set aside for that block.
-    by_law, by_law_alone = (_hedged(own, 0) for own in at.gains(code, fit, byte_laws.ALL))
-
-    counts = _around(alike, np.stack([np.log(fit.level), np.ones_like(fit.level)], -1))
-    size = np.exp(posterior @ np.log(SCALES))
-    rest = np.logaddexp(np.logaddexp.reduce(at.listed[..., 1:], -1), at.unlisted)
+    best = posterior.argmax(-1)
+    by_bytes, by_bytes_alone = _by_bytes(code, fit, best, byte_models.ALL)
+    listed, unlisted = fit.terms(best)
+    counts = summed(np.stack([np.log(fit.level), np.ones_like(fit.level)], -1))
     return Evidence(
-        *(by_code, by_law, by_law_alone, at.by_sync, fit.word[..., 0, :], fit.is_blank),
-        *(np.abs(windows.values).mean(-1), np.exp(counts[..., 0] / counts[..., 1])),
-        *(signs_fit, sizes_fit, size / fit.level, at.listed[..., 0] - rest),
+        by_code=np.where(fit.is_blank, _BLANK, log_mix(at_scales, prior)),
+        by_bytes=_hedged(by_bytes, 0),  # A model that does badly on a block is set aside for it.
+        by_bytes_alone=_hedged(by_bytes_alone, 0),
+        by_sync=_by_sync(windows, fit, best),
+        word=fit.word[..., 0, :],
+        lead=listed[..., 0] - np.logaddexp(np.logaddexp.reduce(listed[..., 1:], -1), unlisted),
+        is_blank=fit.is_blank,
+        level=np.abs(windows.values).mean(-1),
+        local_level=np.exp(counts[..., 0] / counts[..., 1]),
+        signs_fit=np.maximum(*sums),
+        magnitudes_fit=magnitudes_fit,
+        scale=np.exp(posterior @ np.log(SCALES)) / fit.level,
     )
 
 
-def screen(code: Code, windows: Windows, with_text: bool = True) -> Float[np.ndarray, "*batch"]:
+def screen(code: Code, windows: Windows, with_text: bool) -> Float[np.ndarray, "*batch"]:
     """The evidence of each window by itself: weaker than `weigh`'s, and enough for a search."""
     fit = _fit(code, windows)
-    at_scales, prior = fit.evidence, _scale_prior(fit.of_sizes)
-    at = _AtScale.of(code, fit, windows, (np.log(prior) + np.maximum(at_scales, 0)).argmax(-1))
-    total = mixed(prior, at_scales) + at.by_sync
+    at_scales, prior = fit.evidence, _scale_prior(fit.of_magnitudes)
+    best = (np.log(prior) + np.maximum(at_scales, 0)).argmax(-1)
+    total = log_mix(at_scales, prior) + _by_sync(windows, fit, best)
     if with_text:
-        gain = at.gains(code, fit, byte_laws.TEXT)[0]
-        total += _hedged(mixed(np.full(gain.shape, 1 / gain.shape[-1]), gain), 0, 0.5)
+        total += _hedged(log_mix(_by_bytes(code, fit, best, byte_models.TEXT)[0]), 0, 0.5)
     return np.where(fit.is_blank, _BLANK, total)
 
 
 def message_bytes(code: Code, word: UInt8[np.ndarray, "*batch n"]) -> UInt8[np.ndarray, "*batch m"]:
-    """What codewords carry, on the host."""
+    """The bytes that codewords carry, in NumPy, so that nothing is compiled."""
     bits = (word if code.coset is None else word ^ code.coset)[..., code.columns[: code.k]]
-    return np.packbits(
-        bits if code.unmixing is None else gf2.multiply(bits, code.unmixing), axis=-1
-    )
+    return np.packbits(bits if code.unmixing is None else gf2.multiply(bits, code.unmixing), -1)
+
+
+def message_llrs(code: Code, llr: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch k"]:
+    """The LLRs of a systematic code's message bits, from those of its codeword."""
+    plain = llr if code.coset is None else np.where(code.coset, -llr, llr)
+    return plain[..., code.columns[: code.k]]
+
+
+def log_mix(evidence: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """The log of the weighted sum of exp(evidence) over the last axis, or of its mean."""
+    best, shares = evidence.max(-1), 1 / np.float64(evidence.shape[-1])
+    terms = (shares if weights is None else weights) * np.exp(evidence - best[..., None])
+    return best + np.log(terms.sum(-1) + 1e-300)
 
 
 def _fit(code: Code, windows: Windows) -> CodeFit:
-    """Where a codeword's complement is one too, tracks that differ only in sign share a search."""
+    """`fit_code`, once for both signs of an offset if a codeword's complement is a codeword."""
     if not _has_all_ones(code):
         return fit_code(code, windows.values)
     places = np.stack([windows.start[0], windows.number[0]], 1)
     _, first, source = np.unique(places, return_index=True, return_inverse=True, axis=0)
     fit = CodeFit(*(own[:, source] for own in fit_code(code, windows.values[:, first])))
-    turned = (first[source] != np.arange(len(source)))[None, :, None]
-    return fit._replace(
-        unit=np.where(turned, -fit.unit, fit.unit), word=fit.word ^ turned[..., None]
-    )
+    flip = (first[source] != np.arange(len(source)))[None, :, None]
+    return fit._replace(unit=np.where(flip, -fit.unit, fit.unit), word=fit.word ^ flip[..., None])
 
 
 @functools.lru_cache(16)
@@ -137,75 +159,45 @@ def _has_all_ones(code: Code) -> bool:
     return gf2.rank(np.vstack([code.generator, np.ones((1, code.n), np.uint8)])) == code.k
 
 
-class _AtScale(NamedTuple):
-    """A `CodeFit` at one scale for each window."""
-
-    llr: Float[np.ndarray, "*batch n"]
-    listed: Float[np.ndarray, "*batch count"]
-    unlisted: Float[np.ndarray, "*batch"]
-    by_sync: Float[np.ndarray, "*batch"]
-
-    @classmethod
-    def of(cls, code: Code, fit: CodeFit, windows: Windows, index: np.ndarray) -> "_AtScale":
-        scale = SCALES[index][..., None]
-        agreement = windows.sync * scale / fit.level[..., None]
-        by_sync = _hedged((math.log(2) + special.log_expit(agreement)).sum(-1), _WORST_SYNC)
-        return cls(
-            fit.unit * scale,
-            np.take_along_axis(fit.listed, index[..., None, None], -1)[..., 0],
-            np.take_along_axis(fit.unlisted, index[..., None], -1)[..., 0],
-            np.where(windows.sync.any(-1), by_sync, 0),
-        )
-
-    def gains(self, code: Code, fit: CodeFit, laws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What each law adds to the evidence, and what it says with no use of the parity."""
-        alone = np.zeros((*self.unlisted.shape, laws.shape[1]), np.float32)
-        if code.k % 8:
-            return alone, alone
-        shares = special.log_softmax(
-            np.concatenate([self.listed, self.unlisted[..., None]], -1), -1
-        )
-        if code.is_systematic:
-            llr = self.llr if code.coset is None else self.llr * (1 - 2 * code.coset.astype("f4"))
-            wanted = shares[..., -1] > _NEGLIGIBLE
-            wanted[:, 0] = True
-            alone[wanted] = byte_laws.of_llrs(laws, llr[wanted][:, code.columns[: code.k]])
-        listed = byte_laws.of_bytes(laws, message_bytes(code, fit.word))
-        each = np.concatenate([listed, alone[..., None, :]], -2)
-        each += shares[..., None].astype(np.float32)
-        best, speaks = each.max(-2), ~fit.is_stuck[..., None]
-        return speaks * (best + np.log(np.exp(each - best[..., None, :]).sum(-2))), speaks * alone
+def _by_sync(windows: Windows, fit: CodeFit, index: np.ndarray) -> np.ndarray:
+    """The evidence of the sync word before each window, at `SCALES[index]`."""
+    agreement = windows.sync * SCALES[index][..., None] / fit.level[..., None]
+    evidence = _hedged((math.log(2) + special.log_expit(agreement)).sum(-1), _WORST_SYNC)
+    return np.where(windows.sync.any(-1), evidence, 0)
 
 
-def _hedged(evidence: np.ndarray, otherwise: float, odd: float = _ODD_ONE_OUT) -> np.ndarray:
-    return np.logaddexp(evidence + math.log(1 - odd), otherwise + math.log(odd))
+def _by_bytes(
+    code: Code, fit: CodeFit, index: np.ndarray, models: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each byte model adds to the evidence at `SCALES[index]`, with the parity and without."""
+    alone = np.zeros((*index.shape, models.shape[1]), np.float32)
+    if code.k % 8:
+        return alone, alone
+    listed, unlisted = fit.terms(index)
+    shares = special.log_softmax(np.concatenate([listed, unlisted[..., None]], -1), -1)
+    if code.is_systematic:
+        wanted = shares[..., -1] > _NEGLIGIBLE
+        wanted[:, 0] = True
+        llr = fit.unit * SCALES[index][..., None]
+        alone[wanted] = byte_models.of_llrs(models, message_llrs(code, llr[wanted]))
+    of_listed = byte_models.of_bytes(models, message_bytes(code, fit.word))
+    each = np.concatenate([of_listed, alone[..., None, :]], -2)
+    each += shares[..., None].astype(np.float32)
+    best, varies = each.max(-2), ~fit.is_stuck[..., None]
+    return varies * (best + np.log(np.exp(each - best[..., None, :]).sum(-2))), varies * alone
 
 
-def mixed(weights: np.ndarray, evidence: np.ndarray) -> np.ndarray:
-    """The log of the weighted sum of exp(evidence) over the last axis."""
-    best = evidence.max(-1)
-    return best + np.log((weights * np.exp(evidence - best[..., None])).sum(-1) + 1e-300)
+def _hedged(evidence: np.ndarray, otherwise: float, share: float = _OUTLIER) -> np.ndarray:
+    """The evidence of a mixture that gives `share` to a hypothesis with evidence `otherwise`."""
+    return np.logaddexp(evidence + math.log(1 - share), otherwise + math.log(share))
 
 
-def _scale_prior(sizes_fit: np.ndarray) -> np.ndarray:
-    return (1 - _NOT_GAUSSIAN) * special.softmax(sizes_fit, -1) + _NOT_GAUSSIAN / len(SCALES)
+def _scale_prior(magnitudes_fit: np.ndarray) -> np.ndarray:
+    return (1 - _NOT_GAUSSIAN) * special.softmax(magnitudes_fit, -1) + _NOT_GAUSSIAN / len(SCALES)
 
 
-def _slid(values: np.ndarray, reach: int, outside: float) -> np.ndarray:
-    """Each round's neighbours, along a new last axis."""
+def _sliding(values: np.ndarray, reach: int, outside: float) -> np.ndarray:
+    """Each step with `reach` steps on either side of it, along a new last axis."""
     widths = [(reach, reach)] + [(0, 0)] * (values.ndim - 1)
     padded = np.pad(values, widths, constant_values=outside)
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, 0)
-
-
-def _alike(fit: CodeFit, n: int) -> Float[np.ndarray, "rounds tracks nearby"]:
-    """Which neighbours have a window's own level, and so likely its scale. Itself among them."""
-    reach = neighbours(n)
-    level = np.where(fit.is_stuck, np.nan, np.log(fit.level))
-    alike = np.abs(_slid(level, reach, np.nan) - level[..., None]) < 3 * level_spread(n)
-    alike[..., reach] = True
-    return alike.astype(float)
-
-
-def _around(alike: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.einsum("rtvn,rtn->rtv", _slid(values, alike.shape[-1] // 2, 0), alike)

@@ -1,4 +1,4 @@
-"""The forward-backward algorithm, for a state and a law that change independently."""
+"""The forward-backward algorithm, for a state and a model of the data that change independently."""
 
 from typing import NamedTuple
 
@@ -9,36 +9,36 @@ _LEAST = -200.0  # In nats below a step's best, so that no state's weight rounds
 
 
 class Smoothed(NamedTuple):
-    """Distributions at each step.
+    """Distributions at each step of a hidden Markov model.
 
     Attributes:
-      filtered: Of the state and the law, given the steps up to it. Not normalised.
-      posterior: Of the state, given all steps.
-      extrinsic: Of the state, given all steps but itself.
-      extrinsic_law: The same of the law.
+      filtered: P(state, model | the steps up to this one), not normalised.
+      posterior: P(state | all steps).
+      extrinsic: P(state | all other steps).
+      extrinsic_model: P(model | all other steps).
     """
 
-    filtered: Float[np.ndarray, "steps states laws"]
+    filtered: Float[np.ndarray, "steps states models"]
     posterior: Float[np.ndarray, "steps states"]
     extrinsic: Float[np.ndarray, "steps states"]
-    extrinsic_law: Float[np.ndarray, "steps laws"]
+    extrinsic_model: Float[np.ndarray, "steps models"]
 
 
 def smooth(
-    last: Float[np.ndarray, "states laws"],
+    last: Float[np.ndarray, "states models"],
     transition: Float[np.ndarray, "steps states states"],
     redraw: Float[np.ndarray, " states"],
-    prior: Float[np.ndarray, " laws"],
-    log_likelihood: Float[np.ndarray, "steps states laws"],
+    prior: Float[np.ndarray, " models"],
+    log_likelihood: Float[np.ndarray, "steps states models"],
 ) -> Smoothed:
-    """Smooths a run of steps.
+    """The distributions of the state and the model at each of a run of steps.
 
     Args:
       last: The distribution before the first step.
       transition: Into each step, the weights from a row's state to a column's.
-      redraw: The chance, on leaving each state, that the law is drawn anew.
-      prior: What it is then drawn from.
-      log_likelihood: Of each state and law.
+      redraw: The chance, on leaving each state, that the model is drawn anew.
+      prior: The distribution that a new model is drawn from.
+      log_likelihood: That of each step's data, under each state and model.
     """
     likelihood = log_likelihood - log_likelihood.max((1, 2), keepdims=True)
     np.exp(np.maximum(likelihood, _LEAST, out=likelihood), out=likelihood)

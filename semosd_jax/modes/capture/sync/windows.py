@@ -1,4 +1,4 @@
-"""The latest stretch of a capture, and the windows that tracks cut from it."""
+"""The latest values of a capture, and the windows that alignments cut from them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,35 +10,35 @@ from semosd_jax.decoders.base import CERTAIN
 from semosd_jax.modes.capture.layout import FrameLayout
 
 
-class Track(NamedTuple):
-    """A hypothesis of alignment: frames start at `phase` modulo their length, with this sign."""
+class Alignment(NamedTuple):
+    """The hypothesis that frames start at `phase` modulo their length, and have this sign."""
 
     phase: int
     sign: int
 
 
 class Windows(NamedTuple):
-    """What some tracks hold in some rounds, with their signs applied.
+    """What some alignments cut from a capture in some steps, with their signs applied.
 
     Attributes:
-      start: Each window's place in the capture.
+      start: Each window's position in the capture.
       number: Its number within its frame.
-      values: In the order of the code.
+      values: Its values, descrambled and in the order of the code.
       sync: The values of the sync word before it, positive where they agree. Zeros inside a frame.
     """
 
-    start: Int[np.ndarray, "rounds tracks"]
-    number: Int[np.ndarray, "rounds tracks"]
-    values: Float[np.ndarray, "rounds tracks n"]
-    sync: Float[np.ndarray, "rounds tracks bits"]
+    start: Int[np.ndarray, "*batch"]
+    number: Int[np.ndarray, "*batch"]
+    values: Float[np.ndarray, "*batch n"]
+    sync: Float[np.ndarray, "*batch bits"]
 
 
-class Stream:
-    """Values by their place in the capture. Those that it does not hold read as erased.
+class CaptureBuffer:
+    """Values by their position in the capture. Those before `first`, or not held, read as erased.
 
     Attributes:
-      layout: Of the transmitter.
-      end: How many have arrived.
+      layout: The transmitter's layout.
+      end: How many values have arrived.
     """
 
     def __init__(self, layout: FrameLayout, first: int = 0) -> None:
@@ -46,12 +46,12 @@ class Stream:
         self._first, self._parts = first, [np.zeros(0)]
 
     def extend(self, values: Float[np.ndarray, " values"]) -> None:
-        """Takes the next values."""
+        """Appends the next values of the capture."""
         self._parts.append(np.clip(values[max(self._first - self.end, 0) :], -CERTAIN, CERTAIN))
         self.end += len(values)
 
     def forget(self, before: int) -> None:
-        """Drops the values before a place."""
+        """Drops the values before a position."""
         if self._first < before <= self.end:
             self._parts, self._first = [self._held[before - self._first :]], before
 
@@ -62,18 +62,18 @@ class Stream:
         return self._parts[0]
 
     def between(self, start: int, stop: int) -> Float[np.ndarray, " values"]:
-        """The values from `start` up to `stop`."""
+        """The values from position `start` up to `stop`."""
         held = self._held[max(start - self._first, 0) : max(stop - self._first, 0)]
         lead = min(max(self._first - start, 0), stop - start)
         return np.concatenate([np.zeros(lead), held, np.zeros(stop - start - lead - len(held))])
 
     def windows(
-        self, tracks: Sequence[Track], near: int, rounds: Int[np.ndarray, " rounds"]
+        self, alignments: Sequence[Alignment], near: int, steps: Int[np.ndarray, " steps"]
     ) -> Windows:
-        """Round 0 has each track's first window that starts after half a block before `near`."""
+        """Windows `[steps, alignments]`. Step 0 is each one's first from `near` - n/2 on."""
         layout, lead = self.layout, len(self.layout.sync)
-        phase, sign = np.transpose(tracks)
-        start, number = layout.blocks(phase, near - layout.n // 2, rounds)
+        phase, sign = np.transpose(alignments)
+        start, number = layout.blocks(phase[None], near - layout.n // 2, steps[:, None])
         stretch = self.between(start.min() - lead, start.max() + layout.n)
         every = np.lib.stride_tricks.sliding_window_view(stretch, lead + layout.n)
         cut = every[start - start.min()] * sign[:, None]
