@@ -134,8 +134,8 @@ def masked(llr):
     ("change", "options", "hint"),
     [
         (framed, {"sync_word": "1ACFFC1D", "frame_blocks": 4}, "=1acffc1d --frame_blocks=4"),
-        (lambda llr: llr.reshape(-1, 8)[:, ::-1], {"lsb_first": True}, "--lsb_first"),
-        (masked, {"scrambler": "c0ffee5a"}, "--scrambler"),
+        (lambda llr: llr.reshape(-1, 8)[:, ::-1], {"lsb_first": True}, "would with --lsb_first"),
+        (masked, {"scrambler": "c0ffee5a"}, "mask: give --scrambler"),
     ],
 )
 def test_a_layout_is_taken_by_flag_and_named_without(heard, rng, name, change, options, hint):
@@ -144,6 +144,12 @@ def test_a_layout_is_taken_by_flag_and_named_without(heard, rng, name, change, o
     blocks, notes = heard(decoder(name), change(llr))
     recovered(blocks, sent)
     assert hint in notes
+
+
+def test_the_sync_word_of_long_frames_is_named(heard, rng):
+    llr = burst(RS, rng, count=120)[1].reshape(5, -1)
+    _, notes = heard(decoder("osd"), np.hstack([np.tile(6 * SYNC, (5, 1)), llr]))
+    assert "--sync_word=1acffc1d --frame_blocks=24" in notes
 
 
 def test_a_crc_that_starts_at_ones(heard, rng):

@@ -108,6 +108,9 @@ class Aligner:
             inside = (starts >= self._offset - n // 16) & (starts + n <= end + n // 16)
             if len(steps := np.flatnonzero(inside[:kept])):
                 yield span.alignments[0], self._aligned(span, steps)
+            # Not sooner: the caller may read the values around those windows from the buffer.
+            needed = (self._reach + 2) * (n + len(self._layout.sync)) + self._layout.period
+            self._buffer.forget(self._cursor - needed)
 
     def _searched_span(self, count: int, is_end: bool) -> _Span:
         """The first of the next `count` steps, as far as they were searched wherever needed."""
@@ -209,8 +212,6 @@ class Aligner:
         self._found = {one: at for one, at in self._found.items() if at > self._cursor - n}
         is_steady = not then and is_block.all() and count + 2 * self._reach >= self._longest
         self._longest = min(4 * self._longest, _LONGEST_SPAN) if is_steady else 8 * self._reach
-        needed = (self._reach + 2) * (n + len(self._layout.sync)) + self._layout.period
-        self._buffer.forget(self._cursor - needed)
 
 
 def _falls_short(values: np.ndarray, least: float, run: int) -> Bool[np.ndarray, " steps"]:
