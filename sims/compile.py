@@ -35,7 +35,7 @@ def main(argv: Sequence[str]) -> None:
     for number, row in enumerate(check.check(args.targets.split(","), args.programs.split(","))):
         if not number:
             terminal.say(_LINE.format(*_HEADER).rstrip())
-        counts = (f"{count:,}" for count in (round(row.memory / 1e6), *row.operations))
+        counts = (f"{count:,}" for count in (round(row.memory / 1e6), *check.operations(row.text)))
         name, verdict = f"{row.program}: {row.part}", row.fault or "ok"
         terminal.say(_LINE.format(row.target, name, f"{row.seconds:.1f}", *counts, verdict))
         failed += bool(row.fault)

@@ -1,7 +1,10 @@
 """The programs that the commands run, at their default sizes, traced from shapes alone."""
 
+import dataclasses
 import functools
+import importlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,12 +18,6 @@ from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import LinkModel
 from semosd_jax.link import learner, refit
-from semosd_jax.modes.ft8 import protocol
-from semosd_jax.modes.ft8.history.memory import Memory as BandMemory
-from semosd_jax.modes.ft8.modem import baseband, subtraction, wandering, waveform
-from semosd_jax.modes.ft8.modem.search import scores
-from semosd_jax.modes.ft8.prior.forecast import forecast
-from semosd_jax.modes.ft8.receiver import detection
 from semosd_jax.montecarlo import trials
 from semosd_jax.montecarlo.runners import engine, outcomes
 from semosd_jax.priors.t5 import T5Config
@@ -31,6 +28,7 @@ from semosd_jax.training import batches, loop, plan, step
 Traced = Iterator[tuple[str, Any]]  # Each program's name, and what `lower` gave.
 
 _CODE = "rs16_8"
+_MODES = sorted(path.parent.name for path in Path(__file__).parents[2].glob("modes/*/programs.py"))
 
 
 def _placed(tree: Any, spec: jax.P = devices.EVERYWHERE, *, alone: bool = False) -> Any:
@@ -43,7 +41,7 @@ def _placed(tree: Any, spec: jax.P = devices.EVERYWHERE, *, alone: bool = False)
 
 
 def _rows(count: int, *columns: tuple[tuple[int, ...], Any]) -> Any:
-    """A batch of `count` rows a device, from each array's other axes and type."""
+    """The shapes of a batch of `count` rows a device, from each array's other axes and dtype."""
     rows = count * devices.mesh().size
     shapes = [jax.ShapeDtypeStruct((rows, *shape), dtype) for shape, dtype in columns]
     return _placed(shapes, devices.BATCH)
@@ -55,14 +53,20 @@ def _decoding(decoder: Decoder, context: str = "clean") -> Any:
     return engine.program(decoder, context).lower(_placed(decoder), *inputs)
 
 
-class _Uniform:
-    """The simplest `FieldPrior`."""
+@dataclasses.dataclass(frozen=True)
+class UniformPrior:
+    """A `FieldPrior` under which all messages are equally likely. It proposes `rows` of zeros."""
+
+    rows: int
 
     def log_prob(self, messages: Array) -> Array:
-        return jnp.zeros(len(messages))
+        """-k log 2 for each message of k bits."""
+        return jnp.full(len(messages), -messages.shape[1] * np.log(2))
 
     def propose(self, llr: Array) -> Proposals:
-        return Proposals(jnp.zeros((0, len(llr))), jnp.zeros((4, len(llr))), jnp.zeros(4))
+        """No whole message, and rows of equal weight that leave every bit free."""
+        free = jnp.zeros((self.rows, len(llr)))
+        return Proposals(free[:0], free, jnp.full(self.rows, -np.log(self.rows)))
 
 
 def _decoder(make: Callable[[Any], Decoder]) -> Traced:
@@ -71,7 +75,7 @@ def _decoder(make: Callable[[Any], Decoder]) -> Traced:
 
 
 def _sweep() -> Traced:
-    """What surrounds a decoder in a sweep's step."""
+    """The programs around a decoder in a sweep's step: the channel and the error count."""
     decoder = OSD(code := get_code(_CODE), 2)
     columns = ((), np.uint32), ((code.k,), np.uint8), ((code.n,), np.uint8), ((code.n,), np.float32)
     index, message, word, llr = _rows(decoder.batch_size, *columns)
@@ -83,7 +87,7 @@ def _sweep() -> Traced:
 
 
 def _stream() -> Traced:
-    """`adaptive` on whole messages, one block at a time."""
+    """The programs with which `adaptive` decodes whole messages, one block at a time."""
     decoder = Adaptive(code := get_code(_CODE))
     own, memory, size = decoder.settings, decoder.memory, code.message_bytes
     assert memory is not None
@@ -106,24 +110,14 @@ def _stream() -> Traced:
     yield "message ends", lowered(LinkModel.boundary, (), at[1], data)
 
 
-def _ft8() -> Traced:
-    spectrum = baseband.spectrum_of(np.zeros(protocol.SAMPLE_RATE), protocol.SAMPLE_RATE)
-    band, fit = forecast(BandMemory.empty(), 0.0), subtraction.unfitted(1000.0, 0.0)
-    tones, place = waveform.tones(np.zeros(77, np.uint8)), (fit.frequency_hz, fit.dt_s)
-    for name, function, arguments in (
-        ("search", scores, (band,)),
-        ("examine", detection.examine, (*place, band, np.False_, np.False_)),
-        ("track", wandering.track, (tones, *place)),
-        ("subtract", subtraction.refit, (tones, fit)),
-        ("put back", subtraction.put_back, (fit,)),
-    ):
-        with jax.default_matmul_precision("highest"):
-            lowered = function.lower(*_placed((spectrum, *arguments), alone=True))
-        yield name, lowered
+def _mode(name: str) -> Traced:
+    """The programs that a mode lists in its own `programs.py`, on one device."""
+    module = importlib.import_module(f"semosd_jax.modes.{name}.programs")
+    return module.lowered(functools.partial(_placed, alone=True))
 
 
 def _training() -> Traced:
-    """The paper's recipe on ByT5-small."""
+    """One training step of the paper's recipe, at ByT5-small's size."""
     recipe, model = plan.FINE_TUNING, plan.unfilled_denoiser(T5Config())
     parts: Any = nnx.split(model, recipe.trains, ...)
     graph, weights, frozen = parts
@@ -142,12 +136,12 @@ _DECODERS: dict[str, Callable[[Any], Decoder]] = {
     "semosd": SemOSD,
     "map": MAP,
     "adaptive": Adaptive,
-    "fields": lambda code: FieldMAP(code, _Uniform()),
+    "fields": lambda code: FieldMAP(code, UniformPrior(4)),
 }
 PROGRAMS: dict[str, Callable[[], Traced]] = {
     **{name: functools.partial(_decoder, make) for name, make in _DECODERS.items()},
     "stream": _stream,
-    "ft8": _ft8,
+    **{name: functools.partial(_mode, name) for name in _MODES},
     "sweep": _sweep,
     "training": _training,
 }

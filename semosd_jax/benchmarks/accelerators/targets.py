@@ -31,11 +31,11 @@ _NO_TPU = {
 
 
 class Target(NamedTuple):
-    """A platform, which is also the extra that brings its compiler, and one device's memory."""
+    """A machine to compile for, as `get_topology_desc` takes it."""
 
-    platform: str
-    memory: int
-    topology_name: str
+    platform: str  # Also the name of the extra that installs its compiler.
+    memory: int  # Bytes on each device.
+    name: str
     options: dict[str, Any]
 
 
@@ -48,7 +48,7 @@ _PACKAGES = {"tpu": "libtpu", "cuda": "jax-cuda12-pjrt jax-cuda13-pjrt"}
 
 
 def devices_of(name: str) -> list[Any]:
-    """Programs can be compiled for them, and not run."""
+    """A target's devices, for which programs can be compiled but not run."""
     from jax.experimental import topologies
 
     check_choice("target", name, tuple(TARGETS))
@@ -58,9 +58,7 @@ def devices_of(name: str) -> list[Any]:
         raise InputError(f"{name} needs its compiler: install the extra named {target.platform}")
     os.environ.update(_NO_TPU if target.platform == "tpu" else {})
     try:
-        found = topologies.get_topology_desc(
-            target.topology_name, target.platform, **target.options
-        )
+        found = topologies.get_topology_desc(target.name, target.platform, **target.options)
     except RuntimeError as error:
         raise InputError(f"cannot load the compiler for {name}: {summary(error)}") from None
     return list(found.devices)

@@ -10,7 +10,6 @@ from semosd_jax.modes.ft8 import protocol as p
 from semosd_jax.modes.ft8.modem import (
     baseband,
     demapping,
-    fading,
     subtraction,
     trellis,
     wandering,
@@ -27,7 +26,7 @@ from semosd_jax.modes.ft8.modem import (
 )
 def test_the_evidence_has_mean_one_over_random_tones_whatever_the_audio(start, transition):
     """All but two symbols are left free, so that the sum over those has 64 terms."""
-    shape = p.SYMBOLS, len(fading.KIND_OF), p.TONES, len(fading.KINDS[0].start)
+    shape = p.SYMBOLS, len(start), p.TONES, start.shape[1]
     ratio = np.float32(np.random.default_rng(0).lognormal(0, 2, shape))
     model = trellis.Trellis(ratio, start, transition, *np.zeros((3, shape[1]), np.float32))
     tones, (first, second) = np.tile(p.TONE_PRIOR, (64, 1, 1)), p.DATA_SYMBOLS[[3, 4]]
@@ -44,7 +43,7 @@ def test_bit_llrs_are_the_marginals_of_the_gray_map():
     by_value = tones[:, [0, 1, 3, 2, 5, 6, 4, 7]].reshape(58, 2, 2, 2)
     bits = np.stack([by_value.sum(axes) for axes in ((2, 3), (1, 3), (1, 2))], 1).reshape(174, 2)
     np.testing.assert_allclose(
-        demapping.Tones(tones, None).llr, np.log(bits[:, 0] / bits[:, 1]), atol=1e-4
+        demapping.ToneLikelihood(tones, None).llr, np.log(bits[:, 0] / bits[:, 1]), atol=1e-4
     )
 
 

@@ -1,4 +1,4 @@
-"""A slot as one spectrum, and the narrow piece of it around one signal as complex samples.
+"""A slot's audio as one spectrum, and the complex baseband of one signal in it.
 
 Signals are subtracted from the spectrum, so the audio is transformed only once.
 """
@@ -12,21 +12,19 @@ from scipy import fft
 from semosd_jax.modes.ft8 import protocol as p
 from semosd_jax.modes.ft8.modem import levelling
 
-EARLIEST_S, LATEST_S = -2.5, 3.5  # The time offsets that are searched.
-LOW_HZ, HIGH_HZ = 100.0, 4900.0  # Where the lowest tone may be.
 FRAME_SYMBOLS = 112  # The slot is padded to this length, so that no signal wraps around.
 LEAD_SYMBOLS = 16  # A signal with a DT of 0 starts here.
 FRAME_S = FRAME_SYMBOLS * p.SYMBOL_S
-PER_SYMBOL = 32  # Samples of the baseband, which is as many tones wide.
+PER_SYMBOL = 32  # Baseband samples in a symbol, so the baseband is 32 tones wide.
 RATE = PER_SYMBOL / p.SYMBOL_S
-SIZE = FRAME_SYMBOLS * PER_SYMBOL
-BINS = round(5100 * FRAME_S)
+SIZE = FRAME_SYMBOLS * PER_SYMBOL  # Of a baseband, in samples or in bins.
+BINS = round(5100 * FRAME_S)  # The spectrum ends at 5,100 Hz.
 _BELOW = (PER_SYMBOL - p.TONES + 1) * FRAME_SYMBOLS // 2  # Bins under the lowest tone.
 _FLOOR = 1e-4  # Noise 80 dB under the slot's power is assumed, so that none divides by zero.
 
 
 def spectrum_of(audio: Float[np.ndarray, " samples"], rate: float) -> Complex[np.ndarray, " bins"]:
-    """The spectrum of one slot, which also resamples it. Its scale is arbitrary."""
+    """The spectrum of a slot's levelled audio: the same bins at any rate, and a mean power of 1."""
     audio = audio[: round(p.SLOT_S * rate)].astype(np.float64)
     audio = audio / (np.abs(audio).max() or 1)
     audio = levelling.without_clicks(audio - np.median(audio))
@@ -39,7 +37,7 @@ def spectrum_of(audio: Float[np.ndarray, " samples"], rate: float) -> Complex[np
 
 
 def on_a_bin(frequency_hz: Array) -> Array:
-    """The nearest frequency that `cut` can bring to 0 Hz."""
+    """The frequency of the spectrum's nearest bin. `cut` brings that bin to 0 Hz."""
     return jnp.round(frequency_hz * FRAME_S) / FRAME_S
 
 
@@ -48,7 +46,7 @@ def _first_bin(frequency_hz: Array) -> Array:
 
 
 def _advance(dt_s: Array) -> Complex[Array, " size"]:
-    """Multiplies a piece of the spectrum, to bring a signal's start to its first sample."""
+    """The phase ramp on a baseband's bins that moves a signal's start to the first sample."""
     start = (LEAD_SYMBOLS * p.SYMBOL_S + dt_s) / FRAME_S
     angle = 2 * np.pi * (np.arange(-_BELOW, SIZE - _BELOW, dtype=np.float32) * start % 1)
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
@@ -57,7 +55,7 @@ def _advance(dt_s: Array) -> Complex[Array, " size"]:
 def cut(
     spectrum: Complex[Array, " bins"], frequency_hz: Array, dt_s: Array
 ) -> Complex[Array, " size"]:
-    """Samples at `RATE` from the signal's start, with its lowest tone at 0 Hz."""
+    """A signal's baseband: samples at `RATE` from its start, with its lowest tone at 0 Hz."""
     piece = jax.lax.dynamic_slice_in_dim(spectrum, _first_bin(frequency_hz), SIZE)
     return jnp.fft.ifft(jnp.roll(piece * _advance(dt_s), -_BELOW)) * np.float32(SIZE**0.5)
 
@@ -68,7 +66,7 @@ def add(
     frequency_hz: Array,
     dt_s: Array,
 ) -> Complex[Array, " bins"]:
-    """The spectrum with samples added where `cut` would find them."""
+    """The spectrum with baseband samples added at the place where `cut` would find them."""
     piece = jnp.roll(jnp.fft.fft(samples, SIZE), _BELOW) * jnp.conj(_advance(dt_s))
     first = _first_bin(frequency_hz)
     piece = jax.lax.dynamic_slice_in_dim(spectrum, first, SIZE) + piece / np.float32(SIZE**0.5)

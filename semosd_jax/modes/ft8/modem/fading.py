@@ -12,49 +12,45 @@ _PHASES = 12
 
 
 class Fading(NamedTuple):
-    """One kind of channel.
+    """One kind of fading: a Markov chain over a polar grid of complex gains.
 
     Attributes:
-      share: Its prior probability.
-      tries: How many times and frequencies the fine search keeps for it.
-      phase_variance: What a symbol adds at the RMS amplitude, in radians squared.
+      share: The prior probability that a signal fades in this way.
+      hypotheses: How many pairs of a time and a frequency the fine search keeps for this kind.
+      phase_variance: The variance of the phase's step in a symbol at RMS amplitude, in radians^2.
       amplitude_rate: How often in a symbol the amplitude steps to a neighbouring level.
       amplitudes: The levels, as multiples of the RMS amplitude.
-      chances: The probability of each.
+      probabilities: The stationary probability of each level.
       blur: The variance of the gain around a point of the grid, as a share of its power.
     """
 
     share: float
-    tries: int
+    hypotheses: int
     phase_variance: float
     amplitude_rate: float
     amplitudes: tuple[float, ...]
-    chances: tuple[float, ...]
+    probabilities: tuple[float, ...]
     blur: float
 
     @property
     def gains(self) -> Complex[np.ndarray, " states"]:
-        """The grid."""
+        """The complex gain of each state."""
         return np.outer(self.amplitudes, np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)).ravel()
 
     @property
     def start(self) -> Float[np.ndarray, " states"]:
-        """The stationary distribution."""
-        return np.repeat(self.chances, _PHASES) / _PHASES
+        """The stationary distribution of the state."""
+        return np.repeat(self.probabilities, _PHASES) / _PHASES
 
     @property
     def transition(self) -> Float[np.ndarray, "states states"]:
-        """A diffusion. As for a Gaussian gain, the phase turns faster in a fade."""
+        """P(next state | state). As for a Gaussian gain, the phase diffuses faster in a fade."""
         ring = np.roll(np.eye(_PHASES), 1, 0) + np.roll(np.eye(_PHASES), -1, 0)
-        turns = (
-            self.phase_variance
-            / np.clip(self.amplitudes, 0.2, 1.3) ** 2
-            / (2 * (2 * np.pi / _PHASES) ** 2)
-        )
+        variances = self.phase_variance / np.clip(self.amplitudes, 0.2, 1.3) ** 2
+        turns = variances / (2 * (2 * np.pi / _PHASES) ** 2)
         line = np.eye(len(self.amplitudes), k=1) + np.eye(len(self.amplitudes), k=-1)
-        steps = (
-            self.amplitude_rate * line * np.sqrt(np.outer(1 / np.array(self.chances), self.chances))
-        )
+        balance = np.sqrt(np.outer(1 / np.array(self.probabilities), self.probabilities))
+        steps = self.amplitude_rate * line * balance
         rates = np.kron(np.diag(turns), ring) + np.kron(steps, np.eye(_PHASES))
         # The floor allows a jump, and keeps every path's probability above zero.
         moved = linalg.expm(rates - np.diag(rates.sum(1)))
@@ -62,7 +58,7 @@ class Fading(NamedTuple):
 
     @property
     def correlation(self) -> Float[np.ndarray, " lags"]:
-        """E[g(t + lag) g*(t)] over its value at lag 0."""
+        """The gain's autocorrelation E[g(t + lag) g*(t)], over its value at lag 0."""
         transition, ahead, found = self.transition, self.gains, []
         for _ in range(p.SYMBOLS):
             found.append((self.start * self.gains.conj() @ ahead).real)
@@ -71,7 +67,7 @@ class Fading(NamedTuple):
 
 
 _LEVELS, _RAYLEIGH = (0.3, 0.65, 1.0, 1.5), (0.2, 0.3, 0.3, 0.2)
-KINDS = (
+KINDS = (  # The first four go from a steady signal to fast Rayleigh fading.
     Fading(0.2, 3, 0.001, 0.002, _LEVELS, (0.02, 0.18, 0.7, 0.1), 0.03),
     Fading(0.25, 2, 0.015, 0.04, _LEVELS, (0.1, 0.3, 0.45, 0.15), 0.04),
     Fading(0.25, 1, 0.07, 0.2, (0.25, 0.6, 1.0, 1.6), _RAYLEIGH, 0.05),
@@ -81,5 +77,3 @@ KINDS = (
     # Flutters or drifts, so that the phase is of no use.
     Fading(0.05, 1, 3.0, 0.1, (0.1, 0.35, 0.9, 2.2), (0.15, 0.3, 0.4, 0.15), 0.3),
 )
-# The kind of each hypothesis that the fine search keeps.
-KIND_OF = np.repeat(np.arange(len(KINDS)), [kind.tries for kind in KINDS])

@@ -6,7 +6,7 @@ from scipy import fft, ndimage
 
 _WINDOW_S, _HOP_S = 0.12, 0.02
 _PASSBAND_HZ = (300, 2700)
-# Tuned on the first 12 busy slots of docs/ft8.md.
+# Tuned on the first 12 busy slots of docs/ft8_results.md.
 _MEDIAN_HOPS = 21
 _MOST_GAIN = 2.0
 
@@ -14,7 +14,7 @@ _MOST_GAIN = 2.0
 def without_gain_control(
     audio: Float[np.ndarray, " samples"], rate: float
 ) -> Float[np.ndarray, " samples"]:
-    """Divides by the level of the noise between the signals.
+    """The audio divided by the running level of the noise between its signals.
 
     A receiver's automatic gain control turns every signal down when a strong one starts, by 20 dB
     or more. The running median keeps such steps, and adds little jitter to steady audio.
@@ -32,7 +32,7 @@ def without_gain_control(
 
 
 def without_clicks(audio: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " samples"]:
-    """Turns down samples beyond 6 standard deviations, the more the further they are."""
+    """The audio with samples beyond 6 standard deviations turned down: further ones, more."""
     level = np.abs(audio)
     limit = 6 * np.quantile(level[level > 0], 0.9) / 1.645 if level.any() else 1
     return audio / np.maximum(level / limit, 1) ** 2

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
-from scipy import interpolate
+from scipy import interpolate, linalg
 
 from semosd_jax.modes.ft8 import protocol as p
 from semosd_jax.modes.ft8.modem import baseband, waveform
@@ -27,50 +27,37 @@ _STRENGTHS = np.geomspace(1e-2, 1e3, 16, dtype=np.float32)  # A gain's power ove
 
 def _processes() -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and eigenvectors of each time scale's covariance (Matern 5/2)."""
-    lag = np.abs(np.subtract.outer(*2 * [np.arange(p.SYMBOLS)]))
-    x = 5**0.5 * lag / np.array(_TIME_SCALES)[:, None, None]
+    x = 5**0.5 * linalg.toeplitz(np.arange(p.SYMBOLS)) / np.array(_TIME_SCALES)[:, None, None]
     values, vectors = np.linalg.eigh((1 + x + x**2 / 3) * np.exp(-x))
     return np.maximum(values, 0).astype(np.float32), vectors.astype(np.float32)
 
 
 _EIGENVALUES, _EIGENVECTORS = _processes()
 _VARIANCES = 1 + _STRENGTHS[None, :, None] * _EIGENVALUES[:, None]
-_TO_SAMPLES = np.float32(
-    interpolate.CubicSpline(np.arange(p.SYMBOLS) + 0.5, np.eye(p.SYMBOLS), bc_type="natural")(
-        _TIMES.ravel()
-    )
-)
+_SPLINE = interpolate.CubicSpline(np.arange(p.SYMBOLS) + 0.5, np.eye(p.SYMBOLS), bc_type="natural")
+_TO_SAMPLES = np.float32(_SPLINE(_TIMES.ravel()))  # Interpolates from symbols to samples.
 
 
-class Fit(NamedTuple):
-    """A signal as it was subtracted.
+class SignalFit(NamedTuple):
+    """The model of a decoded signal that was subtracted from the spectrum."""
 
-    Attributes:
-      samples: Its baseband.
-      track_hz: How far each symbol is from `frequency_hz`.
-      frequency_hz: Of its lowest tone.
-      dt_s: Its time offset.
-      dt_error_s: What the next fit should add to that.
-      snr_db: In 2,500 Hz.
-    """
-
-    samples: Complex[Any, " count"]
-    track_hz: Float[Any, " symbols"]
-    frequency_hz: Float[Any, ""]
+    samples: Complex[Any, " count"]  # The baseband that was subtracted.
+    track_hz: Float[Any, " symbols"]  # Each symbol's offset from `frequency_hz`.
+    frequency_hz: Float[Any, ""]  # The frequency of the lowest tone.
     dt_s: Float[Any, ""]
-    dt_error_s: Float[Any, ""]
-    snr_db: Float[Any, ""]
+    dt_error_s: Float[Any, ""]  # What the next fit should add to `dt_s`.
+    snr_db: Float[Any, ""]  # The SNR in 2,500 Hz.
 
 
-def unfitted(frequency_hz: float, dt_s: float, track_hz: ArrayLike = 0.0) -> Fit:
-    """A signal of which nothing is subtracted yet. Its frequency is the median of its track."""
+def unfitted(frequency_hz: float, dt_s: float, track_hz: ArrayLike = 0.0) -> SignalFit:
+    """A fit with nothing subtracted yet. Its frequency is the median along the track."""
     track = np.broadcast_to(track_hz, p.SYMBOLS).astype(np.float32)
     numbers = np.array([frequency_hz + np.median(track), dt_s, 0, 0], np.float32)
-    return Fit(np.zeros(_TIMES.size, np.complex64), track - np.median(track), *numbers)
+    return SignalFit(np.zeros(_TIMES.size, np.complex64), track - np.median(track), *numbers)
 
 
 def _smooth(gains: Complex[Array, " symbols"]) -> Complex[Array, "symbols samples"]:
-    """The posterior mean, at every sample."""
+    """The posterior mean of a gain at every sample, from a noisy value for each symbol."""
     parts = jnp.einsum("pt,ltk->plk", jnp.stack([gains.real, gains.imag]), _EIGENVECTORS)
     noise = ((parts**2).sum(0)[:, None] / _VARIANCES).mean(2)
     misfit = jnp.log(noise + 1e-30) + np.log(_VARIANCES).mean(2)
@@ -81,22 +68,22 @@ def _smooth(gains: Complex[Array, " symbols"]) -> Complex[Array, "symbols sample
 
 
 def _floor(residual: Complex[Array, "symbols samples"]) -> Array:
-    """The noise in one tone and symbol, from the quietest cells: others may hold signals."""
+    """The noise power in one tone and symbol, from the quieter tones: others may hold signals."""
     floor = clipped_mean(jnp.abs(jnp.fft.fft(residual)) ** 2)
     return jnp.sort(floor)[baseband.PER_SYMBOL // 3] / 0.94
 
 
 @jax.jit
-def put_back(spectrum: Complex[Array, " bins"], fit: Fit) -> Complex[Array, " bins"]:
-    """Undoes a subtraction."""
+def put_back(spectrum: Complex[Array, " bins"], fit: SignalFit) -> Complex[Array, " bins"]:
+    """The spectrum with a subtracted signal added again."""
     return baseband.add(spectrum, fit.samples, fit.frequency_hz, fit.dt_s)
 
 
 @jax.jit
 def refit(
-    spectrum: Complex[Array, " bins"], sent: Int[Array, " symbols"], old: Fit
-) -> tuple[Complex[Array, " bins"], Fit]:
-    """Puts back what was subtracted for a signal with these tones, and subtracts it afresh."""
+    spectrum: Complex[Array, " bins"], sent: Int[Array, " symbols"], old: SignalFit
+) -> tuple[Complex[Array, " bins"], SignalFit]:
+    """The spectrum with `old` put back and the tones `sent` subtracted afresh, and the new fit."""
     spectrum = put_back(spectrum, old)
     dt_s = old.dt_s + old.dt_error_s
     samples = baseband.cut(spectrum, old.frequency_hz, dt_s)[: _TIMES.size].reshape(_TIMES.shape)
@@ -124,5 +111,5 @@ def refit(
     floor = _floor(samples - model) / baseband.PER_SYMBOL**2
     snr = jnp.maximum(power, (jnp.abs(received.mean(1)) ** 2).mean() - 2 * floor) / floor
     snr_db = 10 * jnp.log10(snr * p.SPACING_HZ / p.SNR_BANDWIDTH_HZ)
-    spectrum = baseband.add(spectrum, -model.ravel(), old.frequency_hz, dt_s)
-    return spectrum, Fit(model.ravel(), old.track_hz, old.frequency_hz, dt_s, error_s, snr_db)
+    fit = old._replace(samples=model.ravel(), dt_s=dt_s, dt_error_s=error_s, snr_db=snr_db)
+    return baseband.add(spectrum, -fit.samples, old.frequency_hz, dt_s), fit

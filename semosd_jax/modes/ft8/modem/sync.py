@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from semosd_jax.modes.ft8 import protocol as p
-from semosd_jax.modes.ft8.modem import baseband, fading, noise, places
-from semosd_jax.modes.ft8.prior.forecast import Forecast
+from semosd_jax.modes.ft8.modem import baseband, fading, noise
+from semosd_jax.modes.ft8.modem.places import Intensity
 from semosd_jax.runtime.indexing import argmin
 
 _REACH = 8  # Samples either way: a step of the coarse search.
@@ -22,17 +22,15 @@ _WINDOW = baseband.PER_SYMBOL + 2 * _REACH
 _DELAYS = np.arange(-_REACH, _REACH + 1, dtype=np.float32)
 _STEP_HZ = p.SPACING_HZ / 256
 _OFFSETS_HZ = (np.arange(-80, 80) * _STEP_HZ).astype(np.float32)
-_SOFT_SNR = 0.5  # Of the averaged sequence at the threshold of decoding, for each symbol.
+_SOFT_SNR = 0.5  # The averaged sequence's SNR a symbol, at the threshold of decoding.
 _BOOST = 1 / 0.7  # The power of that sequence over its noise.
 
 
-class Hypotheses(NamedTuple):
-    """One for each entry of `fading.KIND_OF`.
+class SyncHypotheses(NamedTuple):
+    """The best few frequencies and time offsets for each of `fading.KINDS`, in that order.
 
     Attributes:
-      frequency_hz: Of the lowest tone.
-      dt_s: The time offset.
-      log_expected: The log of the number of signals expected with about these values.
+      log_expected: The log of the number of signals expected with about that frequency and DT.
       tones: The matched filters' outputs, with the frequency offset removed.
       score: The search's best log likelihood ratio, plus the log of the signals expected there.
     """
@@ -44,7 +42,7 @@ class Hypotheses(NamedTuple):
     score: Float[Array, ""]
 
 
-def _matched() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _periodogram_weights() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each kind of fading: weights on the periodogram, a constant, and a peak's width in Hz.
 
     This is Whittle's likelihood of a Gaussian process in white noise.
@@ -63,10 +61,11 @@ def _matched() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.stack(weights, 1, dtype="f"), np.array(constants, "f"), np.array(widths, "f")
 
 
-_WEIGHTS, _CONSTANTS, _WIDTHS_HZ = _matched()
+_WEIGHTS, _CONSTANTS, _WIDTHS_HZ = _periodogram_weights()
 
 
 def _filters(delay: Array, offset_hz: Array) -> Complex[Array, "window count tones"]:
+    """The filter matched to each tone, for each pair of a delay in samples and an offset."""
     since = np.arange(_WINDOW, dtype=np.float32)[:, None] - _REACH - delay[None]
     inside = jnp.clip(jnp.minimum(since, baseband.PER_SYMBOL - since) + 0.5, 0, 1)
     hz = p.SPACING_HZ * np.arange(p.TONES, dtype=np.float32)[None] + offset_hz[:, None]
@@ -75,23 +74,22 @@ def _filters(delay: Array, offset_hz: Array) -> Complex[Array, "window count ton
 
 
 def _apply(windows: Array, filters: Array) -> Complex[Array, "count symbols tones"]:
-    """One real product, which is several times quicker than a complex one."""
-    real = (
-        jnp.concatenate([filters.real, -filters.imag]),
-        jnp.concatenate([filters.imag, filters.real]),
-    )
-    parts = jnp.einsum("tw,pwcm->pctm", jnp.hstack([windows.real, windows.imag]), jnp.stack(real))
+    """Each filter's output for each symbol's window. A real product is several times quicker."""
+    to_real = jnp.concatenate([filters.real, -filters.imag])
+    to_imag = jnp.concatenate([filters.imag, filters.real])
+    samples = jnp.hstack([windows.real, windows.imag])
+    parts = jnp.einsum("tw,pwcm->pctm", samples, jnp.stack([to_real, to_imag]))
     return jax.lax.complex(parts[0], parts[1])
 
 
 def _soft_gains(tones: Complex[Array, "delays symbols tones"]) -> Complex[Array, "delays symbols"]:
-    """With a variance of `_BOOST`. A tone far stronger than the signal is ignored."""
+    """Each symbol's tones averaged by their probabilities, and scaled to a power of `_BOOST`."""
     power = tones.real**2 + tones.imag**2
     floor = noise.rough_floor(power[_REACH])
     power /= floor[None, None]
     on_sync = power[:, p.SYNC_SYMBOLS, p.SYNC_TONES]
     limit = 6 + 2 * jnp.expm1(jnp.log1p(on_sync).mean(1).max())
-    trust = 1 / (1 + (power / limit) ** 2)
+    trust = 1 / (1 + (power / limit) ** 2)  # A tone far stronger than the signal is ignored.
     odds = p.TONE_PRIOR[None] * (1 + trust * power / 4) ** 4
     share = odds / odds.sum(2, keepdims=True) * jnp.sqrt(trust / floor[None, None])
     soft = (tones * share).sum(2) * np.where(p.TONE_PRIOR.max(1) == 1, 1, 0.6).astype("f")[None]
@@ -99,9 +97,9 @@ def _soft_gains(tones: Complex[Array, "delays symbols tones"]) -> Complex[Array,
 
 
 def hypotheses(
-    spectrum: Complex[Array, " bins"], frequency_hz: Array, dt_s: Array, band: Forecast
-) -> Hypotheses:
-    """The best few within 2 Hz and 40 ms of a place."""
+    spectrum: Complex[Array, " bins"], frequency_hz: Array, dt_s: Array, intensity: Intensity
+) -> SyncHypotheses:
+    """The best few hypotheses within 2 Hz and 40 ms of a place."""
     frequency_hz = baseband.on_a_bin(frequency_hz)
     samples = baseband.cut(spectrum, frequency_hz, dt_s - _REACH / baseband.RATE)
     rows = samples.reshape(-1, baseband.PER_SYMBOL)
@@ -110,30 +108,27 @@ def hypotheses(
         fixed = _filters(jnp.asarray(_DELAYS), jnp.zeros(len(_DELAYS)))
     lines = jnp.fft.fft(_soft_gains(_apply(windows, fixed)), 256)
     fit = jnp.einsum("dl,lkf->kdf", (lines.real**2 + lines.imag**2) / p.SYMBOLS, _WEIGHTS)
-    expected = places.on_grid(band, frequency_hz + _OFFSETS_HZ, dt_s + _DELAYS / baseband.RATE)
+    expected = intensity.on_grid(frequency_hz + _OFFSETS_HZ, dt_s + _DELAYS / baseband.RATE)
     score = fit - _CONSTANTS[:, None, None] + jnp.log(expected)[None]
 
     found = []
     for kind, own, width_hz in zip(fading.KINDS, score, _WIDTHS_HZ, strict=True):
         remaining = own
-        for _ in range(kind.tries):
+        for _ in range(kind.hypotheses):
             row, column = jnp.divmod(argmin(-remaining.ravel()), len(_OFFSETS_HZ))
             inner = jnp.clip(row, 1, 2 * _REACH - 1)
             before, peak, after = (own[inner + step, column] for step in (-1, 0, 1))
             vertex = (after - before) / jnp.maximum(2 * (2 * peak - before - after), 1e-6)
-            delay, offset_hz = (
-                inner - _REACH + jnp.clip(vertex, -1, 1),
-                jnp.asarray(_OFFSETS_HZ)[column],
-            )
+            delay = inner - _REACH + jnp.clip(vertex, -1, 1)  # At the top of a fitted parabola.
+            offset_hz = jnp.asarray(_OFFSETS_HZ)[column]
             cell = kind.share * width_hz * 1.5 / baseband.RATE
             found.append((delay, offset_hz, jnp.log(expected[row, column] * cell)))
-            near = (abs(_DELAYS - delay) < 2.5)[:, None] & (
-                abs(_OFFSETS_HZ - offset_hz) < 2 * width_hz
-            )[None]
-            remaining = jnp.where(near, -jnp.inf, remaining)
+            near_dt = abs(_DELAYS - delay) < 2.5
+            near_hz = abs(_OFFSETS_HZ - offset_hz) < 2 * width_hz
+            remaining = jnp.where(near_dt[:, None] & near_hz[None], -jnp.inf, remaining)
     delay, offset_hz, log_expected = (jnp.stack(x) for x in zip(*found, strict=True))
     angle = -2 * np.pi * p.SYMBOL_S * offset_hz[:, None] * np.arange(p.SYMBOLS, dtype="f")[None]
     turn = jax.lax.complex(jnp.cos(angle), jnp.sin(angle))[..., None]
     tones = _apply(windows, _filters(delay, offset_hz)) * turn
     dt_s += delay / baseband.RATE
-    return Hypotheses(frequency_hz + offset_hz, dt_s, log_expected, tones, score.max())
+    return SyncHypotheses(frequency_hz + offset_hz, dt_s, log_expected, tones, score.max())

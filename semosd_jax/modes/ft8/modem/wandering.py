@@ -14,12 +14,12 @@ from jaxtyping import Array, Complex, Float, Int
 from scipy import linalg
 
 from semosd_jax.modes.ft8 import protocol as p
-from semosd_jax.modes.ft8.modem import baseband, fading, noise, places, trellis
-from semosd_jax.modes.ft8.prior.forecast import Forecast
+from semosd_jax.modes.ft8.modem import baseband, fading, noise, trellis
+from semosd_jax.modes.ft8.modem.places import Intensity
 
-_STEPS = 8  # Of the grid of offsets, for each tone.
+_STEPS = 8  # Points of the grid of offsets in the spacing of two tones.
 _STEP_HZ = p.SPACING_HZ / _STEPS
-_OFFSETS = len(fading.KINDS[0].start) - 2  # The same number of states, so one program serves both.
+_OFFSETS = len(fading.KINDS[0].start) - 2  # As many states as fading: one program serves both.
 _BINS = np.arange(_OFFSETS + _STEPS * (p.TONES - 1)) - _OFFSETS // 2
 _OFFSETS_HZ = (_BINS[:_OFFSETS] * _STEP_HZ).astype(np.float32)
 REACH_HZ = float(abs(_OFFSETS_HZ).max())
@@ -27,7 +27,7 @@ _ANGLES = np.outer(np.arange(baseband.PER_SYMBOL), _BINS) * 2 * np.pi / baseband
 _COS, _SIN = np.cos(_ANGLES), np.sin(_ANGLES)
 _FILTERS = np.float32(np.block([[_COS, -_SIN], [_SIN, _COS]]))  # Real parts, then imaginary.
 _DELAYS = np.array([0, 5, 10])  # In samples. The place is at the middle one.
-# Weights of the symbols around each one: without it, and with it as a mean.
+# Weights of the symbols near each one. The first leave it out, and the second make a mean.
 _AROUND = np.float32(linalg.toeplitz(np.r_[0, 0.8 ** np.arange(1, p.SYMBOLS)]))
 _NEARBY = np.float32(linalg.toeplitz(0.6 ** np.arange(p.SYMBOLS)))
 _NEARBY /= _NEARBY.sum(1, keepdims=True)
@@ -36,16 +36,16 @@ _NEARBY /= _NEARBY.sum(1, keepdims=True)
 _WALKS_HZ = (0.07, 0.3, 0.9)  # The standard deviation of the frequency's change in a symbol.
 _JUMPS = 0.01  # How often in a symbol the state is drawn afresh from `_START`.
 _START = np.array([*[0.7 / _OFFSETS] * _OFFSETS, 0.15, 0.15], np.float32)
-_SHARE = 0.02  # Of all signals.
-_TAIL = 4.0  # Of the noise: see `noise`.
+_SHARE = 0.02  # The prior probability that a signal wanders.
+_TAIL = 4.0  # The noise's v: see `noise`.
 # A share of the signal's power counts as noise. A tone leaks into its neighbours' filters, and
 # without this a loud signal would be held to a fit that it cannot have.
 _SELF_NOISE = 0.02
-_LEAST_LOG_GAIN = 15.0  # Of a track over a fixed frequency, for it to be used.
+_LEAST_LOG_GAIN = 15.0  # A track is used if its log likelihood beats a fixed frequency's by this.
 
 
 def _transition(walk_hz: float) -> Float[np.ndarray, "states states"]:
-    """A random walk with jumps. It is reversible, and `_START` is its stationary distribution."""
+    """P(next state | state) of a random walk with jumps: reversible, with `_START` stationary."""
     line = np.pad(np.eye(_OFFSETS, k=1) + np.eye(_OFFSETS, k=-1), (0, 2))
     rates = line * (walk_hz / _STEP_HZ) ** 2 / 2 + _JUMPS * _START[None]
     return linalg.expm(rates - np.diag(rates.sum(1))).astype(np.float32)
@@ -69,9 +69,8 @@ def _ratios(
     usual = noise.clipped_mean(peaks[:, None], 2)
     signal = jnp.minimum(jnp.exp(_NEARBY @ jnp.log(peaks)), usual)[:, None, None]
     scale = floor[None, None] + _SELF_NOISE * signal
-    ratio = jnp.exp(
-        noise.log_density(power, scale + signal, _TAIL) - noise.log_density(power, scale, _TAIL)
-    )
+    as_signal = noise.log_density(power, scale + signal, _TAIL)
+    ratio = jnp.exp(as_signal - noise.log_density(power, scale, _TAIL))
     by_tone = jnp.stack([ratio[..., _STEPS * tone :][..., :_OFFSETS] for tone in range(p.TONES)], 2)
     # A displaced signal has any tone, at the offset that the symbols around this one suggest.
     any_tone = by_tone.mean(2)
@@ -82,17 +81,15 @@ def _ratios(
 
 
 def build(
-    spectrum: Complex[Array, " bins"], frequency_hz: Array, dt_s: Array, band: Forecast
+    spectrum: Complex[Array, " bins"], frequency_hz: Array, dt_s: Array, intensity: Intensity
 ) -> trellis.Trellis:
-    """The model of a place, with a hypothesis for each of a few delays and rates of drift."""
-    frequency_hz, delays_s = (
-        baseband.on_a_bin(frequency_hz),
-        (_DELAYS / baseband.RATE).astype(np.float32),
-    )
+    """The trellis of a signal that wanders, with a hypothesis for each delay and rate of drift."""
+    frequency_hz = baseband.on_a_bin(frequency_hz)
+    delays_s = (_DELAYS / baseband.RATE).astype(np.float32)
     ratio = _ratios(spectrum, frequency_hz, dt_s - delays_s[1], _DELAYS)
     dt_s = dt_s + np.repeat(delays_s - delays_s[1], len(_WALKS_HZ))
     cell = _SHARE * _OFFSETS * _STEP_HZ * delays_s[1] / len(_WALKS_HZ)
-    expected = places.on_grid(band, frequency_hz[None], dt_s, (p.SPACING_HZ, 0))[:, 0]
+    expected = intensity.on_grid(frequency_hz[None], dt_s, blur_hz=p.SPACING_HZ)[:, 0]
     return trellis.Trellis(
         ratio=jnp.repeat(ratio, len(_WALKS_HZ), 1),
         start=jnp.tile(_START[None], (len(dt_s), 1)),
@@ -120,7 +117,6 @@ def track(
     both = jnp.stack([emission, emission * is_here[None, None]], 2)
     around, log_likelihood = trellis.smooth(_START[None], _TRANSITIONS[1:2], both)
     weights = (around * emission)[:, 0, :_OFFSETS] + 1e-30
-    offsets = (
-        weights @ _OFFSETS_HZ / weights.sum(1) + baseband.on_a_bin(frequency_hz) - frequency_hz
-    )
+    from_bin = weights @ _OFFSETS_HZ / weights.sum(1)
+    offsets = from_bin + baseband.on_a_bin(frequency_hz) - frequency_hz
     return offsets * (log_likelihood[0, 0] - log_likelihood[0, 1] > _LEAST_LOG_GAIN)

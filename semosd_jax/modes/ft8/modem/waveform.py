@@ -50,7 +50,7 @@ def phase_parts(sent: Any, within: Float[np.ndarray, " samples"]) -> tuple[Any, 
 
 
 def envelope(times: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """The amplitude at times in symbols from the start."""
+    """A transmission's amplitude, at times in symbols from its start."""
     inside = np.clip(np.minimum(times, p.SYMBOLS - times) / p.RAMP_SYMBOLS, 0, 1)
     return np.sin(np.pi / 2 * inside) ** 2
 
@@ -58,7 +58,7 @@ def envelope(times: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
 def analytic(
     bits: ArrayLike, frequency_hz: float, sample_rate: float = p.SAMPLE_RATE
 ) -> Complex[np.ndarray, " samples"]:
-    """The complex signal of unit amplitude, with tone 0 at `frequency_hz`."""
+    """A message's complex signal of unit amplitude, with tone 0 at `frequency_hz`."""
     per_symbol = round(sample_rate * p.SYMBOL_S)
     if per_symbol < 1 or abs(per_symbol - sample_rate * p.SYMBOL_S) > 1e-6:
         raise InputError(f"sample_rate must be a multiple of {p.SPACING_HZ} Hz, got {sample_rate}")
@@ -77,7 +77,7 @@ def modulate(
 
     Args:
       message: Its text, or its 77 bits.
-      frequency_hz: Of the lowest tone.
+      frequency_hz: The frequency of the lowest tone.
       sample_rate: A multiple of 25 Hz.
     """
     check_range("sample_rate", sample_rate, 4 * p.WIDTH_HZ, 1e6)

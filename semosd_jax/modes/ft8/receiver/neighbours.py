@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from semosd_jax.codes.ft8 import ft8
 from semosd_jax.decoders import fields
 from semosd_jax.modes.ft8 import protocol as p
-from semosd_jax.modes.ft8.modem import demapping
+from semosd_jax.modes.ft8.modem.demapping import INTACT, LOG_RUN_PRIOR, ToneLikelihood
 
 _MESSAGE_SYMBOLS = 26  # The data symbols that hold the message's bits.
 # These were tuned on simulated bands, and on off-air slots that were muted part of the way through.
@@ -29,9 +29,9 @@ _UNCHECKED = 0.02
 
 
 def log_weight(
-    found: fields.Shortlist, best: Array, prior: fields.FieldPrior, likelihood: demapping.Tones
+    found: fields.Shortlist, best: Array, prior: fields.FieldPrior, likelihood: ToneLikelihood
 ) -> Float[Array, ""]:
-    """The weight around the word with the index `best`, without the messages that were tried."""
+    """The log weight of the messages near `found.words[best]`, but for those proposed whole."""
     word, log_prior, k = found.words[best], found.log_prior[best], ft8().k
     size = _MESSAGE_SYMBOLS * p.BITS
     is_changed = np.repeat(np.eye(_MESSAGE_SYMBOLS, dtype=bool), p.BITS, 1)[:, None]
@@ -42,11 +42,11 @@ def log_weight(
     ratio *= ((1 - 2.0 * messages) @ (1 - 2.0 * found.proposals.messages).T < k).all(1)
     ratio = jnp.where(is_own, 1, ratio.reshape(is_own.shape))
     likelihoods = p.TONES * jnp.maximum(likelihood.probability[:_MESSAGE_SYMBOLS], _LEAST_TONE)
-    kept = demapping.KEPT[:, :_MESSAGE_SYMBOLS]
+    intact = INTACT[:, :_MESSAGE_SYMBOLS]
 
     def log_total(weights: Float[Array, "symbols tones"]) -> Array:
         heard, erased = jnp.log((weights * likelihoods).sum(1)), jnp.log(weights.sum(1))
-        return jax.nn.logsumexp(kept @ heard + (1 - kept) @ erased + demapping.LOG_KEPT_SHARES)
+        return jax.nn.logsumexp(intact @ heard + (1 - intact) @ erased + LOG_RUN_PRIOR)
 
     every, own = log_total(ratio), log_total(is_own)
     return log_prior + every + jnp.log(_MARGIN * (1 - (1 - _UNCHECKED) * jnp.exp(own - every)))

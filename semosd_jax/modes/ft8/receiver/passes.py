@@ -5,7 +5,7 @@ around it untried again. A loud place that gives no sure message is examined onc
 that drifts or is partly absent.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,47 +15,41 @@ from jaxtyping import Array, Complex, Float, UInt8
 from semosd_jax.errors import InputError
 from semosd_jax.modes.ft8.history.memory import Heard, Memory, remember
 from semosd_jax.modes.ft8.messages import packing
-from semosd_jax.modes.ft8.modem import baseband, search, subtraction, wandering
+from semosd_jax.modes.ft8.modem import search, subtraction, wandering
 from semosd_jax.modes.ft8.prior.forecast import Forecast, forecast
 from semosd_jax.modes.ft8.prior.validity import probability_valid
 from semosd_jax.modes.ft8.prior.weights import Weights
 from semosd_jax.modes.ft8.receiver import detection
 from semosd_jax.modes.ft8.receiver.signals import NEAR_HZ, SURE, Place, Signal
 
-LEAST_CONFIDENCE = 0.01
-# These were tuned on the first 12 busy slots of docs/ft8.md.
+LEAST_CONFIDENCE = 0.01  # A less probable message is dropped.
+# These were tuned on the first 12 busy slots of docs/ft8_results.md.
 # A slot's budget of places bounds the time. It grows with the signals found, up to a limit.
 _FIRST_PLACES, _PLACES_A_SIGNAL, _MAX_PLACES = 120, 3, 600
 _PLACES_A_PASS = 40
 _LEAST_SCORE = -4.5  # The log odds from the coarse search.
 _WANDERING_SCORE = 6.0  # From here on, a place with no sure message is tried as `wandering` too.
-_LEAST_RATE = 0.1  # Of a known station, for a try at its place whatever the coarse search says.
-_AMPLE_LOG_EVIDENCE = 75.0  # Enough for any message with no prior: 77 bits are 53 nats.
+_LEAST_RATE = 0.1  # A known station's place is always tried if more signals are expected there.
+AMPLE_LOG_EVIDENCE = 75.0  # Enough for any message with no prior: 77 bits are 53 nats.
 _COPY_LOG_EVIDENCE = 25.0  # For a second signal with the bits of one that is known.
 
 
-class Passes:
-    """The work on one slot. It reads the memory, and never changes it.
+class SlotDecoder:
+    """The state of the cancellation in one slot. It reads the memory, and never changes it.
 
     Attributes:
-      residual: The spectrum, less the sure signals.
-      signals: All that were found.
+      signals: All that have been found, sure or not.
     """
 
     def __init__(
-        self,
-        audio: Float[np.ndarray, " samples"],
-        rate: float,
-        memory: Memory,
-        time: float,
-        weights: Weights,
+        self, spectrum: Complex[np.ndarray, " bins"], memory: Memory, time: float, weights: Weights
     ) -> None:
-        self.residual = jnp.asarray(baseband.spectrum_of(audio, rate))
+        self._residual = jnp.asarray(spectrum)  # Less the signals that are subtracted.
         self._memory, self._time, self._weights = memory, time, weights
         self.signals: list[Signal] = []
         self._copies: list[Signal] = []  # Hum and echoes repeat a strong signal at other places.
-        self._visited: set[Place] = set()
-        self._doubted: set[bytes] = set()  # Unsure messages that have had their second try.
+        self._visited: set[Place] = set()  # The known stations' places that were tried.
+        self._retried: set[bytes] = set()  # Unsure messages that have had their second try.
         # The score that a place must exceed to be tried, or tried again.
         self._to_beat = np.full((len(search.DTS_S), len(search.FREQUENCIES_HZ)), _LEAST_SCORE)
 
@@ -64,66 +58,41 @@ class Passes:
         """The signals that are subtracted, and may be remembered."""
         return [signal for signal in self.signals if signal.confidence >= SURE]
 
-    @property
-    def _subtracted(self) -> list[Signal]:
-        return [*self.sure, *self._copies]
-
-    @property
-    def certain(self) -> list[Signal]:
-        """The signals whose confidence nothing later in the slot can lower."""
-        return [signal for signal in self.sure if signal.log_evidence >= _AMPLE_LOG_EVIDENCE]
-
     def subtract(self, known: Iterable[Heard]) -> None:
-        """Takes out signals that an earlier look found."""
-        sure = 1.0, _AMPLE_LOG_EVIDENCE
-        self._take(
-            (
-                detection.Finding(one.bits, *sure, one.frequency_hz, one.dt_s),
-                Place(one.frequency_hz, one.dt_s),
-            )
-            for one in sorted(known, key=lambda one: -one.snr_db)
-        )
+        """Takes out signals that an earlier decoding of the slot found, strongest first."""
+        signals = []
+        for bits, hz, dt_s, _ in sorted(known, key=lambda one: -one.snr_db):
+            fit = subtraction.unfitted(hz, dt_s)
+            signals.append(Signal(bits, 1.0, AMPLE_LOG_EVIDENCE, Place(hz, dt_s), fit))
+        self._accept(signals)
 
-    def decode(self, go_on: Callable[[], bool]) -> None:
-        """Runs passes while a likely place is left, the budget lasts, and it is told to `go_on`."""
+    def passes(self) -> Iterator[None]:
+        """Runs a pass at each step, while a likely place is left and the budget lasts."""
         tried, changed = 0, True
         while True:
             if changed:
                 band = self._forecast(self._memory, self.sure)
-                scores = np.asarray(search.scores(self.residual, band))
+                scores = np.asarray(search.scores(self._residual, detection.intensity(band)))
             budget = min(_FIRST_PLACES + _PLACES_A_SIGNAL * len(self.sure), _MAX_PLACES) - tried
             chosen = self._choose(scores, min(budget, _PLACES_A_PASS)) if budget > 0 else {}
-            if not (places := list(chosen) or self._awaited(band)):
-                break
+            if not (places := list(chosen) or self._last_places(band)):
+                return
             tried += len(places)
             changed = self._try(places, band)
             loud = [at for at in chosen if chosen[at] > _WANDERING_SCORE and self._is_tried(at)]
             changed |= self._try([place._replace(wanders=True) for place in loud], band)
-            if not go_on():
-                break
+            yield
+
+    def finish(self) -> None:
+        """Gives unsure signals an SNR, and allows that the memory may not describe this slot.
+
+        Each confidence is mixed with that for an empty memory, by the probability that it does not.
+        """
         for signal in self.signals:
-            if signal.confidence < SURE:  # For its SNR.
-                signal.fit = self._tracked(signal)
-                _, signal.fit = self._refit(signal)
-        self._weigh_history()
-
-    def _try(self, places: list[Place], band: Forecast) -> bool:
-        """Takes what is found at these places. Returns whether anything was subtracted."""
-        taken = self._subtracted
-        findings = [
-            _examine(self.residual, place, band, any(signal.is_at(place) for signal in taken))
-            for place in places
-        ]
-        return self._take(zip(jax.device_get(findings), places, strict=True))
-
-    def _is_tried(self, place: Place) -> bool:
-        """False once a signal is subtracted near a place, which will then be searched again."""
-        column = np.argmin(abs(search.FREQUENCIES_HZ - place.frequency_hz))
-        return self._to_beat[np.argmin(abs(search.DTS_S - place.dt_s)), column] > _LEAST_SCORE
-
-    def _weigh_history(self) -> None:
-        """Mixes each confidence with the one for an empty memory, by the memory's relevance."""
-        weak = [signal for signal in self.signals if signal.log_evidence < _AMPLE_LOG_EVIDENCE]
+            if signal.confidence < SURE:
+                self._track(signal)
+                self._refit(signal)
+        weak = [signal for signal in self.signals if signal.log_evidence < AMPLE_LOG_EVIDENCE]
         if not (weak and (self._memory.stations["key"] >= 0).any()):
             return
         band = self._forecast(Memory.empty(), [s for s in self.sure if s not in weak])
@@ -131,37 +100,34 @@ class Passes:
         share = probability_valid(self._memory, self._time, self._weights, findings)
         for signal in weak:
             # The others stay subtracted, though some of them may have needed the history.
-            spectrum = self.residual
+            spectrum, alone = self._residual, 0.0
             if signal.confidence >= SURE:
                 spectrum = subtraction.put_back(spectrum, signal.fit)
-            signal.alone = 0.0
             for wanders in False, True:  # As it would have been examined with an empty memory.
-                if signal.alone < SURE:
+                if alone < SURE:
                     again = _examine(spectrum, signal.place._replace(wanders=wanders), band, False)
                     is_same = np.array_equal(again.bits, signal.bits)
-                    signal.alone = max(signal.alone, float(again.confidence) * is_same)
-            signal.confidence = share * signal.confidence + (1 - share) * signal.alone
+                    alone = max(alone, float(again.confidence) * is_same)
+            signal.confidence = share * signal.confidence + (1 - share) * alone
+            signal.confidence_alone = alone
 
     def _forecast(self, memory: Memory, signals: list[Signal]) -> Forecast:
-        """Given also these signals of the slot itself."""
-        heard = [signal.heard for signal in signals]
-        memory = remember(memory, self._time, heard)
+        """The slot's forecast, from a memory and from these signals of the slot itself."""
+        memory = remember(memory, self._time, [signal.heard for signal in signals])
         return jax.device_put(forecast(memory, self._time, self._weights))
 
-    def _choose(
-        self, scores: Float[np.ndarray, "times frequencies"], count: int
-    ) -> dict[Place, float]:
-        """The next places, each with its score. They are marked as tried."""
+    def _choose(self, scores: Float[np.ndarray, "dts hz"], count: int) -> dict[Place, float]:
+        """Up to `count` of the best untried places, with their scores. They are marked as tried."""
         rows, columns = np.nonzero(scores > self._to_beat)
-        chosen, bar = {}, np.full(len(search.FREQUENCIES_HZ), -np.inf)
+        chosen, best_nearby = {}, np.full(len(search.FREQUENCIES_HZ), -np.inf)
         for index in np.argsort(-scores[rows, columns]):
             row, column = rows[index], columns[index]
             score, hz = scores[row, column], search.FREQUENCIES_HZ[column]
             # A much better peak nearby is likely to be subtracted, which would waste this try.
-            if max(score, 0) + 3 < bar[column]:
+            if max(score, 0) + 3 < best_nearby[column]:
                 continue
             near = np.abs(search.FREQUENCIES_HZ - hz) < NEAR_HZ
-            bar[near] = np.maximum(bar[near], score)
+            best_nearby[near] = np.maximum(best_nearby[near], score)
             around = np.s_[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
             self._to_beat[around] = score + 1 + 0.1 * abs(score)
             chosen[Place(hz, search.DTS_S[row])] = score
@@ -169,61 +135,50 @@ class Passes:
                 break
         return chosen
 
-    def _awaited(self, band: Forecast) -> list[Place]:
-        """The places of known stations and of unsure signals, each once.
+    def _is_tried(self, place: Place) -> bool:
+        """Whether a place is still marked as tried. A subtraction near it clears the mark."""
+        column = np.argmin(abs(search.FREQUENCIES_HZ - place.frequency_hz))
+        return self._to_beat[np.argmin(abs(search.DTS_S - place.dt_s)), column] > _LEAST_SCORE
+
+    def _last_places(self, band: Forecast) -> list[Place]:
+        """The places of known stations and of unsure signals, each given only once.
 
         A repeat can be too weak for the coarse search. An unsure signal may gain from what the
         rest of the slot has taught the prior.
         """
         hz, dt_s, rates = jax.device_get((band.frequency_hz, band.dt_s, band.stays))
-        likely = (rates > _LEAST_RATE) & search.covers(hz, dt_s)
-        fresh = set(map(Place, hz[likely], dt_s[likely])) - self._visited
+        likely = map(Place, hz[rates > _LEAST_RATE], dt_s[rates > _LEAST_RATE])
+        fresh = {at for at in likely if search.covers(at.frequency_hz, at.dt_s)} - self._visited
         self._visited |= fresh
         for signal in self.signals:
-            if signal.confidence < SURE and signal.bits.tobytes() not in self._doubted:
-                self._doubted.add(signal.bits.tobytes())
+            if signal.confidence < SURE and signal.bits.tobytes() not in self._retried:
+                self._retried.add(signal.bits.tobytes())
                 fresh.add(signal.place)
         return sorted(fresh)
 
-    def _take(self, findings: Iterable[tuple[detection.Finding, Place]]) -> bool:
-        """Keeps what is new, and subtracts what is sure. Returns whether there was any of that.
+    def _try(self, places: list[Place], band: Forecast) -> bool:
+        """Examines places and accepts what is found. Returns whether anything was subtracted."""
+        subtracted, signals = [*self.sure, *self._copies], []
+        detections = [
+            _examine(self._residual, place, band, any(old.is_at(place) for old in subtracted))
+            for place in places
+        ]
+        for place, found in zip(places, jax.device_get(detections), strict=True):
+            if found.confidence >= LEAST_CONFIDENCE:
+                fit = subtraction.unfitted(float(found.frequency_hz), float(found.dt_s))
+                scores = float(found.confidence), float(found.log_evidence)
+                signals.append(Signal(found.bits, *scores, place, fit))
+        return self._accept(sorted(signals, key=lambda signal: -signal.log_evidence))
 
-        Each finding comes with the place that was examined.
-        """
-        new = []
-        for found, examined in sorted(findings, key=lambda pair: -pair[0].log_evidence):
-            if not (found.confidence >= LEAST_CONFIDENCE and _is_valid(found.bits)):
-                continue
-            place = Place(float(found.frequency_hz), float(found.dt_s), examined.wanders)
-            fit = subtraction.unfitted(place.frequency_hz, place.dt_s)
-            scores = float(found.confidence), float(found.log_evidence)
-            signal = Signal(found.bits, *scores, examined, fit)
-            if same := list(filter(signal.has_bits_of, self._subtracted)):
-                if signal.log_evidence > _COPY_LOG_EVIDENCE and not any(
-                    s.is_at(place) for s in same
-                ):
-                    self._copies.append(signal)
-                    new.append(signal)
-                continue
-            # An unsure look at the same signal gives way to a better one.
-            unsure = [old for old in self.signals if old.confidence < SURE]
-            earlier = [
-                old
-                for old in unsure
-                if old.is_at(place._replace(wanders=False)) or old.has_bits_of(signal)
-            ]
-            if all(old.confidence < signal.confidence for old in earlier):
-                self.signals = [*(old for old in self.signals if old not in earlier), signal]
-                new += [signal] * (signal.confidence >= SURE)
-
-        def is_disturbed(signal: Signal) -> bool:
-            return any(signal.is_near(float(other.fit.frequency_hz)) for other in new)
-
+    def _accept(self, signals: list[Signal]) -> bool:
+        """Keeps the new signals, and subtracts the sure ones. Returns whether any was sure."""
+        new = [signal for signal in signals if _is_valid(signal.bits) and self._keep(signal)]
         for signal in new:
-            signal.fit = self._tracked(signal)
-        # Each fit is better once its neighbours are gone.
-        for signal in [*new, *filter(is_disturbed, self._subtracted)]:
-            self.residual, signal.fit = self._refit(signal)
+            self._track(signal)
+        # Each fit is better once the signals that overlap it are gone.
+        disturbed = (old for old in [*self.sure, *self._copies] if any(map(old.overlaps, new)))
+        for signal in [*new, *disturbed]:
+            self._residual = self._refit(signal)
         for copy in self._copies:  # A message is shown where it is strongest.
             for signal in filter(copy.has_bits_of, self.sure):
                 if copy.power > signal.power:
@@ -231,24 +186,45 @@ class Passes:
         for signal in new:
             near = np.abs(search.FREQUENCIES_HZ - signal.fit.frequency_hz) < NEAR_HZ
             self._to_beat[:, near] = _LEAST_SCORE
-        self.signals = [s for s in self.signals if s.confidence >= SURE or not is_disturbed(s)]
+        self.signals = [
+            old for old in self.signals if old.confidence >= SURE or not any(map(old.overlaps, new))
+        ]
         return bool(new)
 
-    def _tracked(self, signal: Signal) -> subtraction.Fit:
-        """The fit that a signal starts from, which follows its frequency."""
-        at = signal.fit.frequency_hz, signal.fit.dt_s
-        return subtraction.unfitted(*at, wandering.track(self.residual, signal.tones, *at))
+    def _keep(self, signal: Signal) -> bool:
+        """Lists a signal, unless it is known already. Returns whether it is to be subtracted."""
+        place = Place(signal.fit.frequency_hz, signal.fit.dt_s)
+        if same := list(filter(signal.has_bits_of, [*self.sure, *self._copies])):
+            is_known = any(old.is_at(place._replace(wanders=signal.place.wanders)) for old in same)
+            if is_copy := signal.log_evidence > _COPY_LOG_EVIDENCE and not is_known:
+                self._copies.append(signal)
+            return is_copy
+        # An unsure detection of the same signal gives way to a better one.
+        unsure = [old for old in self.signals if old.confidence < SURE]
+        earlier = [old for old in unsure if old.is_at(place) or old.has_bits_of(signal)]
+        if any(old.confidence >= signal.confidence for old in earlier):
+            return False
+        self.signals = [*(old for old in self.signals if old not in earlier), signal]
+        return signal.confidence >= SURE
 
-    def _refit(self, signal: Signal) -> tuple[Complex[Array, " bins"], subtraction.Fit]:
-        residual, fit = subtraction.refit(self.residual, signal.tones, signal.fit)
-        return residual, jax.device_get(fit)
+    def _track(self, signal: Signal) -> None:
+        """Starts a signal's fit afresh, on the track that its frequency follows."""
+        at = signal.fit.frequency_hz, signal.fit.dt_s
+        signal.fit = subtraction.unfitted(*at, wandering.track(self._residual, signal.tones, *at))
+
+    def _refit(self, signal: Signal) -> Complex[Array, " bins"]:
+        """Renews a signal's fit, and returns the residual with that in place of the old fit."""
+        residual, fit = subtraction.refit(self._residual, signal.tones, signal.fit)
+        signal.fit = jax.device_get(fit)
+        return residual
 
 
 def _examine(
-    spectrum: Complex[Array, " bins"], place: Place, band: Forecast, is_taken: bool
-) -> detection.Finding:
+    spectrum: Complex[Array, " bins"], place: Place, band: Forecast, occupied: bool
+) -> detection.Detection:
+    """`detection.examine`, with arguments of fixed types so that it is compiled only once."""
     at = np.float32(place.frequency_hz), np.float32(place.dt_s)
-    return detection.examine(spectrum, *at, band, np.bool_(is_taken), np.bool_(place.wanders))
+    return detection.examine(spectrum, *at, band, np.bool_(occupied), np.bool_(place.wanders))
 
 
 def _is_valid(bits: UInt8[np.ndarray, " 77"]) -> bool:

@@ -17,6 +17,7 @@ from semosd_jax.modes.ft8.history import parts
 from semosd_jax.modes.ft8.history.memory import Heard, Memory, learn, remember, spell
 from semosd_jax.modes.ft8.interop.logs import Line
 from semosd_jax.modes.ft8.messages.packing import unpack
+from semosd_jax.modes.ft8.modem import baseband
 from semosd_jax.modes.ft8.prior.weights import bundled_weights, load_weights
 from semosd_jax.modes.ft8.receiver import passes
 from semosd_jax.modes.ft8.receiver.signals import SURE, Signal
@@ -32,9 +33,9 @@ class Decode(NamedTuple):
       confidence: The probability that the line is right: its bits, and the calls in brackets.
       from_history: Without the memory of other slots, its confidence would be below 0.99, or below
         `min_confidence` if that is lower.
-      snr_db: In 2,500 Hz.
-      dt_s: How late it started.
-      frequency_hz: Of the lowest tone.
+      snr_db: The SNR in 2,500 Hz.
+      dt_s: How many seconds late it started.
+      frequency_hz: The frequency of the lowest tone.
       bits: Its 77 bits.
     """
 
@@ -48,12 +49,12 @@ class Decode(NamedTuple):
 
 
 def sure(decodes: Iterable[Decode]) -> list[Decode]:
-    """Those that may be learnt from."""
+    """The decodes whose confidence is high enough to learn from."""
     return [decode for decode in decodes if decode.confidence >= SURE]
 
 
 def heard(decodes: Iterable[Decode]) -> list[Heard]:
-    """As the memory takes them."""
+    """Each decode's bits, place and SNR, in the form that the memory takes."""
     return [Heard(one.bits, one.frequency_hz, one.dt_s, one.snr_db) for one in decodes]
 
 
@@ -122,19 +123,21 @@ class Receiver:
                 f"slot {p.SLOT_S:g} s: give one slot with its sample_rate, or use ft8.Monitor"
             )
         before = self.memory if self.history else Memory.empty()
-        work = passes.Passes(samples, sample_rate, before, start, self._weights)
-
-        def go_on() -> bool:
-            if early and (new := [signal for signal in work.certain if signal not in given]):
-                given.update(new)
-                plain = self._shown([one for one in new if "<" not in unpack(one.bits)], before)
-                early(sorted(plain, key=lambda decode: -decode.snr_db))
-            return monotonic() < deadline
-
+        spectrum = baseband.spectrum_of(samples, sample_rate)
+        work = passes.SlotDecoder(spectrum, before, start, self._weights)
         with jax.default_matmul_precision("highest"):  # An accelerator's default is too coarse.
             work.subtract(heard(known))
             old, given = set(work.signals), set(work.signals)
-            work.decode(go_on)
+            for _ in work.passes():
+                # Nothing later in the slot can lower the confidence of a signal this strong.
+                strong = [one for one in work.sure if one.log_evidence >= passes.AMPLE_LOG_EVIDENCE]
+                if early and (new := [signal for signal in strong if signal not in given]):
+                    given.update(new)
+                    plain = self._shown([one for one in new if "<" not in unpack(one.bits)], before)
+                    early(sorted(plain, key=lambda decode: -decode.snr_db))
+                if monotonic() >= deadline:
+                    break
+            work.finish()
         # Any call of this slot may spell a hash, but no message may vouch for its own.
         hashed, others = list[Heard](), list[Heard]()
         for signal in work.sure:
@@ -146,13 +149,14 @@ class Receiver:
         return sorted(decodes, key=lambda decode: decode.frequency_hz)
 
     def _shown(self, signals: list[Signal], memory: Memory) -> list[Decode]:
+        """The signals that reach `min_confidence`, with hashed calls spelt from `memory`."""
         decodes = []
         for signal in signals:
             bits, frequency_hz, dt_s, snr_db = signal.heard
             text, is_right = spell(memory, signal.heard)
             if signal.confidence * is_right < SURE <= signal.confidence:
-                text, is_right = unpack(bits), 1.0  # The doubt of a call must not lose the line.
-            from_history = signal.alone < min(self.min_confidence, SURE)
+                text, is_right = unpack(bits), 1.0  # An uncertain call must not lose the line.
+            from_history = signal.confidence_alone < min(self.min_confidence, SURE)
             confidence = signal.confidence * is_right
             decodes.append(Decode(text, confidence, from_history, snr_db, dt_s, frequency_hz, bits))
         return [decode for decode in decodes if decode.confidence >= self.min_confidence]
@@ -167,7 +171,7 @@ class Receiver:
 
 
 def checked_audio(audio: ArrayLike, rate: float) -> Float[np.ndarray, " samples"]:
-    """One channel of finite numbers, at a rate that is taken."""
+    """The samples as an array. Raises unless they are one finite channel at a supported rate."""
     check_range("sample_rate", rate, LOWEST_RATE, HIGHEST_RATE)
     samples = np.asarray(audio)
     if samples.ndim != 1 or samples.dtype.kind not in "fiu":

@@ -1,4 +1,4 @@
-"""A signal that was found in the slot at hand, and the place where it was looked for."""
+"""A signal that was found in the slot being decoded, and the place where it was looked for."""
 
 import dataclasses
 import functools
@@ -11,7 +11,7 @@ from semosd_jax.modes.ft8 import protocol as p
 from semosd_jax.modes.ft8.history.memory import Heard
 from semosd_jax.modes.ft8.modem import subtraction, wandering, waveform
 
-SURE = 0.99  # From this confidence on, a message is subtracted and remembered.
+SURE = 0.99  # From this confidence on, a message is "sure": it is subtracted and remembered.
 NEAR_HZ = p.WIDTH_HZ + p.SPACING_HZ  # Signals closer than this disturb each other.
 SAME_HZ, _SAME_S = 3.0, 0.06  # Within these, what is left of a signal has its Costas arrays.
 
@@ -26,17 +26,14 @@ class Place(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Signal:
-    """A message, the place that gave it, and its latest fit to the audio.
-
-    Its confidence `alone` is that with an empty memory.
-    """
+    """A detected message, the place that was examined for it, and its latest fit to the audio."""
 
     bits: UInt8[np.ndarray, " 77"]
     confidence: float
     log_evidence: float
     place: Place
-    fit: subtraction.Fit
-    alone: float = 1.0
+    fit: subtraction.SignalFit
+    confidence_alone: float = 1.0  # With an empty memory.
 
     @functools.cached_property
     def tones(self) -> Int[np.ndarray, " symbols"]:
@@ -45,7 +42,7 @@ class Signal:
 
     @property
     def heard(self) -> Heard:
-        """Its bits, place and SNR, as the memory takes them."""
+        """The signal's bits, place and SNR, in the form that the memory takes."""
         fit = self.fit
         return Heard(self.bits, float(fit.frequency_hz), float(fit.dt_s), float(fit.snr_db))
 
@@ -55,15 +52,15 @@ class Signal:
         return float(np.mean(abs(self.fit.samples) ** 2))
 
     def is_at(self, place: Place) -> bool:
-        """Whether a search there would find this signal."""
+        """Whether examining `place` would find this signal."""
         reach_hz, fit = wandering.REACH_HZ if place.wanders else SAME_HZ, self.fit
         is_close = abs(fit.frequency_hz - place.frequency_hz) < reach_hz
         return is_close and abs(fit.dt_s - place.dt_s) < _SAME_S
 
-    def is_near(self, frequency_hz: float) -> bool:
-        """Whether it disturbs a signal there."""
-        return abs(float(self.fit.frequency_hz) - frequency_hz) < NEAR_HZ
+    def overlaps(self, other: "Signal") -> bool:
+        """Whether the two signals are close enough in frequency to disturb each other."""
+        return abs(float(self.fit.frequency_hz) - float(other.fit.frequency_hz)) < NEAR_HZ
 
     def has_bits_of(self, other: "Signal") -> bool:
-        """Whether the two carry the same message."""
+        """Whether the two signals carry the same message."""
         return np.array_equal(self.bits, other.bits)

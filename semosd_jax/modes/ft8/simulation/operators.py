@@ -4,7 +4,6 @@ The rules and their odds are invented, not fitted to any log, so that a band of 
 tests a receiver's prior and does not mirror it.
 """
 
-import dataclasses
 import enum
 import random
 import string
@@ -54,62 +53,40 @@ def random_identity(rng: random.Random) -> tuple[str, str]:
 
 
 def nonstandard(call: str, rng: random.Random) -> str:
-    """`call` as a visitor, a low-power station or a special event would have it."""
+    """A nonstandard form of `call`: a visitor's, a low-power or mobile station's, or an event's."""
     visitor = f"{rng.choice(('EA8', 'SV9', 'PJ4', 'OH0', 'LA'))}/{call}"
     event = f"{call[:2]}{rng.randrange(100, 1000)}{call[-2:]}"
     return rng.choice((visitor, f"{call}/QRP", f"{call}/M", event))
 
 
-@dataclasses.dataclass(eq=False)
 class Operator:
-    """A station's habits, and where it stands in its contact."""
+    """A station that has just come on the air: its random habits, and the state of its contact."""
 
-    call: str
-    grid: str
-    calls_cq: bool  # Otherwise it answers the CQs of others.
-    modifier: str
-    rogers: str
-    skips_grid: bool
-    patience: int  # How often it sends a message that gets no answer.
-    parity: int  # It sends in the even slots, or in the odd ones.
-    partner: "Operator | None" = None
-    step: Step = Step.CQ
-    report_db: int = 0
-    tries: int = 0
-
-    @classmethod
-    def draw(cls, rng: random.Random) -> "Operator":
-        """A station that has just come on the air."""
-        call, grid = random_identity(rng)
-        (call,) = rng.choices((call, f"{call}/P", nonstandard(call, rng)), (90, 4, 6))
-        return cls(
-            call,
-            grid,
-            calls_cq=rng.random() < 0.4,
-            modifier=rng.choice(_MODIFIERS) if rng.random() < 0.15 else "",
-            rogers="RR73" if rng.random() < 0.8 else "RRR",
-            skips_grid=rng.random() < 0.2,
-            patience=rng.randint(2, 7),
-            parity=rng.randrange(2),
-        )
-
-    @property
-    def is_standard(self) -> bool:
-        """Whether a standard message can spell its call out."""
-        return calls.is_standard(self.call.removesuffix("/P"))
+    def __init__(self, rng: random.Random) -> None:
+        call, self.grid = random_identity(rng)
+        (self.call,) = rng.choices((call, f"{call}/P", nonstandard(call, rng)), (90, 4, 6))
+        self.is_standard = calls.is_standard(self.call.removesuffix("/P"))  # It needs no hash.
+        self.calls_cq = rng.random() < 0.4  # Otherwise it answers the CQs of others.
+        self.modifier = rng.choice(_MODIFIERS) if rng.random() < 0.15 else ""
+        self.rogers = "RR73" if rng.random() < 0.8 else "RRR"
+        self.skips_grid = rng.random() < 0.2
+        self.patience = rng.randint(2, 7)  # How often it sends a message that gets no answer.
+        self.parity = rng.randrange(2)  # It sends in the even slots, or in the odd ones.
+        self.partner: Operator | None = None
+        self.step, self.report_db, self.tries = Step.CQ, 0, 0
 
     def can_work(self, other: "Operator") -> bool:
-        """WSJT-X cannot send a report between a nonstandard call and any but a plain one."""
+        """Whether WSJT-X can send reports between the two: a nonstandard call needs a plain one."""
         both = self.is_standard and other.is_standard
         return both or calls.is_standard(self.call) or calls.is_standard(other.call)
 
     def answer_cq(self, other: "Operator", rng: random.Random) -> None:
-        """Starts to call `other`, in the slots in which that listens."""
+        """Starts to call `other`, in the slots in which that station listens."""
         self._start(other, Step.REPORT if self.skips_grid else Step.GRID, rng)
         self.parity = 1 - other.parity
 
     def hear(self, sender: "Operator", step: Step, rng: random.Random) -> None:
-        """Takes a message addressed to it."""
+        """Moves the contact on, or starts one, on a message that is addressed to this station."""
         if sender is self.partner and step == Step.SIGN_OFF:
             self.partner = None
         elif sender is self.partner and step >= self.step:
@@ -118,7 +95,7 @@ class Operator:
             self._start(sender, Step(step + 1), rng)
 
     def send(self, rng: random.Random) -> tuple[str, "Operator | None", Step] | None:
-        """Its next message, to whom, and which step that is. None if it has nothing to send."""
+        """The station's next message, its addressee and its step. None if it has none to send."""
         once = self.step == Step.SIGN_OFF or (self.step == Step.ROGERS and self.rogers == "RR73")
         if self.tries >= (1 if once else self.patience):
             self.partner = None

@@ -17,7 +17,7 @@ NOISE_RMS = 0.01  # A crowded band then stays within the full scale of an audio 
 MAX_DT_S = 5.0
 MAX_FREQUENCY_HZ = p.SAMPLE_RATE / 2 - p.WIDTH_HZ
 MAX_SPREAD_HZ = 30.0  # The widest in ITU-R F.1487.
-PATH_DELAY_S = 1e-3
+_PATH_DELAY_S = 1e-3
 
 # Each signal is made at a low complex rate and its spectrum added to the band's. The frame is
 # longer than the slot, so that what starts early or ends late is cut off and does not wrap in.
@@ -32,7 +32,7 @@ class Transmission(NamedTuple):
 
     Attributes:
       message: Its text, with any hashed call written out as `<CALL>`.
-      frequency_hz: Of the lowest tone.
+      frequency_hz: The frequency of the lowest tone.
       dt_s: It starts this long after it is due, which is 0.5 s into the slot.
       snr_db: Its mean power over that of the noise in 2,500 Hz, as WSJT-X defines it.
       spread_hz: The Doppler spread of its fading (twice the standard deviation), or 0 for none.
@@ -58,7 +58,10 @@ def render(
     noise = rng.standard_normal(round(p.SLOT_S * p.SAMPLE_RATE), np.float32)
     spectrum = np.zeros(p.SAMPLE_RATE * _FRAME_S // 2 + 1, np.complex64)
     for sent in transmissions:
-        _check(sent)
+        check_range("frequency_hz", sent.frequency_hz, 0, MAX_FREQUENCY_HZ)
+        check_range("dt_s", sent.dt_s, -MAX_DT_S, MAX_DT_S)
+        check_range("snr_db", sent.snr_db, -200, 200)
+        check_range("spread_hz", sent.spread_hz, 0, MAX_SPREAD_HZ)
         centre = round((sent.frequency_hz + p.WIDTH_HZ / 2) * _FRAME_S)
         inside = (-centre < _BINS) & (len(spectrum) - 1 - centre > _BINS)
         spectrum[centre + _BINS[inside]] += _spectrum(sent, centre / _FRAME_S, rng)[inside]
@@ -69,7 +72,7 @@ def render(
 def rayleigh_gain(
     times_s: Float[np.ndarray, " samples"], spread_hz: float, rng: np.random.Generator
 ) -> Complex[np.ndarray, " samples"]:
-    """A path's gain. Its correlation at a lag of t seconds is exp(-(pi spread t)^2 / 2)."""
+    """A Rayleigh path's complex gain. Its correlation at lag t is exp(-(pi spread t)^2 / 2)."""
     sigma = spread_hz / 2
     # At 64 samples in 1 / sigma, linear interpolation loses under 0.01 dB.
     count = fft.next_fast_len(math.ceil(64 * sigma * _FADING_PERIOD_S) + 64)
@@ -83,17 +86,10 @@ def rayleigh_gain(
     return np.interp(times_s, grid, fft.ifft(spectrum, norm="forward"))
 
 
-def _check(sent: Transmission) -> None:
-    check_range("frequency_hz", sent.frequency_hz, 0, MAX_FREQUENCY_HZ)
-    check_range("dt_s", sent.dt_s, -MAX_DT_S, MAX_DT_S)
-    check_range("snr_db", sent.snr_db, -200, 200)
-    check_range("spread_hz", sent.spread_hz, 0, MAX_SPREAD_HZ)
-
-
 def _spectrum(
     sent: Transmission, centre_hz: float, rng: np.random.Generator
 ) -> Complex[np.ndarray, " bins"]:
-    """The Fourier coefficients around `centre_hz`, for noise of unit variance."""
+    """A received signal's Fourier coefficients around `centre_hz`, for noise of unit variance."""
     signal = waveform.analytic(packing.pack(sent.message), sent.frequency_hz - centre_hz, _RATE)
 
     def delayed(path: np.ndarray, delay_s: float) -> np.ndarray:
@@ -104,7 +100,7 @@ def _spectrum(
     if sent.spread_hz:
         times = np.arange(len(signal)) / _RATE
         first, second = (signal * rayleigh_gain(times, sent.spread_hz, rng) for _ in range(2))
-        received = (delayed(first, start_s) + delayed(second, start_s + PATH_DELAY_S)) / 2**0.5
+        received = (delayed(first, start_s) + delayed(second, start_s + _PATH_DELAY_S)) / 2**0.5
     else:
         received = delayed(signal, start_s) * np.exp(2j * np.pi * rng.random())
     # A real signal has half of its power at negative frequencies.

@@ -1,6 +1,5 @@
 """The transmissions of a simulated FT8 band, slot by slot: made up, or sent again from a log."""
 
-import dataclasses
 import itertools
 import math
 import random
@@ -35,27 +34,27 @@ def generate(slots: int, stations: int, seed: int) -> Slots:
       slots: How many, 15 s apart. Their times are POSIX seconds.
       stations: How many are within range at a time. A little under half of them send in a slot.
         As many again are out of range, and show only as partners.
-      seed: Decides everything.
+      seed: The seed of all random choices.
     """
     check_integer("slots", slots, 0)
     check_integer("stations", stations, 0, 1000)
     check_integer("seed", seed, 0)
-    band = _Band(stations, random.Random(int(seed)))
+    band = _SimulatedBand(stations, random.Random(int(seed)))
     for index in range(-_WARM_UP_SLOTS, 0):
         band.slot(index % 2)
     return ((START_TIME + index * p.SLOT_S, band.slot(index % 2)) for index in range(slots))
 
 
-@dataclasses.dataclass
-class _Signal:
-    """How a station within range arrives."""
+class _Reception:
+    """How a station within range is received: its place, SNR and fading, drawn at random."""
 
-    frequency_hz: float
-    dt_s: float
-    jitter_s: float
-    mean_snr_db: float
-    spread_hz: float
-    wander_db: float
+    def __init__(self, frequency_hz: float, rng: random.Random) -> None:
+        self.frequency_hz = frequency_hz
+        self.dt_s = rng.gauss(0.2, 0.2) if rng.random() < 0.9 else rng.uniform(-1.0, 2.0)
+        self.jitter_s = rng.uniform(0.01, 0.02)
+        self.mean_snr_db = rng.triangular(*_SNR_DB, -18.0)
+        self.spread_hz = math.exp(rng.uniform(math.log(0.1), 0))
+        self.wander_db = rng.gauss(0, 3)
 
     def carry(self, message: str, rng: random.Random) -> Transmission:
         self.wander_db = 0.8 * self.wander_db + rng.gauss(0, 1.8)  # 3 dB rms in the long run.
@@ -65,13 +64,15 @@ class _Signal:
         return Transmission(message, self.frequency_hz, dt_s, snr_db, self.spread_hz)
 
 
-class _Band:
+class _SimulatedBand:
+    """The stations on the air. Only those within range have a `_Reception`, and are heard."""
+
     def __init__(self, stations: int, rng: random.Random) -> None:
         self._rng = rng
-        self._operators = [Operator.draw(rng) for _ in range(stations + max(stations, 8))]
-        self._signals: dict[Operator, _Signal] = {}
+        self._operators = [Operator(rng) for _ in range(stations + max(stations, 8))]
+        self._in_range: dict[Operator, _Reception] = {}
         for operator in self._operators[:stations]:
-            self._signals[operator] = self._new_signal(self._clear_frequency(operator))
+            self._in_range[operator] = _Reception(self._clear_frequency(operator), rng)
 
     def slot(self, parity: int) -> list[Transmission]:
         rng, heard, calling, addressed = self._rng, [], [], []
@@ -86,7 +87,7 @@ class _Band:
                     calling.append(operator)
                 elif to.parity != parity and rng.random() < 0.65:
                     addressed.append((to, operator, step))
-                if signal := self._signals.get(operator):
+                if signal := self._in_range.get(operator):
                     if rng.random() < 0.025:
                         signal.frequency_hz = self._clear_frequency(operator)
                     heard.append(signal.carry(message, rng))
@@ -103,37 +104,26 @@ class _Band:
                 continue
             if operator.can_work(other := rng.choice(calling)):
                 operator.answer_cq(other, rng)
-                own, theirs = self._signals.get(operator), self._signals.get(other)
+                own, theirs = self._in_range.get(operator), self._in_range.get(other)
                 if own and theirs and rng.random() < 0.25:  # No two radios quite agree.
                     own.frequency_hz = theirs.frequency_hz + rng.gauss(0, 1)
 
     def _replace(self, leaver: Operator) -> Operator:
-        newcomer = Operator.draw(self._rng)
-        if signal := self._signals.pop(leaver, None):
+        newcomer = Operator(self._rng)
+        if signal := self._in_range.pop(leaver, None):
             if self._rng.random() < 0.3:
                 # One that calls CQ starts at once, and keeps to the leaver's slots.
                 newcomer.parity, newcomer.calls_cq = leaver.parity, leaver.calls_cq
-                self._signals[newcomer] = self._new_signal(signal.frequency_hz)
+                self._in_range[newcomer] = _Reception(signal.frequency_hz, self._rng)
             else:
-                self._signals[newcomer] = self._new_signal(self._clear_frequency(newcomer))
+                self._in_range[newcomer] = _Reception(self._clear_frequency(newcomer), self._rng)
         return newcomer
 
     def _clear_frequency(self, operator: Operator) -> float:
-        """The clearer of two places. Operators look for a gap, but hear another band than ours."""
-        taken = [s.frequency_hz for o, s in self._signals.items() if o.parity == operator.parity]
+        """The clearer of two random frequencies: a station seeks a gap, but hears other signals."""
+        taken = [s.frequency_hz for o, s in self._in_range.items() if o.parity == operator.parity]
         places = [self._rng.uniform(*_BAND_HZ) for _ in range(2)]
         return max(places, key=lambda place: min((abs(place - f) for f in taken), default=0))
-
-    def _new_signal(self, frequency_hz: float) -> _Signal:
-        rng = self._rng
-        return _Signal(
-            frequency_hz,
-            dt_s=rng.gauss(0.2, 0.2) if rng.random() < 0.9 else rng.uniform(-1.0, 2.0),
-            jitter_s=rng.uniform(0.01, 0.02),
-            mean_snr_db=rng.triangular(*_SNR_DB, -18.0),
-            spread_hz=math.exp(rng.uniform(math.log(0.1), 0)),
-            wander_db=rng.gauss(0, 3),
-        )
 
 
 def replay(
