@@ -1,10 +1,8 @@
 """The manual's links, flags and wording. `test_installed.py` runs its programs and commands."""
 
-import argparse
 import importlib
 import inspect
 import re
-import runpy
 import shlex
 
 import manual
@@ -39,36 +37,20 @@ def test_every_link_in_the_manual_leads_somewhere():
     assert len(PAGES) > 10 and not broken
 
 
-class Parsed(Exception):
-    """Stops a script of `docs/` once it has its arguments."""
+def parse(module, words):
+    """Raises unless the command takes these words. It does not run."""
+    flags.parse(words, "", importlib.import_module(module).FLAGS, "files", many=True)
 
 
-def parse(module, words, monkeypatch):
-    """Raises or exits unless the command takes these words. It does not run."""
-    if not module.startswith("docs."):
-        return flags.parse(words, "", importlib.import_module(module).FLAGS, "files", many=True)
-
-    def stop(parser):
-        assert not parser.parse_known_args(words)[1]
-        raise Parsed
-
-    monkeypatch.setattr(argparse.ArgumentParser, "parse_args", stop)
-    with pytest.raises(Parsed):
-        runpy.run_module(module, run_name="__main__")
-
-
-def test_every_command_has_the_flags_that_the_manual_gives_it(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
+def test_every_command_has_the_flags_that_the_manual_gives_it():
     lines = [line for page in PAGES for line in manual.commands(page, "sh|sh skip-ci|slurm")]
     text = re.sub(r"\bsemosd (?=\w)", "python -m sims.", "\n".join(lines))
-    found = re.findall(r"python -m ((?:sims|training|docs)\.\w+)([^#>\n]*)", text)
+    found = re.findall(r"python -m ((?:sims|training)\.[\w.]+)([^#>\n]*)", text)
     for module, words in found:
-        parse(module, shlex.split(words), monkeypatch)
+        parse(module, shlex.split(words))
     assert len(found) > 50
     with pytest.raises(so.InputError, match="no_such"):
-        parse("sims.bler", ["--no_such=1"], monkeypatch)
-    with pytest.raises(AssertionError):
-        parse("sims.measure.capture", ["a.txt", "--no_such=1"], monkeypatch)
+        parse("sims.bler", ["--no_such=1"])
 
 
 def test_only_the_page_on_upgrading_names_a_release():

@@ -1,39 +1,29 @@
-"""Writes `docs/api.md` from the docstrings. With `--check`, only compares."""
+"""Writes `docs/api.md` from the docstrings. Run it in the repository's root."""
 
-import argparse
 import inspect
 import re
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import semosd_jax
+from semosd_jax.cli import flags, process
+from semosd_jax.cli.flags import Flag
 
-_PAGE = Path(__file__).parents[2] / "docs" / "api.md"
+FLAGS = {"check": Flag(bool, False, "Write nothing, and fail if the page is out of date.")}
 _HEAD = """# API reference
 
 Every public name of `semosd_jax`, from its docstring. All else may change between releases.
 `python -m sims.measure.api_page` writes this page.
 """
 # Methods that exist for the library's own use.
-_INTERNAL = {
-    "pool",
-    "cascade",
-    "revise",
-    "from_json",
-    "compile",
-    "support",
-    "settings",
-    "checked_update",
-    "spell",
-}
+_INTERNAL = "pool cascade revise from_json compile support settings checked_update spell"
 # Classes that users do not call.
 _OPAQUE = {"ft8.Memory"}
 
 
 def _signature(thing: Any) -> str:
-    """Without annotations, whose spelling varies with Python and jaxtyping."""
+    """A signature without annotations, whose spelling varies with Python and jaxtyping."""
     parameters = [
         parameter.replace(annotation=parameter.empty)
         for parameter in inspect.signature(thing).parameters.values()
@@ -43,7 +33,7 @@ def _signature(thing: Any) -> str:
 
 
 def _markdown(doc: str) -> str:
-    """Google-style sections as lists."""
+    """A docstring in Markdown, with its Google-style sections as lists."""
     doc = re.sub(r"^(Args|Attributes|Raises|Returns):$", r"\1:\n", doc, flags=re.M)
     return re.sub(r"^  (\**\w+): ", r"- `\1`: ", doc, flags=re.M).replace("\n    ", "\n  ")
 
@@ -53,7 +43,7 @@ def _members(owner: type, prefix: str) -> Iterator[str]:
     for name, member in (item for cls in shown for item in vars(cls).items()):
         function = getattr(member, "fget", getattr(member, "func", None))
         is_value, function = function is not None, function or getattr(owner, name, None)
-        hidden = (name.startswith("_") and name != "__call__") or name in _INTERNAL
+        hidden = (name.startswith("_") and name != "__call__") or name in _INTERNAL.split()
         if hidden or not inspect.isroutine(function):
             continue
         if (doc := inspect.getdoc(function)) and not doc.startswith("See `"):
@@ -66,12 +56,9 @@ def _entries(module: Any, prefix: str = "") -> Iterator[str]:
         thing = getattr(module, name)
         yield f"## `{prefix}{name}`"
         is_class = inspect.isclass(thing)
-        is_made = not is_class or not (
-            issubclass(thing, Exception)
-            or inspect.isabstract(thing)
-            or vars(thing).get("_is_protocol")
-        )
-        if is_made and callable(thing) and prefix + name not in _OPAQUE:
+        is_abstract = inspect.isabstract(thing) or (is_class and vars(thing).get("_is_protocol"))
+        is_error = is_class and issubclass(thing, Exception)
+        if callable(thing) and not (is_abstract or is_error or prefix + name in _OPAQUE):
             yield f"`{prefix}{name}{_signature(thing)}`"
         yield _markdown(inspect.getdoc(thing) or "")
         if is_class:
@@ -80,15 +67,16 @@ def _entries(module: Any, prefix: str = "") -> Iterator[str]:
             yield from _entries(thing, f"{name}.")
 
 
-def page() -> str:
-    """The whole reference."""
-    return "\n\n".join([_HEAD.rstrip(), *_entries(semosd_jax)]) + "\n"
+@process.command
+def main(argv: Sequence[str]) -> None:
+    """Runs the command."""
+    args, path = flags.parse(argv, __doc__, FLAGS), Path("docs/api.md")
+    page = "\n\n".join([_HEAD.rstrip(), *_entries(semosd_jax)]) + "\n"
+    if not args.check:
+        path.write_text(page, "utf-8")
+    elif path.read_text("utf-8") != page:
+        raise semosd_jax.InputError(f"{path} is out of date: run python -m sims.measure.api_page")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--check", action="store_true")
-    if not parser.parse_args().check:
-        _PAGE.write_text(page(), "utf-8")
-    elif _PAGE.read_text("utf-8") != page():
-        sys.exit("docs/api.md is out of date: run python -m sims.measure.api_page")
+    process.run(main)

@@ -1,27 +1,28 @@
-"""Draws the README's picture from `docs/traffic.csv` and `docs/ft8.csv`."""
+"""Draws the README's picture from `docs/{traffic,ft8}.csv`. Run it in the repository's root."""
 
-import argparse
 import csv
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from semosd_jax.cli import flags, process
+from semosd_jax.cli.flags import Flag
 from semosd_jax.montecarlo.results.curves import STYLES
 from semosd_jax.montecarlo.results.statistics import clopper_pearson
 
-_FOLDER = Path(__file__).parents[2] / "docs"
+FLAGS = {"out": Flag(str, "docs/overview.png", "The picture's file.")}
 _LABELS = {"osd": "OSD", "semosd": "Sem-OSD", "adaptive": "Our adaptive receiver"}
 
 
 def _read(name: str) -> list[dict[str, str]]:
-    with (_FOLDER / name).open(encoding="utf-8") as stream:
-        return list(csv.DictReader(stream))
+    return list(csv.DictReader(Path("docs", name).read_text("utf-8").splitlines()))
 
 
 def draw_text(axes: Axes) -> None:
-    """Each decoder's error rate on each kind of traffic."""
+    """Plots each decoder's block error rate on each kind of traffic."""
     rows = _read("traffic.csv")
     kinds = list(dict.fromkeys(row["traffic"] for row in rows))
     for row in rows:
@@ -37,7 +38,7 @@ def draw_text(axes: Axes) -> None:
 
 
 def draw_ft8(axes: Axes) -> None:
-    """The messages found in each recording as it is, with no noise added."""
+    """Plots the messages found in each FT8 recording, with no noise added."""
     rows = [row for row in _read("ft8.csv") if row["lift_db"] == "0"]
     peers = ("jt9", "WSJT-X 2.6.1", "#888888", -0.2), ("ours", "Ours", STYLES["adaptive"][1], 0.2)
     for column, label, color, shift in peers:
@@ -50,18 +51,18 @@ def draw_ft8(axes: Axes) -> None:
     axes.set_title(f"Real FT8 audio\n{slots} slots of 15 s, off the air", fontsize=11)
 
 
-def main() -> None:
-    """Writes the picture."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=_FOLDER / "overview.png")
-    out = parser.parse_args().out
+@process.command
+def main(argv: Sequence[str]) -> None:
+    """Runs the command."""
+    args = flags.parse(argv, __doc__, FLAGS)
     figure = Figure(figsize=(10, 3.7), layout="constrained")
-    for part, draw in zip(figure.subfigures(1, 2), (draw_text, draw_ft8), strict=True):
+    (halves,) = figure.subfigures(1, 2, squeeze=False)
+    for part, draw in zip(halves, (draw_text, draw_ft8), strict=True):
         draw(axes := part.subplots())
         axes.invert_yaxis()
         part.legend(loc="outside lower center", ncols=3, frameon=False, handletextpad=0.3)
-    figure.savefig(out, dpi=120)
+    figure.savefig(args.out, dpi=120)
 
 
 if __name__ == "__main__":
-    main()
+    process.run(main)
