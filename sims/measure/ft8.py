@@ -17,6 +17,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import soundfile
@@ -27,7 +28,6 @@ from semosd_jax.benchmarks.accelerators.programs import UniformPrior
 from semosd_jax.cli import flags, process
 from semosd_jax.cli.flags import Flag
 from semosd_jax.modes.ft8.prior import families
-from semosd_jax.modes.ft8.receiver import detection
 from semosd_jax.modes.ft8.simulation.operators import random_identity
 
 FLAGS = {
@@ -292,7 +292,8 @@ def main(argv: Sequence[str]) -> None:
     """Runs the command."""
     args = flags.parse(argv, __doc__, FLAGS, "words", many=True)
     if args.uniform:  # This shows what the demodulator does alone.
-        vars(detection)["Prior"] = lambda *_: UniformPrior(len(families.ROW_NAMES))
+        uniform = UniformPrior(len(families.ROW_NAMES))
+        mock.patch("semosd_jax.modes.ft8.receiver.detection.Prior", return_value=uniform).start()
         args.history = False
     of_files = {study.__name__: study for study in (recordings, replay, silence, muted)}
     made_up = {study.__name__: study for study in (new, repeats, calibration, changes)}
