@@ -17,7 +17,7 @@ Every public name of `semosd_jax`, from its docstring. All else may change betwe
 `python -m sims.measure.api_page` writes this page.
 """
 # Methods that exist for the library's own use.
-_INTERNAL = "pool cascade revise from_json compile support settings checked_update spell"
+_INTERNAL = {"pool", "cascade", "revise", "from_json", "compile", "support", "checked_update"}
 # Classes that users do not call.
 _OPAQUE = {"ft8.Memory"}
 
@@ -43,7 +43,7 @@ def _members(owner: type, prefix: str) -> Iterator[str]:
     for name, member in (item for cls in shown for item in vars(cls).items()):
         function = getattr(member, "fget", getattr(member, "func", None))
         is_value, function = function is not None, function or getattr(owner, name, None)
-        hidden = (name.startswith("_") and name != "__call__") or name in _INTERNAL.split()
+        hidden = (name.startswith("_") and name != "__call__") or name in _INTERNAL
         if hidden or not inspect.isroutine(function):
             continue
         if (doc := inspect.getdoc(function)) and not doc.startswith("See `"):
