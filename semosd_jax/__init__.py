@@ -8,10 +8,8 @@ import typing as _typing
 
 from semosd_jax import reference
 from semosd_jax.channels.bounds import normal_approximation
-from semosd_jax.channels.bpsk import AWGN, Channel, transmit
-from semosd_jax.channels.bsc import BSC
+from semosd_jax.channels.bpsk import AWGN, BSC, Channel, Rayleigh, transmit
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
-from semosd_jax.channels.rayleigh import Rayleigh
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.base import Decoded, Decoder, Diagnostics

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 
 from semosd_jax.benchmarks.similarity import Sbert
-from semosd_jax.cli import flags, hardware, options, process, report, stopping, sweeps, terminal
+from semosd_jax.cli import flags, hardware, options, process, report, sweeps, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import check_range
 from semosd_jax.montecarlo.results import plots
@@ -39,12 +39,8 @@ def main(argv: Sequence[str]) -> None:
     hardware.claim(args)
     with sweeps.make_sweep(args, Sbert(args.sbert_model) if args.sbert else None) as sweep:
         report.introduce(sweep)
-        total = len(sweep.decoders) * len(sweep.points)
-        with (
-            terminal.progress(total=total, unit="point", miniters=0) as bar,
-            stopping.promptly() as check,
-        ):
-            sweep.run(sweeps.shown_on(bar, check, sweep.count_done))
+        with sweeps.progress_bar([sweep]) as show:
+            sweep.run(show)
         if devices.is_leader() and sweep.folder:
             report.show(sweep, args.target_bler, args.esn0 is not None)
             plots.save_all(sweep.results, sweep.folder)

@@ -9,14 +9,14 @@ import sys
 from collections.abc import Sequence
 from types import SimpleNamespace
 
-from semosd_jax import Adaptive, InputError, Link, decode_capture
-from semosd_jax.cli import flags, hardware, options, out_folder, process, setup, terminal
+from semosd_jax import Adaptive, InputError, Link, Memory, decode_capture
+from semosd_jax.cli import flags, hardware, options, out_folder, process, setup, stopping, terminal
 from semosd_jax.cli.capture.transcript import Transcript
 from semosd_jax.cli.flags import Flag
-from semosd_jax.cli.memory_file import MemoryFile
 from semosd_jax.codes.linear import Code
 from semosd_jax.modes.capture.layout import FrameLayout
 from semosd_jax.modes.capture.results import FILES, DecodedFolder
+from semosd_jax.station.memory_file import MemoryFile
 
 FLAGS = {
     **options.shared(*options.CODE),
@@ -65,7 +65,7 @@ def main(argv: Sequence[str]) -> None:
 
 
 def _decode(args: SimpleNamespace, code: Code, out: DecodedFolder | None, is_rerun: bool) -> None:
-    kept = MemoryFile(args.memory)
+    kept = MemoryFile(args.memory, Memory, "pieces of the messages")
     default = "osd" if code.k % 8 else "map" if args.bm_first else "adaptive"
     (decoder,) = setup.make_decoders(args, code, None, default, kept.stored).values()
     receiver = Link(decoder) if isinstance(decoder, Adaptive) else decoder
@@ -77,7 +77,7 @@ def _decode(args: SimpleNamespace, code: Code, out: DecodedFolder | None, is_rer
     framing = None if code.k % 8 or args.independent else args.framing
     transcript, is_whole = Transcript(framing, args.file == "-", out), False
     try:
-        with kept.following(receiver, blocks) as followed:
+        with kept.following(receiver, blocks) as followed, stopping.promptly():
             for block in followed:
                 transcript.add(block)
         is_whole = True

@@ -4,7 +4,7 @@ import pytest
 from manual import PAGES
 from support import ROOT, read_csv, run
 
-from semosd_jax.benchmarks import reference
+from semosd_jax.benchmarks import published
 from semosd_jax.montecarlo.results.statistics import clopper_pearson
 
 TRAFFIC, FT8, SPEED, PAPER = (
@@ -105,8 +105,8 @@ def test_the_readmes_table_of_the_papers_task(figure, ebn0_db):
     columns = (figure, "osd"), (figure, "semosd"), (f"{figure}_quick", "semosd"), (figure, "map")
     rows = [row for own, name in columns for row in where(counted, figure=own, decoder=name)]
     osd, *others = (rate(row["bler"]) for row in rows)
-    published = reference.curve("bler", rows[0]["code"], rows[0]["channel"], "semosd")[ebn0_db]
-    assert_says("README.md", cells(osd, rate(published), *others))
+    by_paper = published.curve("bler", rows[0]["code"], rows[0]["channel"], "semosd")[ebn0_db]
+    assert_says("README.md", cells(osd, rate(by_paper), *others))
 
 
 def test_estimates_stand_beside_counts_that_the_report_holds():

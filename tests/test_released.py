@@ -16,8 +16,8 @@ import soundfile
 from support import ROOT, read_csv, run
 
 import semosd_jax as so
-from semosd_jax.cli.ft8 import ft8_progress
 from semosd_jax.modes.ft8.history import memory as ft8_memory
+from semosd_jax.modes.ft8.station import progress
 from sims import bler, ft8
 from training import finetune
 
@@ -315,6 +315,9 @@ def test_3c05620_ft8_run_goes_on_with_no_line_lost_or_repeated(station, tmp_path
     ]
     for name in ("decodes.csv", "ALL.TXT"):
         assert (tmp_path / out / name).read_text() == (tmp_path / "whole" / name).read_text()
-    ours, whole = (ft8_progress.load(tmp_path / own / "progress.npz")[1] for own in (out, "whole"))
+    ours, whole = (progress.SlotProgress(so.ft8.Memory.empty()) for _ in range(2))
+    for point, name in ((ours, out), (whole, "whole")):
+        point.restore(progress.FORMAT.load(tmp_path / name / "progress.npz"), True)
+    ours, whole = ours.bands, whole.bands
     for column in ("call", "heard", "repeats"):
         assert (ours.latest.memory.stations[column] == whole.latest.memory.stations[column]).all()

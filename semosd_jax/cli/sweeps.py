@@ -1,13 +1,12 @@
 """From the flags of `sims.bler` to a sweep and its folder."""
 
+import contextlib
 import copy
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 
-from tqdm import tqdm
-
-from semosd_jax.cli import options, setup, terminal
+from semosd_jax.cli import options, setup, stopping, terminal
 from semosd_jax.errors import InputError
 from semosd_jax.io import paths
 from semosd_jax.link.learning import Learning
@@ -63,8 +62,11 @@ def _limits(args: SimpleNamespace) -> Limits:
     return Limits.for_method(args.method, args.precision, args.min_errors, blocks, seconds, stream)
 
 
-def shown_on(bar: tqdm, check_stop: Callable[[], None], done: Callable[[], int]) -> Progress:
-    """A `Progress` that checks for a signal, and shows the counts and the points `done`."""
+@contextlib.contextmanager
+def progress_bar(sweeps: Sequence[Sweep]) -> Iterator[Progress]:
+    """Yields a `Progress` that shows the counts and the finished points, and stops on a signal."""
+    points = [(own, (name, db)) for own in sweeps for name in own.decoders for db in own.points]
+    bar = terminal.progress(total=len(points), unit="point", miniters=0)
 
     def show(name: str, ebn0_db: float, tally: Tally) -> None:
         check_stop()
@@ -72,7 +74,9 @@ def shown_on(bar: tqdm, check_stop: Callable[[], None], done: Callable[[], int])
         counts = f"{tally.effective_errors:,.0f} {kind} in {tally.blocks:,} blocks"
         bar.set_description(f"{name} at {ebn0_db:g} dB", refresh=False)
         bar.set_postfix_str(counts, refresh=False)
-        if not bar.update(done() - bar.n) and not tally.blocks:
+        done = sum(sweep.is_done(point) for sweep, point in points)
+        if not bar.update(done - bar.n) and not tally.blocks:
             bar.refresh()
 
-    return show
+    with bar, stopping.promptly() as check_stop:
+        yield show

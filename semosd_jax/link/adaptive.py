@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt8
@@ -60,11 +59,6 @@ class Adaptive(Learning, Predicting):
             raise InputError("rescore is not a name or a path: open one with load_rescorer")
         fitted = refit.of_memory(plain.trigram, memory.latest, int(memory.learnt))
         vars(self).update(lm=plain.model, memory=memory, trigram=plain.trigram, _fitted=fitted)
-
-    @property
-    def settings(self) -> Any:
-        """The earlier name of the decoder itself."""
-        return self
 
     def decode(self, memory: Memory, llr: ArrayLike) -> tuple[Memory, messages.DecodedText]:
         """Decodes one message `[blocks, n]`, and returns a new memory that has learnt from it.

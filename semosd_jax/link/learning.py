@@ -32,11 +32,6 @@ class Learning(Decoder):
         """Decodes one message, and returns the next state too. It may change `state` in place."""
 
     @property
-    def stream_revision(self) -> int:
-        """The `revision` of `update`, where that differs from the one of `decode_batch`."""
-        return self.revision
-
-    @property
     def is_thread_safe(self) -> bool:
         """Whether `update` may run on several threads at once, each with a state of its own.
 

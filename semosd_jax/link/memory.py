@@ -46,11 +46,6 @@ class Memory(NamedTuple):
     learnt: np.ndarray
     silence: np.ndarray
 
-    @property
-    def lessons(self) -> LearntState:
-        """The earlier name of `state`."""
-        return self.state
-
     @classmethod
     def empty(cls) -> "Memory":
         """The memory of a link that has carried nothing yet."""

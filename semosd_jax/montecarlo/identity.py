@@ -89,7 +89,7 @@ def describe(value: Any) -> str:
     if isinstance(value, Trigram):
         return digest(*jax.tree.leaves(value))
     if isinstance(value, Memory):  # Its whole numbers, which no hardware rounds differently.
-        return digest(value.latest, value.learnt, value.lessons.counts.rows[:, -2:])
+        return digest(value.latest, value.learnt, value.state.counts.rows[:, -2:])
     if not (type(value).__module__.startswith("semosd_jax.") and dataclasses.is_dataclass(value)):
         return _FOREIGN
     shown = (field.name for field in dataclasses.fields(value) if field.compare)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -93,10 +92,6 @@ class Sweep:
         """Whether a point has reached a limit."""
         tally = self.results.get(point, Tally())
         return bool(counting.stop_reason(self.trials, tally, self.limits))
-
-    def count_done(self) -> int:
-        """How many points have reached a limit."""
-        return sum(map(self.is_done, itertools.product(self.decoders, self.points)))
 
     def advance(self, point: Point, progress: Progress, max_seconds: float) -> None:
         """Runs one point to a limit, or until it has taken `max_seconds` in all."""

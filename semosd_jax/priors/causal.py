@@ -54,7 +54,7 @@ class RecentText(NamedTuple):
         folded = jnp.where((value >= ord("A")) & (value <= ord("Z")), value + 32, value)
         return RecentText(
             self.recent << 8 | value,
-            jnp.where(ended, 0, scramble(self.word + folded + 1)),
+            jnp.where(ended, 0, hash32(self.word + folded + 1)),
             jnp.where(ended, self.word, self.previous_word),
         )
 
@@ -66,7 +66,7 @@ class CausalState(NamedTuple):
     text: RecentText
 
 
-def scramble(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
+def hash32(x: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch"]:
     """Multiply-xorshift hash. Stored tables depend on it, so it is part of the file format."""
     x = x * jnp.uint32(0x9E3779B1)
     x = (x ^ x >> 15) * jnp.uint32(0x85EBCA77)
@@ -146,7 +146,7 @@ class CausalModel(nnx.Module):
         x = self.embedding[...][recent & 0xFF]
         features = (recent & 0xFFFF, recent & 0xFFFFFF, recent, word, previous_word)
         for site, feature in enumerate(features, 1):
-            row = scramble(scramble(feature) + site) % self.config.table_rows
+            row = hash32(hash32(feature) + site) % self.config.table_rows
             gain = dropout(jnp.ones(row.shape, jnp.float32), self.config.feature_dropout, key, site)
             x += self.table[...][row] * gain[..., None]
         return jnp.split(self._linear(self.inputs, x), 3, -1)

@@ -19,7 +19,6 @@ from semosd_jax.station.audio_names import read_name, time_order
 
 _SUFFIX = re.compile(r"\.(wav|flac|ogg|opus|mp3|aiff?|au|caf|w64|rf64)\Z", re.IGNORECASE)
 LOWEST_RATE, HIGHEST_RATE = 2000, 1_000_000
-ONE_SLOT_S = 20.0  # A file up to this long is one slot, since a recorder may run over a little.
 
 _VALUES_A_READ = 2**22  # Over all channels, so that their number does not decide the memory used.
 # libsndfile reads what there is of a file that is cut short, and says so only in its log.
@@ -218,11 +217,6 @@ def _sound_fingerprint(path: Path, channel: int | None, seconds: float) -> tuple
             if np.ptp(samples):
                 break
     return fingerprint(os.fsencode(path.stem) + samples.tobytes()), len(samples) == count
-
-
-def time_in_name(path: files.PathLike) -> float | None:
-    """The UTC in a name such as `200101_120015` or `2020-01-01T12_00_15Z`, in POSIX seconds."""
-    return read_name(path).time
 
 
 def in_time_order(paths: Iterable[files.PathLike]) -> list[Path]:

@@ -15,14 +15,14 @@ _ROW_BYTES = 72  # A whole context and a block.
 _LONG_ROW_BYTES = 96  # The rows of `every_byte`.
 
 
-class Batch(NamedTuple):
+class Examples(NamedTuple):
     """The model's arguments, and the bytes it should predict (-1 where nothing counts)."""
 
     inputs: tuple[Int[np.ndarray, "batch _"], ...]
     target: Int[np.ndarray, "batch length"]
 
 
-Sampler = Callable[[int], Batch]
+Sampler = Callable[[int], Examples]
 
 
 def _epoch_order(count: int, size: int, seed: int) -> Callable[[int], Int[np.ndarray, " size"]]:
@@ -57,7 +57,7 @@ def denoising(
     blocks = packed.blocks(BLOCK_BYTES)
     order = _epoch_order(len(sentences) if aligned else len(packed.data), size, seed)
 
-    def sample(step: int) -> Batch:
+    def sample(step: int) -> Examples:
         rng = np.random.default_rng([seed, 1, step])
         drawn = order(step)
         if aligned:
@@ -71,7 +71,7 @@ def denoising(
         block = packed.window(sentence, offset, BLOCK_BYTES)
         flips = np.packbits(rng.random((size, 8 * BLOCK_BYTES)) < flip_rate, axis=1)
         context = packed.window(sentence, offset - context_bytes, context_bytes)
-        return Batch((context, block ^ flips), block)
+        return Examples((context, block ^ flips), block)
 
     return sample
 
@@ -91,7 +91,7 @@ def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
     """Batches of running text. 15% of rows start inside a sentence, as a cut context does."""
     order = _epoch_order(len(sentences), size, seed)
 
-    def sample(step: int) -> Batch:
+    def sample(step: int) -> Examples:
         rng = np.random.default_rng([seed, 1, step])
         rows = []
         for index in order(step):
@@ -101,7 +101,7 @@ def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
                 parts.append(sentences[int(rng.integers(len(sentences)))])
             rows.append(running_text(parts, rng)[:_ROW_BYTES])
         text = np.array(rows, np.int32)
-        return Batch((text,), text)
+        return Examples((text,), text)
 
     return sample
 
@@ -138,10 +138,10 @@ def every_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
     # An epoch's rows differ a little in number, so all epochs take as many as the first.
     count = len(rows(0))
 
-    def sample(step: int) -> Batch:
+    def sample(step: int) -> Examples:
         places = (divmod(index, count) for index in range(step * size, (step + 1) * size))
         both = np.array([rows(epoch)[row % len(rows(epoch))] for epoch, row in places], np.int32)
-        return Batch((both[:, 0],), both[:, 1])
+        return Examples((both[:, 0],), both[:, 1])
 
     return sample
 
@@ -150,10 +150,10 @@ def whole_sentences(sentences: Sequence[bytes], *, size: int) -> Sampler:
     """A causal model's validation batches: each row has the start of one sentence alone."""
     packed = Sentences.pack(sentences)
 
-    def sample(step: int) -> Batch:
+    def sample(step: int) -> Examples:
         index = np.arange(step * size, (step + 1) * size) % len(sentences)
         text = packed.window(index, np.zeros(size, int), _ROW_BYTES)
         inside = np.arange(_ROW_BYTES) < packed.length[index, None]
-        return Batch((text,), np.where(inside, text, -1))
+        return Examples((text,), np.where(inside, text, -1))
 
     return sample

@@ -103,7 +103,7 @@ class TrainingPlan:
         rows = batches.every_byte if self.options.model == "general" else batches.next_byte
         return rows(self.corpus.sentences, size=recipe.batch_size, seed=recipe.seed)
 
-    def validation_batches(self) -> list[batches.Batch]:
+    def validation_batches(self) -> list[batches.Examples]:
         """The batches on which every validation measures the loss."""
         sentences, size = self.validation.sentences, self.recipe.batch_size
         if self.options.model == "denoiser":

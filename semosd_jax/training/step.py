@@ -10,7 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from semosd_jax.runtime import devices
-from semosd_jax.training.batches import Batch
+from semosd_jax.training.batches import Examples
 
 Path = tuple[Any, ...]
 
@@ -88,7 +88,7 @@ def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
     return optax.chain(clip, optax.partition(groups, lambda w: jax.tree.map_with_path(label, w)))
 
 
-def measure(model: Any, batch: Batch, key: PRNGKeyArray | None = None) -> Float[Array, " 3"]:
+def measure(model: Any, batch: Examples, key: PRNGKeyArray | None = None) -> Float[Array, " 3"]:
     """Summed cross-entropy in nats, bytes predicted right, and bytes counted."""
     log_probs = model(*batch.inputs, key)
     counted = jnp.asarray(batch.target) >= 0
@@ -101,7 +101,9 @@ def update_program(graph: nnx.GraphDef, recipe: Recipe) -> Any:
     """One jitted step on all devices. It returns the new state, and the loss a byte before it."""
     optimizer = make_optimizer(recipe)
 
-    def update(state: TrainState, frozen: Any, batch: Batch, step: int) -> tuple[TrainState, Array]:
+    def update(
+        state: TrainState, frozen: Any, batch: Examples, step: int
+    ) -> tuple[TrainState, Array]:
         key = jax.random.fold_in(jax.random.key(recipe.seed), step)
 
         def loss(weights: Any) -> Array:

@@ -293,7 +293,9 @@ def main(argv: Sequence[str]) -> None:
     args = flags.parse(argv, __doc__, FLAGS, "words", many=True)
     if args.uniform:  # This shows what the demodulator does alone.
         uniform = UniformPrior(len(families.ROW_NAMES))
-        mock.patch("semosd_jax.modes.ft8.receiver.detection.Prior", return_value=uniform).start()
+        mock.patch(
+            "semosd_jax.modes.ft8.receiver.detection.SignalPrior", return_value=uniform
+        ).start()
         args.history = False
     of_files = {study.__name__: study for study in (recordings, replay, silence, muted)}
     made_up = {study.__name__: study for study in (new, repeats, calibration, changes)}

@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Sequence
 
 from semosd_jax.benchmarks import budget
-from semosd_jax.cli import flags, hardware, options, process, stopping, sweeps, terminal
+from semosd_jax.cli import flags, hardware, options, process, sweeps, terminal
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import check_choice, check_range
 from semosd_jax.io import paths
@@ -41,12 +41,7 @@ def main(argv: Sequence[str]) -> None:
         codes = dict.fromkeys(sweep.trials.code for sweep in every)
         terminal.say("Codes: " + ", ".join(f"{c.name} ({c.n}, {c.k})" for c in codes))
         terminal.say(f"Corpus: {every[0].trials.corpus or 'random bits'}")
-        total = sum(len(sweep.decoders) * len(sweep.points) for sweep in every)
-        with (
-            terminal.progress(total=total, unit="point", miniters=0) as bar,
-            stopping.promptly() as check,
-        ):
-            show = sweeps.shown_on(bar, check, lambda: sum(own.count_done() for own in every))
+        with sweeps.progress_bar(every) as show:
             budget.spend(every, args.minutes, show)
         if devices.is_leader():
             terminal.say(report.write(paths.local(args.out), made, args.prior))

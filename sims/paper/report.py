@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from semosd_jax import load_denoiser
-from semosd_jax.benchmarks import reference
+from semosd_jax.benchmarks import published
 from semosd_jax.cli import report, terminal
 from semosd_jax.io import files
 from semosd_jax.montecarlo.results import plots
@@ -41,7 +41,7 @@ def _curves(sweeps: Sweeps, figure: str, quantity: str = "bler") -> list[Curve]:
         note, line = _UNLIKE.get(part, ("", "-"))
         for curve in curves_of(sweep.results, note) if name == figure else ():
             if quantity != "bler":
-                curve = curve._replace(paper=reference.curve(quantity, *setting, curve.decoder))
+                curve = curve._replace(paper=published.curve(quantity, *setting, curve.decoder))
             if note:  # The paper's points stand beside the curves of its own setting.
                 curve = curve._replace(paper={}, line=line)
             both = dict(found.setdefault((curve.decoder, note), curve).tallies)
@@ -127,7 +127,7 @@ def _model_share(sweeps: Sweeps) -> Iterator[str]:
             counted = {db: tally for db, tally in curve.tallies.items() if not tally.weighted}
             if curve.decoder == "semosd" and not curve.note:
                 channel = sweeps[figure, "paper"].results.settings["channel"]
-                said = {db: x for (c, db), x in reference.MODEL_SHARE.items() if c == channel}
+                said = {db: x for (c, db), x in published.MODEL_SHARE.items() if c == channel}
                 curves.append(curve._replace(tallies=counted, paper=said, note=name))
     if curves:
         yield "## Share of blocks that reach the model"
@@ -151,8 +151,8 @@ def _similarity(sweeps: Sweeps) -> Iterator[str]:
 
 
 def _example(prior: str | None) -> Iterator[str]:
-    noisy = np.frombuffer(reference.EXAMPLE_NOISY, np.uint8)
-    context = make_context(reference.EXAMPLE_CONTEXT)
+    noisy = np.frombuffer(published.EXAMPLE_NOISY, np.uint8)
+    context = make_context(published.EXAMPLE_CONTEXT)
     denoiser = load_denoiser(prior or "paper")
     probabilities = np.exp(denoiser(jnp.asarray(context)[None], jnp.asarray(noisy)[None])[0])
 
@@ -161,10 +161,10 @@ def _example(prior: str | None) -> Iterator[str]:
         return f"{'space' if byte == 32 else f'`{shown}`'} {probability:.2f}"
 
     rows = []
-    for byte, row, (top, p) in zip(noisy, probabilities, reference.EXAMPLE_TOP, strict=True):
+    for byte, row, (top, p) in zip(noisy, probabilities, published.EXAMPLE_TOP, strict=True):
         ours = ", ".join(entry(value, row[value]) for value in np.argsort(-row)[:3])
         rows.append([f"0x{byte:02X}", ours, entry(ord(top), p)])
-    yield f'## The prior after "{reference.EXAMPLE_CONTEXT}"'
+    yield f'## The prior after "{published.EXAMPLE_CONTEXT}"'
     yield terminal.markdown(["received", "our top three", "paper's top"], rows)
 
 

@@ -6,7 +6,7 @@ import pytest
 import semosd_jax as so
 from semosd_jax.benchmarks.baseline import arithmetic
 from semosd_jax.benchmarks.baseline.separate import compress_then_code
-from semosd_jax.channels.source_bounds import source_bounds
+from semosd_jax.channels.bounds import source_bounds
 from semosd_jax.cli import report
 from semosd_jax.montecarlo.results import plots, statistics
 from semosd_jax.montecarlo.results.curves import Curve
@@ -92,7 +92,13 @@ def test_arithmetic_coding_is_lossless_and_as_short_as_the_surprisal():
     np.testing.assert_allclose(bits, -score[:2] / np.log(2), atol=0.02)
     rooms = [own.bits - own.width.bit_length() + 1 for own in intervals]
     numbers = [(own.number(room), room) for own, room in zip(intervals, rooms, strict=True)]
-    assert arithmetic.expand(decoder, contexts, list(map(len, texts)), numbers) == texts
+    assert all(own.holds(*number) for own, number in zip(intervals, numbers, strict=True))
+    longer = [b"the park" + bytes([byte]) for byte in range(256)]
+    parts, whole = arithmetic.compress(decoder, contexts[3:] * 256, longer), intervals[3]
+    assert [own.low for own in parts] == [whole.low << 32, *(p.low + p.width for p in parts[:-1])]
+    assert (
+        0 <= (whole.low + whole.width << 32) - parts[-1].low - parts[-1].width <= 512 * whole.width
+    )
     assert intervals[2].number(100) is None
 
 

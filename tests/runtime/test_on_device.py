@@ -119,7 +119,7 @@ def test_a_stream(device):
 
     def follow():
         link = so.Link(so.Adaptive(CODE, 1))
-        return [link.decode(llr).text for llr in heard], link.memory.lessons
+        return [link.decode(llr).text for llr in heard], link.memory.state
 
     (texts, learnt), (expected_texts, expected) = on_both(device, follow)
     assert texts == expected_texts == sent

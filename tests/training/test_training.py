@@ -168,7 +168,7 @@ def test_train_names_an_unknown_setting(tmp_path):
 def test_bfloat16_gradients_are_close_to_float32():
     model = CausalModel(CausalConfig(16, 8, 64), nnx.Rngs(0))
     text = np.random.default_rng(0).integers(0, 256, (4, 12))
-    gradient = nnx.jit(nnx.grad(lambda m: step.measure(m, batches.Batch((text,), text))[0]))
+    gradient = nnx.jit(nnx.grad(lambda m: step.measure(m, batches.Examples((text,), text))[0]))
     exact = jax.tree.leaves(gradient(model))
     model.half_products = True
     for rough, wanted in zip(jax.tree.leaves(gradient(model)), exact, strict=True):
@@ -208,7 +208,7 @@ def test_a_step_lowers_for_accelerators(optimizer):
     leaves, structure = jax.tree.flatten(
         (step.TrainState(trained, transform.init(trained)), frozen)
     )
-    batch = batches.Batch((np.ones((4, 12), int), np.ones((4, 8), int)), np.ones((4, 8), int))
+    batch = batches.Examples((np.ones((4, 12), int), np.ones((4, 8), int)), np.ones((4, 8), int))
     update = functools.partial(step.update_program(graph, recipe), batch=batch, step=0)
     flat = jax.jit(lambda leaves: jax.tree.leaves(update(*jax.tree.unflatten(structure, leaves))))
     exported = jax.export.export(flat, platforms=("tpu", "cuda"))(leaves)

@@ -23,7 +23,7 @@ from semosd_jax.montecarlo.runners import engine, outcomes
 from semosd_jax.priors.t5 import T5Config
 from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
-from semosd_jax.training import batches, loop, plan, step
+from semosd_jax.training import batches, plan, step
 
 Traced = Iterator[tuple[str, Any]]  # Each program's name, and what `lower` gave.
 
@@ -88,26 +88,26 @@ def _sweep() -> Traced:
 
 def _stream() -> Traced:
     """The programs with which `adaptive` decodes whole messages, one block at a time."""
-    decoder = Adaptive(code := get_code(_CODE))
-    own, memory, size = decoder.settings, decoder.memory, code.message_bytes
-    assert memory is not None
+    decoder: Any = Adaptive(code := get_code(_CODE))
+    memory, size = decoder.memory, code.message_bytes
 
     def lowered(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
-        bound: Any = search.bind(own.lm, function, *static)
-        return bound.func.lower(*_placed((*bound.args, memory.lessons, *arguments), alone=True))
+        bound: Any = search.bind(decoder.lm, function, *static)
+        return bound.func.lower(*_placed((*bound.args, memory.state, *arguments), alone=True))
 
-    at = refit.of_memory(own.trigram, memory.latest, 0), LinkModel(own.lm, memory.lessons).start(1)
+    trigram = refit.of_memory(decoder.trigram, memory.latest, 0)
+    at = trigram, LinkModel(decoder.lm, memory.state, trigram).start(1)
     llr, data, before = np.zeros(code.n, np.float32), np.zeros(size, np.int32), None
-    for stage in range(own.effort + 2):
-        found = lowered(search.one_stage, (code, own.effort, stage), *at, llr, before)
+    for stage in range(decoder.effort + 2):
+        found = lowered(search.one_stage, (code, decoder.effort, stage), *at, llr, before)
         yield f"stage {stage}", found
         before = found.out_info[1]
     run = np.tile(llr, (learner.RUN_BLOCKS, 1)), np.int32(0), np.zeros(3, np.float32)
-    yield "clear run", lowered(search.clear_run, (code, own.effort), *at, *run)
+    yield "clear run", lowered(search.clear_run, (code, decoder.effort), *at, *run)
     yield "learn", lowered(LinkModel.read, (), *at, data, np.ones(size, bool))
     pair = (np.tile(data, (count, 1)) for count in (search.CANDIDATES, search.FOLLOWERS))
     yield "lookahead", lowered(search.follow, (code,), *at, *pair, llr)
-    yield "message ends", lowered(LinkModel.boundary, (), at[1], data)
+    yield "message ends", lowered(LinkModel.message_end, (), *at, data)
 
 
 def _mode(name: str) -> Traced:
@@ -125,8 +125,13 @@ def _training() -> Traced:
     widths = model.config.context_bytes, batches.BLOCK_BYTES, batches.BLOCK_BYTES
     rows = recipe.batch_size // devices.mesh().size
     context, noisy, target = _rows(rows, *(((width,), np.int32) for width in widths))
-    arguments = _placed(state), _placed(frozen), batches.Batch((context, noisy), target), _placed(0)
-    yield "ByT5-small", loop.update_program(graph, recipe).lower(*arguments)
+    arguments = (
+        _placed(state),
+        _placed(frozen),
+        batches.Examples((context, noisy), target),
+        _placed(0),
+    )
+    yield "ByT5-small", step.update_program(graph, recipe).lower(*arguments)
 
 
 _DECODERS: dict[str, Callable[[Any], Decoder]] = {

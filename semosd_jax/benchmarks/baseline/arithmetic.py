@@ -77,14 +77,3 @@ def compress(decoder: MAP, contexts: Sequence[bytes], texts: Sequence[bytes]) ->
             weight = weight + history[-1]
             state, recent = step(lm, state, byte), np.stack([recent[:, 1], byte], 1)
     return found
-
-
-def expand(decoder: MAP, contexts: Any, lengths: Any, numbers: Any) -> list[bytes]:
-    """The texts of these lengths that `(number, room)` pairs stand for, by trying every byte."""
-    texts = [b""] * len(numbers)
-    for row, length in enumerate(lengths):
-        for _ in range(length):
-            longer = [texts[row] + bytes([byte]) for byte in range(256)]
-            tried = zip(longer, compress(decoder, [contexts[row]] * 256, longer), strict=True)
-            texts[row] = next(text for text, own in tried if own.holds(*numbers[row]))
-    return texts

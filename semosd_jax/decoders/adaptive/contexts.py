@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from semosd_jax.priors.causal import scramble
+from semosd_jax.priors.causal import hash32
 
 CONTEXTS = 14
 _HEAD_BYTES = 6  # Of a field, and twice that of a message: enough to name what it is about.
@@ -92,7 +92,7 @@ def last_two(place: Place) -> Int[Array, "batch 2"]:
 
 
 def _join(a: Array, b: Array) -> Array:
-    return scramble(a + 1) + b
+    return hash32(a + 1) + b
 
 
 def hashes(place: Place) -> UInt32[Array, "*batch contexts"]:
@@ -120,4 +120,4 @@ def hashes(place: Place) -> UInt32[Array, "*batch contexts"]:
         jnp.stack([jnp.zeros_like(word) + part for part in parts], -1)
         for parts in zip(*pairs, strict=True)
     )
-    return scramble(_join(left, right))
+    return hash32(_join(left, right))

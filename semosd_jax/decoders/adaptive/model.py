@@ -55,7 +55,7 @@ class LinkModel(NamedTuple):
 
     lm: LanguageModel
     learnt: LearntState
-    trigram: Trigram = None  # type: ignore[assignment]
+    trigram: Trigram
 
     @property
     def is_predictable(self) -> Bool[Array, ""]:
@@ -97,10 +97,6 @@ class LinkModel(NamedTuple):
         surprisal = -sources.LOG_UNIFORM / (1 + self.learnt.counts.clock / _FAMILIAR_BYTES)
         surprisal = jnp.full(len(fit), surprisal, jnp.float32)
         return sources.Mixture(sources.log_weights(fit), recent, cursor, surprisal)
-
-    def boundary(self: Any, data: Array) -> Array:
-        """The earlier name of `message_end`, which was bound with no trigram."""
-        return self.message_end(self.trigram, data)
 
     def message_end(self, cursor: Cursor, data: Int[Array, " bytes"]) -> Float[Array, " 2"]:
         """The log prior that a message ends at `cursor`, and the next block's log likelihood ratio.

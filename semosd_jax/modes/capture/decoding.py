@@ -13,8 +13,7 @@ from scipy import special
 from semosd_jax.decoders import base
 from semosd_jax.decoders.protocols import Scoring
 from semosd_jax.link import silence
-from semosd_jax.link.link import Link
-from semosd_jax.link.receiver import Arrival, Decision
+from semosd_jax.link.link import Arrival, Decision, Link
 from semosd_jax.modes.capture.framing import Framing
 from semosd_jax.modes.capture.presence import PresenceFilter
 from semosd_jax.modes.capture.sync.alignment import Aligned

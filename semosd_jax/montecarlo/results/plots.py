@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from semosd_jax.channels.bounds import normal_approximation
-from semosd_jax.channels.source_bounds import source_bounds
+from semosd_jax.channels.bounds import normal_approximation, source_bounds
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.montecarlo.results.collection import SPECTRUM_NATS, Results

@@ -13,7 +13,7 @@ from semosd_jax.modes.ft8.prior import edits, endings, spelling
 from semosd_jax.modes.ft8.prior.families import ROW_NAMES
 from semosd_jax.modes.ft8.prior.features import CQ, STATIONS
 from semosd_jax.modes.ft8.prior.forecast import forecast
-from semosd_jax.modes.ft8.prior.prior import Prior
+from semosd_jax.modes.ft8.prior.prior import SignalPrior
 
 NOON, BATCH = 1767268800, 2**13
 SLOTS = [
@@ -24,7 +24,7 @@ SLOTS = [
 ]
 SLOTS[2]["G3AAA KA0DEF 559 MO"] = 800
 
-_log_prob, _propose = jax.jit(Prior.log_prob), jax.jit(Prior.propose)
+_log_prob, _propose = jax.jit(SignalPrior.log_prob), jax.jit(SignalPrior.propose)
 
 
 def tables_after(slots, ahead=0):
@@ -39,7 +39,7 @@ def at(tables, hz):
     """The prior of the station at a frequency, or of a newcomer if there is none."""
     senders = np.append(tables.placed & (tables.frequency_hz == hz), False)
     senders[-1] = not senders.any()
-    return Prior(tables, np.where(senders, 0, -np.inf).astype(np.float32))
+    return SignalPrior(tables, np.where(senders, 0, -np.inf).astype(np.float32))
 
 
 def log_prob(prior, messages):
@@ -203,7 +203,7 @@ def test_the_list_and_the_rows_hold_all_the_mass(band, hz, strength):
 def test_evidence_finds_an_unlikely_message_and_its_part_right_families(band):
     tables, _ = band
     rates = np.append(tables.stays + tables.moves, tables.newcomers)
-    prior = Prior(tables, np.log(rates / rates.sum() + 1e-30))
+    prior = SignalPrior(tables, np.log(rates / rates.sum() + 1e-30))
     sent = pack("G4ABC/P W9XYZ EN37")
     proposals = _propose(prior, 2 - 4 * sent.astype(np.float32))
     assert (np.asarray(proposals.messages) == sent).all(1).any()

@@ -14,7 +14,7 @@ from semosd_jax.modes.ft8.history.memory import Memory, learn
 from semosd_jax.modes.ft8.interop.logs import Line
 from semosd_jax.modes.ft8.prior.features import STATIONS
 from semosd_jax.modes.ft8.prior.forecast import Forecast, forecast, from_features
-from semosd_jax.modes.ft8.prior.prior import Prior
+from semosd_jax.modes.ft8.prior.prior import SignalPrior
 from semosd_jax.modes.ft8.prior.weights import Weights
 
 
@@ -52,9 +52,9 @@ def _score(
         return jnp.log(jnp.arange(STATIONS + 1) == row)
 
     rates = jnp.append(tables.stays + tables.moves, tables.newcomers)
-    given = Prior(tables, only(sender))
-    anybody = Prior(tables, jnp.log(rates / rates.sum()))
-    priors = Prior(empty, only(STATIONS)), anybody, given
+    given = SignalPrior(tables, only(sender))
+    anybody = SignalPrior(tables, jnp.log(rates / rates.sum()))
+    priors = SignalPrior(empty, only(STATIONS)), anybody, given
     listed = (given.propose(jnp.zeros(77)).messages == bits[None]).all(1).any()
     return jnp.stack([*(-prior.log_prob(bits[None])[0] / np.log(2) for prior in priors), listed])
 

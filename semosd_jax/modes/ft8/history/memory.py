@@ -158,9 +158,6 @@ def advance(memory: Memory, time: float, dial_mhz: float = 0.0) -> Memory:
     return Memory(stations, contacts, slot, since, dial_mhz or memory.dial_mhz)
 
 
-tune = advance
-
-
 def remember(memory: Memory, time: float, heard: Sequence[Heard]) -> Memory:
     """The memory after the slot that starts at `time`, in which `heard` were decoded."""
     if not np.isfinite([one[1:] for one in heard]).all():

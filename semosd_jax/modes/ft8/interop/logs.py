@@ -17,8 +17,9 @@ from typing import NamedTuple
 
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
+from semosd_jax.modes.ft8.protocol import SLOT_S
 
-SLOT_S, DAY_S = 15, 86_400
+DAY_S = 86_400
 _NO_DATE = "000000"
 
 _BLOCK, _LONGEST_LINE = 2**20, 256  # In bytes, and in characters.

@@ -12,7 +12,7 @@ import numpy as np
 from semosd_jax.errors import InputError, check_range
 from semosd_jax.io import files
 from semosd_jax.modes.ft8 import protocol as p
-from semosd_jax.modes.ft8.history.memory import Memory, delayed, tune
+from semosd_jax.modes.ft8.history.memory import Memory, advance, delayed
 from semosd_jax.modes.ft8.monitor import slot_timing
 from semosd_jax.modes.ft8.monitor.bands import MAX_BANDS, BandMemories, BandMemory
 from semosd_jax.modes.ft8.monitor.cutter import Cutter
@@ -197,7 +197,7 @@ class Monitor:
 
         before = memory
         if first.dial_mhz not in (0, memory.dial_mhz) and self.receiver.history:
-            before = tune(memory, when, first.dial_mhz)
+            before = advance(memory, when, first.dial_mhz)
         decodes = decode(before)
         stepped = slot_timing.in_step(before, when, sure(decodes))
         if stepped is not before and self.receiver.history:

@@ -40,7 +40,7 @@ _CHUNKS[np.arange(77), np.arange(77) // 16] = 2.0 ** (15 - np.arange(77) % 16)
 Reader = Callable[[int, int], Int[Array, " count"]]
 
 
-class Prior(NamedTuple):
+class SignalPrior(NamedTuple):
     """The `fields.FieldPrior` of a signal at one place: a frequency and a time offset.
 
     Attributes:

@@ -25,7 +25,7 @@ from semosd_jax.modes.ft8 import protocol as p
 from semosd_jax.modes.ft8.modem import demapping, places, sync, trellis, wandering
 from semosd_jax.modes.ft8.prior.families import SEARCHED
 from semosd_jax.modes.ft8.prior.forecast import Forecast
-from semosd_jax.modes.ft8.prior.prior import Prior
+from semosd_jax.modes.ft8.prior.prior import SignalPrior
 from semosd_jax.modes.ft8.receiver import neighbours
 from semosd_jax.runtime.indexing import top_k
 
@@ -115,12 +115,12 @@ def _decode(model: trellis.Trellis, band: Forecast, occupied: Array, wanders: Ar
 
     def search() -> Detection:
         senders = intensity(band).senders(model.frequency_hz, model.dt_s)
-        prior = Prior(band, jnp.log(jax.nn.softmax(posterior.log_odds) @ senders))
+        prior = SignalPrior(band, jnp.log(jax.nn.softmax(posterior.log_odds) @ senders))
         found = fields.shortlist(ft8(), prior, likelihood, _ORDER, _LISTED)
         log_weight = found.log_prior[0] + likelihood.log_ratio(found.words[:1])[0]
         return _only_if(log_weight > _LEAST_LOG_WEIGHT, lambda: weigh(found, prior))
 
-    def weigh(found: fields.Shortlist, prior: Prior) -> Detection:
+    def weigh(found: fields.Shortlist, prior: SignalPrior) -> Detection:
         unlisted = fields.log_unlisted(found, likelihood.llr[: ft8().k]) + np.log(_FAMILY_FACTOR)
         _, heaviest = top_k(unlisted, _FAMILIES)
         _, runs = top_k(likelihood.by_run(found.words[:1])[0], _RUNS)

@@ -21,7 +21,7 @@ from semosd_jax.modes.ft8.modem import baseband
 from semosd_jax.modes.ft8.prior.weights import bundled_weights, load_weights
 from semosd_jax.modes.ft8.receiver import passes
 from semosd_jax.modes.ft8.receiver.signals import SURE, Signal
-from semosd_jax.station.audio import HIGHEST_RATE, LOWEST_RATE, ONE_SLOT_S
+from semosd_jax.station.audio import HIGHEST_RATE, LOWEST_RATE
 
 
 class Decode(NamedTuple):
@@ -117,7 +117,7 @@ class Receiver:
         check_range("seconds", seconds, 0, math.inf)
         deadline, start = monotonic() + seconds, self._seconds(time)
         samples = checked_audio(audio, sample_rate)
-        if not p.SYMBOL_S <= len(samples) / sample_rate <= ONE_SLOT_S:
+        if not p.SYMBOL_S <= len(samples) / sample_rate <= p.ONE_SLOT_S:
             raise InputError(
                 f"the audio lasts {len(samples) / sample_rate:.2f} s at {sample_rate:g} Hz, and a "
                 f"slot {p.SLOT_S:g} s: give one slot with its sample_rate, or use ft8.Monitor"
