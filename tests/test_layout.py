@@ -24,8 +24,8 @@ LAYERS = [
     *inside("semosd_jax.montecarlo", "runners\nresults\ntrials"),
     *inside("semosd_jax", "training\nmodes"),
     *inside("semosd_jax.modes", "capture ft8"),
-    *inside("semosd_jax.modes.ft8", "monitor\nfitting simulation\nreceiver\nprior\nhistory\nmodem"),
-    *inside("semosd_jax.modes.ft8", "interop\nmessages\nprotocol"),
+    *inside("semosd_jax.modes.ft8", "station\nmonitor\nfitting programs simulation\nreceiver"),
+    *inside("semosd_jax.modes.ft8", "prior\nhistory\nmodem\ninterop\nmessages\nprotocol"),
     *inside("semosd_jax", "station\nlink\ndecoders\nchannels priors\ncodes text\nio runtime"),
     *inside("semosd_jax", "bits reference\nerrors version"),
 ]

@@ -30,6 +30,7 @@ API, FLAGS = (json.loads((RELEASED / f"3c05620/{n}.json").read_text()) for n in 
 BREAKS = {
     "FieldMAP(order)",
     "Learning.stream_revision",
+    "Memory",
     "OSD(order)",
     "SemOSD(order)",
 }
@@ -59,6 +60,9 @@ def test_documented_names_arguments_and_defaults_remain():
         if released is None:
             continue
         now = {n: p for n, p in inspect.signature(thing).parameters.items() if n != "self"}
+        if thing is so.simulate:  # It passes its keywords on.
+            passed = inspect.signature(so.sweep).parameters.items()
+            now |= {n: p for n, p in passed if p.kind == p.KEYWORD_ONLY}
         by_position = [p for p in now.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
         for index, (argument, (kind, default)) in enumerate(released.items()):
             where = f"{name}({argument})"
@@ -132,19 +136,23 @@ def test_0_1_0_sweep_resumes_to_its_counts(folder):
             assert found == expected
 
 
-@pytest.mark.slow
-def test_0_1_0_default_prior_is_set_aside_and_the_same_command_succeeds(folder):
-    before = [row for row in read_csv("sweep/results.csv") if row["decoder"] == "semosd"]
-    bler.main(["--decoders=semosd", "--ebn0=-3", "--min_errors=1", "--out=sweep"])
-    assert [
-        {name: row[name] for name in before[0]} for row in read_csv("sweep/superseded.csv")
-    ] == before
-    assert so.load_results("sweep")["semosd", -3.0].block_errors == 1
+def test_0_1_0_counts_of_its_default_prior_are_not_added_to_with_another(folder):
+    before = read_csv("sweep/results.csv")
+    with pytest.raises(so.InputError, match="prior="):
+        bler.main(["--decoders=semosd", "--ebn0=-3", "--min_errors=1", "--out=sweep"])
+    assert read_csv("sweep/results.csv") == before
 
 
 def test_0_1_0_sweep_of_a_generator_file_resumes_to_its_counts(folder):
     flags = "--code=generator.txt --matrix=generator --decoders=osd --order=1 --ebn0=1"
-    bler.main([*flags.split(), "--max_blocks=256", "--out=generator_sweep"])
+    argv, stored = (
+        [*flags.split(), "--max_blocks=256", "--out=generator_sweep"],
+        errors("generator_sweep"),
+    )
+    with pytest.raises(so.InputError, match="--systematic"):
+        bler.main(argv)
+    assert errors("generator_sweep") == stored
+    bler.main([*argv, "--systematic"])
     assert errors("generator_sweep") == EXPECTED["generator_sweep"]
 
 

@@ -11,6 +11,8 @@ from semosd_jax.decoders import messages
 from semosd_jax.io import files
 from sims import decode, send
 
+pytestmark = pytest.mark.costly
+
 CODE = so.get_code("rs16_8")
 OSD = ["--decoders=osd", "--order=2"]
 TEXTS = ["Temp:   21.5 C", "Wind:    4.2 m/s", "All well"]

@@ -6,6 +6,8 @@ import reedsolo
 
 import semosd_jax as so
 
+pytestmark = pytest.mark.costly
+
 
 def parity_hex(name, text):
     code = so.get_code(name)

@@ -10,6 +10,8 @@ from support import text_blocks
 
 import semosd_jax as so
 
+pytestmark = pytest.mark.costly
+
 
 def damaged(code, most, count=256):
     """Codewords with 0 to `most` wrong symbols."""

@@ -7,6 +7,8 @@ from support import Ascii, in_one_batch, public_decoders, text_blocks
 
 import semosd_jax as so
 
+pytestmark = pytest.mark.costly
+
 CODE = so.get_code("rs16_8")
 
 
@@ -43,6 +45,7 @@ def test_leading_axes_and_empty_batches(decoder):
     assert decoder(np.zeros((3, 0, 128))).message.shape == (3, 0, 64)
 
 
+@pytest.mark.smoke
 def test_extreme_llrs_and_any_bytes(decoder):
     data = [b"</s><pad", b"\xff\xfe\x00\xc3(\x80\x1b\n", b"A man is"]
     words = np.repeat(np.concatenate([so.encode_text(CODE, block) for block in data]), 5, 0)

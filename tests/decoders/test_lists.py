@@ -7,6 +7,8 @@ from support import errors, random_blocks, text_blocks
 
 import semosd_jax as so
 
+pytestmark = pytest.mark.costly
+
 MESSAGES = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 
 

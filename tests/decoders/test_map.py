@@ -16,6 +16,8 @@ from semosd_jax.decoders.search.basis import find_basis
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 
+pytestmark = pytest.mark.costly
+
 RS = so.get_code("rs16_8")
 
 

@@ -4,6 +4,8 @@ import pytest
 import semosd_jax as so
 from semosd_jax.cli.capture import comparison
 
+pytestmark = pytest.mark.costly
+
 CODE = so.get_code("rs16_8")
 TEXTS = [
     "",

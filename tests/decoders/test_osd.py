@@ -13,7 +13,7 @@ from support import Ascii, errors, random_blocks, shared
 import semosd_jax as so
 from semosd_jax.decoders.search import basis, patterns, screen
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.costly, pytest.mark.usefixtures("optimised")]
 
 
 def assert_exhaustive(code, llr, order):

@@ -12,6 +12,8 @@ from semosd_jax import reference
 from semosd_jax.decoders.ablations import BayesRule, CausalModel
 from semosd_jax.decoders.semosd import fusion
 
+pytestmark = pytest.mark.costly
+
 ask = jax.jit(lambda prior, context, noisy: prior(context, noisy))
 
 

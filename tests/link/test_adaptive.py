@@ -26,6 +26,8 @@ from semosd_jax.text.corpus import load_corpus
 from semosd_jax.text.traffic import buoy_reports
 from sims import bler, decode
 
+pytestmark = pytest.mark.costly
+
 CODE = so.get_code("rs16_8")
 BUOY, ENGLISH = buoy_reports().sentences, load_corpus().sentences
 
@@ -352,6 +354,7 @@ def test_a_capture_of_any_scale_and_sign(tmp_path, capsys, factor):
     assert sum(len(sentence) <= 62 for sentence in ENGLISH[:26]) <= len(lines) <= 26
 
 
+@pytest.mark.smoke
 def test_the_memory_file_carries_one_capture_to_the_next(tmp_path, capsys):
     flags = [str(tmp_path / "llr.npy"), "--effort=1", f"--memory={tmp_path / 'memory'}"]
     np.save(tmp_path / "llr.npy", capture(BUOY[:60], 2.0))

@@ -14,6 +14,8 @@ import semosd_jax as so
 from semosd_jax.io import files
 from sims import bler
 
+pytestmark = pytest.mark.costly
+
 CODE = so.get_code("bch15_7")
 MINE = """
 import jax
@@ -48,6 +50,7 @@ def sweep(decoders, **options):
     return so.sweep(decoders, [1], corpus="random", max_seconds=0, **options)
 
 
+@pytest.mark.smoke
 def test_plug_ins_run_resume_and_plot(write_mine, tmp_path):
     write_mine()
     bler.main([*FLAGS.split(), "--max_blocks=300"])

@@ -14,6 +14,8 @@ from semosd_jax.montecarlo.results.weighted import Weighted, pareto_shape
 from semosd_jax.montecarlo.runners.importance.light_words import light_words
 from sims import bler
 
+pytestmark = pytest.mark.costly
+
 GOLAY, BCH = so.get_code("golay24_12"), so.get_code("bch31_16")
 
 
@@ -38,6 +40,7 @@ def test_bm_meets_the_binomial_tail_and_its_intervals_hold():
         assert np.allclose(tally.interval, tally.bler, rtol=0.2, atol=0)
 
 
+@pytest.mark.smoke
 def test_noise_reaches_past_float32s_gaussians():
     """At 19 dB an error takes 9 standard deviations."""
     assert estimate(so.BM(BCH), 19, precision=0.1).bler / binomial_tail(BCH, 19) == pytest.approx(

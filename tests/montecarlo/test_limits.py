@@ -15,6 +15,8 @@ from semosd_jax.montecarlo.runners import surprisal
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 
+pytestmark = pytest.mark.costly
+
 RS, GOLAY = so.get_code("rs16_8"), so.get_code("golay24_12")
 ENGLISH = load_corpus().sentences
 

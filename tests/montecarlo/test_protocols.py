@@ -12,6 +12,8 @@ import semosd_jax as so
 from semosd_jax.text.traffic import buoy_reports
 from sims import bler
 
+pytestmark = pytest.mark.costly
+
 CODE, BUOY = so.get_code("rs4_2"), buoy_reports().sentences
 (LEARNER,) = (
     block

@@ -12,6 +12,8 @@ from semosd_jax.cli import terminal
 from semosd_jax.runtime import cores
 from sims import bler
 
+pytestmark = pytest.mark.costly
+
 CODE = so.get_code("rs4_2")
 TRAFFIC = [f"T={number % 7}" for number in range(48)]
 

@@ -13,6 +13,8 @@ from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.text.corpus import load_corpus
 from sims import bler
 
+pytestmark = pytest.mark.costly
+
 CODE = so.get_code("rs16_8")
 FLAGS = ["--decoders=bm,osd", "--order=1", "--max_seconds=0"]
 

@@ -15,6 +15,8 @@ from semosd_jax.training import run, run_folder
 from sims import bler
 from training import finetune
 
+pytestmark = pytest.mark.costly
+
 # None has the 60 to 64 bytes that a sweep keeps by default.
 LINES = [f'Pump {n},\t"open"\nat {7 * n} bar ±1' for n in range(30)] + ["Ok"]
 

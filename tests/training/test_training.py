@@ -26,6 +26,8 @@ from semosd_jax.training import run as training
 from sims import bler
 from training import finetune
 
+pytestmark = pytest.mark.costly
+
 TINY = DenoiserConfig(T5Config(d_model=16, d_ff=16, d_kv=4, num_heads=2, num_layers=2))
 
 
@@ -149,6 +151,7 @@ def test_the_recipe_lowers_the_loss_and_leaves_frozen_blocks_alone(tmp_path, byt
 @pytest.mark.parametrize(
     "settings", [{"model": "causal"}, {"model": "general", "dtype": "bfloat16"}]
 )
+@pytest.mark.smoke
 def test_a_causal_model_learns_and_loads(tmp_path, settings):
     model, history = so.train(
         tmp_path, width=32, steps=12, batch_size=8, learning_rate=0.03, **settings

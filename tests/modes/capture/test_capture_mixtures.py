@@ -8,6 +8,8 @@ import pytest
 
 import semosd_jax as so
 
+pytestmark = pytest.mark.costly
+
 
 def counts(decoder, seeds, ebn0_range):
     """Blocks sent, found, believed above 0.99, and believed but not sent."""

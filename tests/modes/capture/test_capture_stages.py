@@ -2,11 +2,14 @@ import itertools
 
 import made_captures as made
 import numpy as np
+import pytest
 from scipy import special
 
 import semosd_jax as so
 from semosd_jax.modes.capture.layout import FrameLayout
 from semosd_jax.modes.capture.sync import byte_models, code_fit, markov
+
+pytestmark = pytest.mark.costly
 
 
 def test_the_codes_evidence_is_the_sum_over_all_codewords():

@@ -26,7 +26,10 @@ from semosd_jax.modes.ft8.history import records
 from semosd_jax.modes.ft8.monitor import monitor
 from semosd_jax.modes.ft8.monitor.slots import DecodedSpans, Span
 
-pytestmark = pytest.mark.filterwarnings("ignore::semosd_jax.errors.InputWarning")
+pytestmark = [
+    pytest.mark.costly,
+    pytest.mark.filterwarnings("ignore::semosd_jax.errors.InputWarning"),
+]
 
 
 def follow(pieces, **options):

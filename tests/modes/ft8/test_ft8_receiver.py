@@ -21,7 +21,7 @@ from semosd_jax.modes.ft8.prior import weights
 from semosd_jax.modes.ft8.simulation import operators
 from sims import ft8 as command
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.costly, pytest.mark.usefixtures("optimised")]
 
 NOON = 1_767_268_800
 CALLS = ["".join(parts) for parts in itertools.product(["K1", "DL5", "JA3", "G4"], "ABC", ["XY"])]
@@ -51,6 +51,7 @@ def memory():
     return receiver.memory
 
 
+@pytest.mark.smoke
 def test_every_type_is_found_where_and_as_strong_as_it_was_sent():
     sent = [
         Transmission("CQ K1ABC FN42", 150.7, -2.0, -15),

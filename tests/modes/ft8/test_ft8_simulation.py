@@ -10,6 +10,8 @@ from semosd_jax.modes.ft8.messages import packing
 from semosd_jax.modes.ft8.modem import waveform
 from semosd_jax.modes.ft8.simulation.rendering import NOISE_RMS, Transmission, rayleigh_gain, render
 
+pytestmark = pytest.mark.costly
+
 needs_wsjtx = pytest.mark.skipif(not shutil.which("jt9"), reason="needs WSJT-X's jt9 and ft8sim")
 TEXT = "K1ABC W9XYZ EN37"
 

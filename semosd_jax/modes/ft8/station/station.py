@@ -96,9 +96,9 @@ class Station:
 
     def run(
         self,
-        show: Callable[[Slot], object] = lambda slot: None,
-        report: Callable[[str], object] = lambda text: None,
-        on_error: Callable[[InputError], object] = lambda error: files.note(str(error)),
+        show: Callable[[Slot], object] | None = None,
+        report: Callable[[str], object] | None = None,
+        on_error: Callable[[InputError], object] | None = None,
     ) -> None:
         """Decodes until the audio ends or `stop` is called.
 
@@ -110,6 +110,8 @@ class Station:
         """
         if self._has_run:
             raise InputError("a Station runs once: make another, which goes on in the same out")
+        show, report = show or (lambda slot: None), report or (lambda line: None)
+        on_error = on_error or (lambda error: files.note(str(error)))
         self._has_run, self._show, self._report = True, show, report
         monitor, journal, point = self._monitor, self._journal, self._progress
         udp = contextlib.closing(self._udp) if self._udp else contextlib.nullcontext()
