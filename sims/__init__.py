@@ -1,1 +1,1 @@
-"""Commands: `python -m sims.{bler,paper,speed,send,decode}`."""
+"""The commands that simulate, decode and measure. Each runs as `python -m sims.NAME`."""

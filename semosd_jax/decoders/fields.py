@@ -63,7 +63,7 @@ class Likelihood(Protocol):
         """The reliabilities that OSD starts from: one or more for each row of a-priori LLRs."""
 
     def log_ratio(self, words: UInt8[Array, "count n"]) -> Float[Array, " count"]:
-        """log L of each word."""
+        """The log of each word's likelihood over the mean likelihood of random bits."""
 
 
 class Memoryless(NamedTuple):

@@ -221,7 +221,7 @@ class Link:
         """`search.one_stage`, compiled, which takes a cursor, LLRs and the searches before it."""
         return self._learner.step(search.one_stage, self.decoder.code, self.decoder.effort, stage)
 
-    def _search(self, cursor: Cursor, block: _Incoming) -> search.Shortlist:
+    def _search(self, cursor: Cursor, block: _Incoming) -> search.BestMessages:
         """The block's best messages. The steps that found them are left in `_done`."""
 
         def run(stage: int, llr: np.ndarray, *before: Any) -> Any:
@@ -229,7 +229,7 @@ class Link:
                 self._done[key] = self._stage(stage)(cursor, llr, *before)
             return self._done[key]
 
-        def confidence(found: search.Shortlist) -> float:
+        def confidence(found: search.BestMessages) -> float:
             return BlockPosterior.of(found, -np.inf).confidence
 
         return readings.search_in_steps(
@@ -251,7 +251,7 @@ class Link:
         learner.cursor, table, last, count = learner.update(step, *inputs)
         table, clear = [np.asarray(x) for x in table], int(np.asarray(count))
         learner.keep(table[0][:clear, 0].ravel())
-        rows = list(map(search.Shortlist, *(x[: clear + 1] for x in table)))
+        rows = list(map(search.BestMessages, *(x[: clear + 1] for x in table)))
         if clear < len(llr):
             self._done = {(0, llr[clear].tobytes()): (rows[clear], last)}
         for found in rows[:clear]:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from semosd_jax.decoders import base
-from semosd_jax.decoders.adaptive.search import CANDIDATES, Shortlist
+from semosd_jax.decoders.adaptive.search import CANDIDATES, BestMessages
 from semosd_jax.decoders.map import confidence
 from semosd_jax.errors import InputError
 
@@ -35,7 +35,7 @@ class BlockPosterior:
       message: Their bytes.
       score: Their masses.
       missed: The mass of all other messages, and of noise.
-      searched: The `Shortlist` that it started from, as NumPy arrays.
+      searched: The `BestMessages` that it started from, as NumPy arrays.
     """
 
     message: Int[np.ndarray, "count bytes"]
@@ -44,9 +44,9 @@ class BlockPosterior:
     searched: Any
 
     @classmethod
-    def of(cls, found: Shortlist, silence: float | np.float32) -> "BlockPosterior":
+    def of(cls, found: BestMessages, silence: float | np.float32) -> "BlockPosterior":
         """The posterior after a search. `silence` is the prior log odds that the block is noise."""
-        own: Any = Shortlist._make(map(np.asarray, found))
+        own: Any = BestMessages._make(map(np.asarray, found))
         if np.isnan(own.score).any() or np.isnan(own.missed):
             raise InputError(base.BROKEN_MODEL_MESSAGE)
         missed = float(np.logaddexp(own.missed, own.noise + silence))

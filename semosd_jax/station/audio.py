@@ -85,7 +85,7 @@ class ChannelPicker:
         self._index, self._name = None if number is None else number - 1, name
 
     def pick(self, frames: Float[np.ndarray, "samples channels"]) -> Float[np.ndarray, " samples"]:
-        """That channel's samples. It is chosen in the first frames that have any sound."""
+        """The channel's samples. It is chosen in the first frames that have any sound."""
         if not np.isfinite(frames).all():
             raise InputError(f"{self._name} is damaged: it holds samples that are NaN or infinite")
         if self._index is None and len(frames) and (level := frames.std(0, float)).any():

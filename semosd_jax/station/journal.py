@@ -37,7 +37,7 @@ class Checkpoint(NamedTuple):
 
     @classmethod
     def unpacked(cls, arrays: npz.Arrays) -> "Checkpoint":
-        """The inverse of `packed`."""
+        """The checkpoint in the arrays of a `progress.npz`."""
         return cls(json.loads(arrays.pop("progress").tobytes()), arrays)
 
 

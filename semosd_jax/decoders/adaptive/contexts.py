@@ -17,7 +17,7 @@ CONTEXTS = 14
 _HEAD_BYTES = 6  # Of a field, and twice that of a message: enough to name what it is about.
 
 
-class _Parts(NamedTuple):
+class _Features(NamedTuple):
     """What the contexts are made of, at one point in a message. Tokens and prefixes are hashed."""
 
     recent: Array  # The last four bytes.
@@ -35,17 +35,17 @@ class _Parts(NamedTuple):
     last_opening: Array  # The first bytes of the message before.
 
 
-# A point in a message: its `_Parts` as one array, since XLA pays for each that a loop carries.
+# A point in a message: its `_Features` as one array, since XLA pays for each that a loop carries.
 Place = UInt32[Array, "*batch 13"]
 
 
-def _unpack(place: Place) -> _Parts:
-    return _Parts(*jnp.moveaxis(place, -1, 0))
+def _unpack(place: Place) -> _Features:
+    return _Features(*jnp.moveaxis(place, -1, 0))
 
 
 def first(batch: int) -> Place:
     """The place at the start of a link's first message."""
-    return jnp.zeros((batch, len(_Parts._fields)), jnp.uint32)
+    return jnp.zeros((batch, len(_Features._fields)), jnp.uint32)
 
 
 def next_message(place: Place) -> Place:
@@ -62,7 +62,7 @@ def push(place: Place, byte: Int[Array, "*batch"]) -> Place:
     inside = is_letter | is_digit | (value == ord(".")) | (value == ord("-"))
     token = jnp.where(inside, _join(at.token, value), 0)
     prefix = _join(at.prefix, value)
-    after = _Parts(
+    after = _Features(
         recent=at.recent << 8 | value,
         earlier=at.earlier << 8 | at.recent >> 24,
         earliest=at.earliest << 8 | at.earlier >> 24,

@@ -23,7 +23,7 @@ FOLLOWERS = 3  # Of the next block's candidates, how many are weighed behind eac
 _CALIBRATION = confidence.Constants(poor_channel=(7.6, 0.54, 0.0))
 
 
-class Shortlist(NamedTuple):
+class BestMessages(NamedTuple):
     """One block's best messages, best first, with log masses on one scale.
 
     Attributes:
@@ -55,13 +55,15 @@ def cascade_of(code: Code, effort: int, model: LinkModel) -> Cascade:
 
 def one_stage(
     code: Code, effort: int, stage: int, model: LinkModel, at: Cursor, llr: Array, *before: Searched
-) -> tuple[Shortlist, Searched]:
+) -> tuple[BestMessages, Searched]:
     """`readings.step` for the block at a cursor, with its shortlist if the search ends there."""
     cascade = cascade_of(code, effort, model)
     found = readings.step(cascade, stage, llr[None], model.source(at), *before)
     own, llr = found.progress, code.in_code_order(found.block.llr[:, -code.n :])
     parts = *own.best, cascade.missed(found), -log_evidence(llr), own.patterns, own.stage > 0, llr
-    return Shortlist._make([*(part[0] for part in parts), jnp.float32(cascade.temperature)]), found
+    return BestMessages._make(
+        [*(part[0] for part in parts), jnp.float32(cascade.temperature)]
+    ), found
 
 
 def clear_run(
@@ -72,7 +74,7 @@ def clear_run(
     llr: Float[Array, "most n"],
     count: Int[Array, ""],
     leads: Float[Array, " 3"],
-) -> tuple[LearntState, Cursor, Shortlist, Searched, Int[Array, ""]]:
+) -> tuple[LearntState, Cursor, BestMessages, Searched, Int[Array, ""]]:
     """Searches and learns up to `count` blocks, for as long as each is *clear*.
 
     A block is clear if stage 0 settles it, with its best score ahead by `leads` of the other
@@ -80,7 +82,9 @@ def clear_run(
     as one. Also returns the blocks' shortlists, the last search, and how many blocks were clear.
     """
 
-    def searched(learnt: LearntState, cursor: Cursor, index: Array) -> tuple[Shortlist, Searched]:
+    def searched(
+        learnt: LearntState, cursor: Cursor, index: Array
+    ) -> tuple[BestMessages, Searched]:
         return one_stage(code, effort, 0, model._replace(learnt=learnt), cursor, llr[index])
 
     def one_block(state: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -39,7 +39,7 @@ class Aligned(NamedTuple):
     by_later: Float[np.ndarray, " steps"]
 
 
-class _Span(NamedTuple):
+class _Undecided(NamedTuple):
     """The undecided steps at several alignments, of which the followed one is the first.
 
     `twins` says which pairs of them differ at most by a sign that the parity cannot tell.
@@ -112,7 +112,7 @@ class Aligner:
             needed = (self._reach + 2) * (n + len(self._layout.sync)) + self._layout.period
             self._buffer.forget(self._cursor - needed)
 
-    def _searched_span(self, count: int, is_end: bool) -> _Span:
+    def _searched_span(self, count: int, is_end: bool) -> _Undecided:
         """The first of the next `count` steps, as far as they were searched wherever needed."""
         span, reach = self._span(count), self._reach
         for searches_left in (3, 2, 1, 0):
@@ -144,7 +144,7 @@ class Aligner:
             every += [Alignment(one.phase, -one.sign) for one in every]
         return list(dict.fromkeys(every))
 
-    def _span(self, count: int) -> _Span:
+    def _span(self, count: int) -> _Undecided:
         """Weighs the candidates over the next `count` steps."""
         code, alignments, reach = self._code, self._candidates(), self._reach
         phase, sign = np.transpose(alignments)
@@ -156,9 +156,9 @@ class Aligner:
             code, self._layout, alignments, *seen, self._filtered, has_ties, twins[0]
         )
         windows, evidence = jax.tree.map(lambda x: x[reach:], seen)
-        return _Span(alignments, twins, windows, evidence, posterior)
+        return _Undecided(alignments, twins, windows, evidence, posterior)
 
-    def _suspects(self, span: _Span, is_end: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _suspects(self, span: _Undecided, is_end: bool) -> tuple[np.ndarray, np.ndarray]:
         """The steps where blocks may be anywhere else, and where they may be a little way off."""
         own, runs = span.posterior, []
         weak = own.empty > 0.5
@@ -177,7 +177,7 @@ class Aligner:
         wanted = ~span.evidence.is_blank[:, 0] & (not self.decoder_sees)
         return weak & wanted, near_edge & wanted
 
-    def _chosen(self, span: _Span) -> Int[np.ndarray, " steps"]:
+    def _chosen(self, span: _Undecided) -> Int[np.ndarray, " steps"]:
         """The index of each step's best alignment. In a gap it is the followed one's, 0."""
         on, twins = span.posterior.on, span.twins
         keeps_sign = np.array([sign == self._followed.sign for _, sign in span.alignments])
@@ -185,7 +185,7 @@ class Aligner:
         best = (favoured * twins[(on @ twins).argmax(1)]).argmax(1)
         return np.where(span.posterior.is_block, best, 0)
 
-    def _aligned(self, span: _Span, steps: Int[np.ndarray, " steps"]) -> Aligned:
+    def _aligned(self, span: _Undecided, steps: Int[np.ndarray, " steps"]) -> Aligned:
         """Some steps of a span, at its first alignment."""
         windows, evidence = jax.tree.map(lambda x: x[steps, 0], (span.windows, span.evidence))
         by_parity = span.posterior.by_parity * span.posterior.on[:, 0]
@@ -193,7 +193,7 @@ class Aligner:
         posterior = jax.tree.map(lambda x: x[steps], span.posterior)
         return Aligned(windows, evidence, posterior, later[steps])
 
-    def _advance(self, span: _Span, count: int, then: int, cursor: int) -> None:
+    def _advance(self, span: _Undecided, count: int, then: int, cursor: int) -> None:
         """Passes `count` steps, and follows the alignment of index `then` from `cursor` on."""
         n, posterior, self._cursor = self._code.n, span.posterior, cursor
         is_block = posterior.is_block[:count]

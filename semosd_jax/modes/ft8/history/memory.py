@@ -104,7 +104,7 @@ def to_arrays(memory: Memory) -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray], path: files.PathLike) -> Memory:
-    """The inverse of `to_arrays`. An InputError names `path`, from which the arrays came."""
+    """The memory that `to_arrays` stored. An InputError names `path`, the arrays' file."""
     if str(arrays.get("format")) != _FORMAT:
         raise InputError(f"{path} is not a semosd-jax FT8 memory file")
     stations, contacts = np.full(MAX_STATIONS, NO_STATION), np.full(MAX_CONTACTS, NO_CONTACT)

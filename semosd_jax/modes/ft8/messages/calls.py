@@ -59,7 +59,7 @@ def to_number(text: str, places: Sequence[str]) -> int:
 
 
 def to_text(number: int, places: Sequence[str]) -> str:
-    """The inverse of `to_number`. Raises InputError for a number beyond the last text."""
+    """The text that `to_number` gives this number. Raises InputError beyond the last text."""
     if not 0 <= number < math.prod(map(len, places)):
         raise InputError(f"{number} is out of range for a field of {len(places)} characters")
     characters = []

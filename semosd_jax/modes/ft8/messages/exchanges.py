@@ -53,7 +53,7 @@ def pack_ending(ending: str) -> int:
 
 
 def unpack_ending(ending: int) -> str:
-    """The inverse of `pack_ending`. Raises InputError for values that are not assigned."""
+    """The text of an ending's bits. Raises InputError for values that are not assigned."""
     roger, value = divmod(ending, ROGER)
     if value < GRIDS:
         return "R " * roger + to_text(value, GRID_PLACES)
