@@ -105,7 +105,7 @@ def _incoming(llr: Float[np.ndarray, "blocks n"]) -> list[_Incoming]:
 
 
 class Link:
-    """The short form for a stream of messages: it holds the memory, and changes its own copy.
+    """A receiver for a stream of messages. It holds a copy of the memory, and learns in place.
 
     Args:
       decoder: An `Adaptive`.
