@@ -32,9 +32,9 @@ from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.results.plots import plot
 from semosd_jax.montecarlo.results.run_file import load_results
 from semosd_jax.montecarlo.results.tally import Tally
+from semosd_jax.priors.pretrained.model import load_causal
 from semosd_jax.priors.protocols import LanguageModel, Prior
-from semosd_jax.priors.rescorer import load_rescorer
-from semosd_jax.priors.weights import load_causal, load_denoiser
+from semosd_jax.priors.weights import load_denoiser
 from semosd_jax.runtime.cores import use_cores
 from semosd_jax.training.run import train
 from semosd_jax.version import __version__ as __version__
@@ -83,7 +83,6 @@ __all__ = [
     "get_code",
     "load_causal",
     "load_denoiser",
-    "load_rescorer",
     "load_results",
     "normal_approximation",
     "plot",

@@ -1,7 +1,8 @@
-"""Trains a byte model, from scratch or from ByT5. Run it again to resume.
+"""Trains a model, from scratch or from a pretrained one. Run it again to resume.
 
 python -m training.finetune --init=google/byt5-small --corpus=snli --out=runs/byt5
 python -m training.finetune --model=causal --corpus=sentences.txt --out=runs/causal
+python -m training.finetune --model=causal --init=HuggingFaceTB/SmolLM2-135M --steps=500
 """
 
 import os
@@ -19,9 +20,8 @@ from semosd_jax.training.run_folder import HELD_OUT_FILE, Metrics
 
 FLAGS = {
     "model": Flag(str, "denoiser", "denoiser (for --prior); causal or general (for --lm)."),
-    "init": Flag(
-        str, "scratch", "scratch, a hub id such as google/byt5-small, or a folder of either kind."
-    ),
+    "init": Flag(str, "scratch", "scratch, or the hub id or folder of ByT5 or of a causal model."),
+    "lora_rank": Flag(int, None, "Of a pretrained causal model's adapters (8). 0 trains it all."),
     **options.shared("corpus", "encoding", "column"),
     "sentence_bytes": Flag(str, "all", "Keep sentences of LOW:HIGH bytes, or all."),
     "validation": Flag(
@@ -29,9 +29,11 @@ FLAGS = {
     ),
     "epochs": Flag(float, 5.0, "Passes over the sentences, unless --steps is given."),
     "steps": Flag(int, None, "Optimiser steps."),
-    "batch_size": Flag(int, None, "Default: 32 pretrained; from scratch 128, or 64 for causal."),
-    "learning_rate": Flag(float, None, "Default: 1e-4 pretrained, 4e-3 general, else 5e-3."),
-    "optimizer": Flag(str, None, "adamw (pretrained), or muon (from scratch), whose rate decays."),
+    "batch_size": Flag(int, None, "Default: 32, or 8 rows of tokens; from scratch 128, causal 64."),
+    "learning_rate": Flag(
+        float, None, "Default: 1e-4, LoRA 2e-3; from scratch 5e-3, general 4e-3."
+    ),
+    "optimizer": Flag(str, None, "adamw, or with a rate that decays, adamw_decay or muon."),
     "context_bytes": Flag(int, None, "How much of the text before a block a denoiser reads."),
     "width": Flag(int, None, "The size of a new causal or general model's GRU. Default: 384."),
     "flip_rate": Flag(float, 0.1, "Share of a noisy block's bits that are flipped."),

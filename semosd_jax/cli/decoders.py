@@ -13,7 +13,7 @@ def _semosd(families: str, code: Code, o: SimpleNamespace) -> Decoder:
 
 
 def _adaptive(code: Code, o: SimpleNamespace) -> Decoder:
-    decoder = Adaptive(code, o.effort, o.lm, o.memory, o.lookahead, o.rescore)
+    decoder = Adaptive(code, o.effort, o.lm, o.memory, o.lookahead)
     if not o.sample:
         return decoder
     return dataclasses.replace(decoder, memory=decoder.learn(Memory.empty(), o.sample))

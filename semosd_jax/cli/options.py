@@ -67,13 +67,11 @@ _SHARED = {
     "lm": Flag(
         str,
         None,
-        "A causal model: snli, general or a folder. Default: snli for map, general for adaptive.",
+        "A causal model: snli, general, a folder, or a hub id as HuggingFaceTB/SmolLM2-135M. "
+        "Default: snli for map, general for adaptive.",
     ),
     "sample": Flag(str, None, "adaptive: a file of earlier messages that its memory starts from."),
     "lookahead": Flag(bool, True, "adaptive waits a block when unsure. Off: --nolookahead."),
-    "rescore": Flag(
-        str, None, "adaptive: a causal model (hub id, folder or .gguf) to ask when unsure."
-    ),
     "corpus": Flag(
         str,
         "demo",
@@ -135,7 +133,7 @@ CODE = ("code", "matrix", "systematic", "first_root", "message_at", "crc", "shor
 CHANNEL = ("channel", "bad_fraction", "burst_bits", "variance_ratio", "receiver")
 POINTS = ("ebn0", "esn0")
 DECODER = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort", "prior", "lm")
-ADAPTIVE = ("sample", "lookahead", "rescore", "encoding", "column")
+ADAPTIVE = ("sample", "lookahead", "encoding", "column")
 CORPUS = ("corpus", "sentence_bytes", "encoding", "column")
 LAYOUT = ("sync_word", "frame_blocks", "lsb_first", "scrambler")
 HARDWARE = ("cores", "coordinator", "num_processes", "process_id")

@@ -25,7 +25,7 @@ from semosd_jax.link.learning import Learning
 from semosd_jax.link.memory import Memory
 from semosd_jax.montecarlo.trials import Trials, open_corpus
 from semosd_jax.priors import weights
-from semosd_jax.priors.rescorer import load_rescorer
+from semosd_jax.priors.pretrained.model import load_causal
 from semosd_jax.text.traffic import load_traffic
 
 
@@ -135,8 +135,7 @@ def _with_files(args: SimpleNamespace, memory: Memory | None) -> SimpleNamespace
         note("the saved memory has had its start, so --sample is not read into it again")
     loaded = {
         "prior": None if args.prior is None else weights.load_denoiser(args.prior),
-        "lm": None if args.lm is None else weights.load_causal(args.lm),
-        "rescore": None if args.rescore is None else load_rescorer(args.rescore),
+        "lm": None if args.lm is None else load_causal(args.lm),
         "sample": sample if memory is None else (),
         "memory": memory,
     }
@@ -156,7 +155,7 @@ def make_decoders(
         fits = [n for n in default.split(",") if not (n in FOR_TEXT and code.k % 8)]
         args.decoders = ",".join(n for n in fits if n != "bm" or code.algebra is not None)
     names = decoder_names(args)
-    for flag in ("sample", "rescore", "memory"):
+    for flag in ("sample", "memory"):
         if getattr(args, flag, None) is not None and "adaptive" not in names:
             raise InputError(f"--{flag} applies to adaptive, which is not among --decoders")
     settings = _with_files(args, memory)
@@ -174,6 +173,4 @@ def make_decoders(
             "--search=pb takes the LLRs as true, which on bursts the average receiver's are not: "
             "expect more errors, or use --receiver=hmm"
         )
-    if args.rescore is not None and getattr(args, "context", None) == "clean":
-        note("--rescore is asked only within whole messages: give --context=decoded or stream")
     return {name: make(name) for name in names}

@@ -59,7 +59,7 @@ class CausalModel(BayesRule):
 
     def __init__(self, code: Code) -> None:
         super().__init__(code)
-        self.lm = weights.load_causal()
+        self.lm = weights.load_byte_model()
 
     def _choose(self, words: Array, data: Array, score: Array, llr: Array, context: Array) -> Array:
         models = self.lm, self.lm.trigram

@@ -19,6 +19,11 @@ class Scoring(Decoder):
     search could avoid those, so their rate is `Tally.lower_bound`.
     """
 
+    @property
+    def scores_slowly(self) -> bool:
+        """Whether `score` runs a large model. A plot then has no bounds for the decoder's source."""
+        return False
+
     @abc.abstractmethod
     def score(
         self, message: ArrayLike, llr: ArrayLike, context: ArrayLike

@@ -11,7 +11,7 @@ from semosd_jax.codes.linear import Code
 from semosd_jax.decoders import base, messages
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import LinkModel
-from semosd_jax.decoders.map import readings
+from semosd_jax.decoders.map import consult, readings
 from semosd_jax.decoders.map.decoder import MAP
 from semosd_jax.decoders.protocols import Predicting
 from semosd_jax.errors import InputError
@@ -20,8 +20,8 @@ from semosd_jax.link.learner import Learner
 from semosd_jax.link.learning import Learning
 from semosd_jax.link.link import Link
 from semosd_jax.link.memory import Memory, check_memory
-from semosd_jax.link.posterior import Rescorer
 from semosd_jax.priors import protocols, weights
+from semosd_jax.priors.pretrained.model import Pretrained, small_part
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,30 +35,27 @@ class Adaptive(Learning, Predicting):
     Attributes:
       code: A code whose k is a multiple of 8.
       effort: As for `MAP`.
-      lm: Any `LanguageModel`. Default: the bundled general model.
+      lm: As for `MAP`. Default: the bundled general model.
       memory: What it starts from. Default: nothing.
       lookahead: Holds an uncertain block until the next is heard, and decides it with that.
-      rescore: A second model for uncertain blocks, as from `load_rescorer`.
     """
 
     code: Code = base.static()
     effort: int = base.static(2)
-    lm: protocols.LanguageModel | None = dataclasses.field(default=None, repr=False)
+    lm: protocols.LanguageModel | Pretrained | None = dataclasses.field(default=None, repr=False)
     memory: Memory | None = dataclasses.field(default=None, repr=False)
     lookahead: bool = base.static(True)
-    rescore: Rescorer | None = base.static(None)
 
     gives_confidence = is_slow = True
     revision = 3
 
     def __post_init__(self) -> None:
-        lm = weights.load_causal("general") if self.lm is None else self.lm
-        plain = MAP(self.code, self.effort, lm).cascade
+        lm = weights.load_byte_model("general") if self.lm is None else self.lm
+        plain = MAP(self.code, self.effort, lm)
+        assert plain.trigram is not None
         memory = check_memory(Memory.empty() if self.memory is None else self.memory)
-        if not (self.rescore is None or callable(self.rescore)):
-            raise InputError("rescore is not a name or a path: open one with load_rescorer")
         fitted = refit.of_memory(plain.trigram, memory.latest, int(memory.learnt))
-        vars(self).update(lm=plain.model, memory=memory, trigram=plain.trigram, _fitted=fitted)
+        vars(self).update(lm=plain.lm, memory=memory, trigram=plain.trigram, _fitted=fitted)
 
     def decode(self, memory: Memory, llr: ArrayLike) -> tuple[Memory, messages.DecodedText]:
         """Decodes one message `[blocks, n]`, and returns a new memory that has learnt from it.
@@ -87,8 +84,13 @@ class Adaptive(Learning, Predicting):
 
     @property
     def is_thread_safe(self) -> bool:
-        """See `Learning`. A rescorer, or a subclass's own `update`, may not be."""
-        return self.rescore is None and type(self).update is Adaptive.update
+        """See `Learning`. A subclass's own `update` may not be."""
+        return type(self).update is Adaptive.update
+
+    @property
+    def batch_size(self) -> int:
+        """See `Decoder`."""
+        return consult.batch_size(self.lm, super().batch_size)
 
     def warm_up(self) -> None:
         """See `Learning`."""
@@ -111,7 +113,8 @@ class Adaptive(Learning, Predicting):
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
         assert self.lm is not None and self.memory is not None
-        model = LinkModel(self.lm, self.memory.state, vars(self)["_fitted"])
+        model = LinkModel(small_part(self.lm), self.memory.state, vars(self)["_fitted"])
         cascade = search.cascade_of(self.code, self.effort, model)
         found = readings.search(cascade, llr, context)
+        found = consult.where_in_doubt(cascade, self.lm, found, context, context)
         return cascade.decision(found, self.memory.silence - base.log_evidence(found.block.llr))

@@ -15,6 +15,7 @@ from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import Cursor, LearntState, LinkModel
 from semosd_jax.link import refit
 from semosd_jax.link.memory import Memory, check_memory
+from semosd_jax.priors.pretrained.model import small_part
 
 RUN_BLOCKS = 16  # The most blocks that one call to the device takes.
 
@@ -33,7 +34,7 @@ class Learner:
 
     def __init__(self, decoder: Any, memory: Memory) -> None:
         self._base, self._block_bytes = decoder.trigram, decoder.code.message_bytes
-        self._bind = functools.cache(functools.partial(search.bind, decoder.lm))
+        self._bind = functools.cache(functools.partial(search.bind, small_part(decoder.lm)))
         self._result: deque[Any] = deque([(_copy(check_memory(memory).state),)], maxlen=1)
         self._latest, self._learnt = np.asarray(memory.latest), int(memory.learnt)
         self._trigram = refit.of_memory(self._base, self._latest, self._learnt)

@@ -12,25 +12,23 @@ from semosd_jax.decoders import base, messages
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import Cursor, LinkModel
 from semosd_jax.decoders.lists import LARGEST_LLR
-from semosd_jax.decoders.map import readings
+from semosd_jax.decoders.map import consult, readings
+from semosd_jax.decoders.map.cascade import Searched
 from semosd_jax.errors import InputError
 from semosd_jax.link import silence
 from semosd_jax.link.learner import RUN_BLOCKS, Learner
 from semosd_jax.link.memory import Memory
 from semosd_jax.link.posterior import BlockPosterior
 from semosd_jax.runtime import compiler, cores
+from semosd_jax.text.blocks import CONTEXT_BYTES, make_context
 
 # The confidence above which a block is learnt. At 0.9 a new link on a poor channel starts so slowly
 # that it lost 1.4 to 1.9 times as many blocks of the sensor and GPS validation files at -3 dB.
 _LEARN_ABOVE = 0.5
-# Chosen by hand: the competing mass above which a block waits for the next, or goes to the
-# rescorer, and the confidence above which the rescorer is shown the next.
-_WAIT_ABOVE, _RESCORE_ABOVE, _SHOWN_ABOVE = 1e-4, 1e-3, 0.9
+_WAIT_ABOVE = 1e-4  # The competing mass above which a block waits for the next. Chosen by hand.
 # A block that leads the other candidates and the missed mass by so many nats neither waits nor is
 # searched again.
 _CLEAR_LEADS = np.log(2 / _WAIT_ABOVE), np.log(2 / (1 - readings.SURE))
-_RESCORER_WEIGHT = 0.4  # Tuned on SNLI's validation split. More overrules rare names and typos.
-_RESCORED_BYTES = 192  # The rescorer sees this much of the message before a block.
 # The log odds above which a block starts a message, and the most log probability that an end gets
 # until the traffic has shown padding. Tuned on the same files as the mixer.
 _START_ODDS, _UNPADDED_END = 0.5, -3.0
@@ -164,12 +162,12 @@ class Link:
         Nothing is decided, and `hear` will not search the same block again.
         """
         block, self._done = self._checked(llr), {}
-        return BlockPosterior.of(self._search(self._next_cursor(), block), 0.0).support
+        return BlockPosterior.of(self._search(self._next_cursor(), block)[0], 0.0).support
 
     def end(self) -> list[Decision]:
         """Ends the message, and returns the block that was held, if any."""
         held, self._held, self._done = self._held, None, {}
-        decided = [] if held is None else [self._decide(*held, b"", True)]
+        decided = [] if held is None else [self._decide(*held)]
         if self._text:
             self._learner.end_message()
             self._text = b""
@@ -184,6 +182,8 @@ class Link:
         steps = [functools.partial(self._stage(stage), *inputs) for stage in later]
         steps.append(functools.partial(self._is_a_start, posterior))
         steps.append(functools.partial(self._stage(readings.JOIN), *inputs, begun))
+        if consult.may_ask(self.decoder.lm, 0.0):
+            steps.insert(0, functools.partial(self._consulted, learner.cursor, begun))
         if self.decoder.lookahead:
             steps.append(functools.partial(self._follow, posterior, posterior))
         list(cores.in_order(operator.call, steps, cores.usable()))
@@ -207,7 +207,7 @@ class Link:
         if self.decoder.lookahead and posterior.competing_mass > _WAIT_ABOVE:
             self._held = block, posterior
             return decided
-        decided.append(self._decide(block, posterior, b"", False))
+        decided.append(self._decide(block, posterior))
         if find_ends:
             self._end_at_padding()
         return decided
@@ -221,8 +221,8 @@ class Link:
         """`search.one_stage`, compiled, which takes a cursor, LLRs and the searches before it."""
         return self._learner.step(search.one_stage, self.decoder.code, self.decoder.effort, stage)
 
-    def _search(self, cursor: Cursor, block: _Incoming) -> search.BestMessages:
-        """The block's best messages. The steps that found them are left in `_done`."""
+    def _search(self, cursor: Cursor, block: _Incoming) -> tuple[search.BestMessages, Searched]:
+        """The block's best messages and their search. Its steps are left in `_done`."""
 
         def run(stage: int, llr: np.ndarray, *before: Any) -> Any:
             if (key := (stage, llr.tobytes())) not in self._done:
@@ -238,9 +238,20 @@ class Link:
 
     def _posterior(self, block: _Incoming) -> BlockPosterior:
         """Searches the next block, and weighs its candidates against noise."""
-        found, self._done = self._search(self._next_cursor(), block), {}
+        cursor = self._next_cursor()
+        (found, searched), self._done = self._search(cursor, block), {}
         silent = self._learner.silence if block.arrival is None else -np.float32(block.arrival.odds)
-        return BlockPosterior.of(found, silent)
+        posterior = BlockPosterior.of(found, silent)
+        # Where noise alone is expected, every block would be in doubt.
+        if silent < 0 and consult.may_ask(self.decoder.lm, posterior.confidence):
+            return BlockPosterior.of(self._consulted(cursor, searched), silent)
+        return posterior
+
+    def _consulted(self, cursor: Cursor, searched: Searched) -> search.BestMessages:
+        """The next block's best messages once the pretrained model has been asked."""
+        text = self._text + (b"" if self._held is None else _bytes(self._held[1].message[0]))
+        step = self._learner.step(search.consulted, self.decoder.code)
+        return step(cursor, make_context(text), self.decoder.lm, searched)
 
     def _clear_run(self, llr: Float[np.ndarray, "blocks n"]) -> list[Decision]:
         """Decides the first blocks, for as long as `hear` would surely learn each at once."""
@@ -265,9 +276,7 @@ class Link:
             return [], None
         (earlier, held), later = self._held, self._posterior(block)
         posterior = held.after(self._follow(held, later), later)
-        # The rescorer weighs one text for each candidate, so it gets the next block only if sure.
-        following = _bytes(later.message[0]) if later.confidence > _SHOWN_ABOVE else b""
-        self._held, decision = None, self._decide(earlier, posterior, following, False)
+        self._held, decision = None, self._decide(earlier, posterior)
         is_valid = decision.data == _bytes(held.message[0]) and not earlier.ends_line(decision.data)
         return [decision], later if is_valid else None
 
@@ -276,20 +285,6 @@ class Link:
         step = self._learner.step(search.follow, self.decoder.code)
         pair = held.message[: search.CANDIDATES], later.message[: search.FOLLOWERS]
         return np.asarray(step(self._learner.cursor, *pair, later.searched.llr), float)
-
-    def _rescore(self, posterior: BlockPosterior, following: bytes, ended: bool) -> BlockPosterior:
-        """The posterior with any rescorer mixed in, if the block is uncertain enough."""
-        if self.decoder.rescore is None or posterior.competing_mass < _RESCORE_ABOVE:
-            return posterior
-        texts = [self._text + _bytes(row) + following for row in posterior.plausible]
-        log_probs = np.asarray(self.decoder.rescore(texts, ended), float)
-        if log_probs.shape != (len(texts),) or not np.isfinite(log_probs).all():
-            raise InputError("a rescorer returns one finite log probability for each text")
-        # Where the memory knows much that a model of text does not, the rescorer knows little.
-        with_memory, alone = np.asarray(self._learner.state.surprisal) + 1
-        weight = _RESCORER_WEIGHT * min(with_memory / alone, 1) ** 2
-        distance = self._encode(posterior.plausible) @ posterior.searched.llr
-        return posterior.rescored(log_probs - distance, weight)
 
     def _end_at_padding(self) -> bool:
         """Ends the message if it evidently ends in padding, and returns whether it did."""
@@ -304,12 +299,9 @@ class Link:
         ends, ratio = np.asarray(step(self._learner.cursor, posterior.message[0]))
         return bool((ends if self._padded > 1 else min(ends, _UNPADDED_END)) + ratio > _START_ODDS)
 
-    def _decide(
-        self, block: _Incoming, posterior: BlockPosterior, following: bytes, ended: bool
-    ) -> Decision:
-        """Takes the best candidate after rescoring, and learns it if it is likely enough."""
-        posterior, learner = self._rescore(posterior, following, ended), self._learner
-        message, confidence = posterior.message[0], posterior.confidence
+    def _decide(self, block: _Incoming, posterior: BlockPosterior) -> Decision:
+        """Takes the best candidate, and learns it if it is likely enough."""
+        learner, message, confidence = self._learner, posterior.message[0], posterior.confidence
         if block.arrival is not None:
             match = silence.log_ratio(posterior.searched.llr * (1 - 2.0 * self._encode(message)[0]))
             confidence = silence.capped(confidence * block.arrival.trust, match)
@@ -327,7 +319,7 @@ class Link:
     def _recorded(self, posterior: BlockPosterior, confidence: float) -> Decision:
         """Adds the best candidate to the message so far, and updates the odds of silence."""
         data, starts, searched = _bytes(posterior.message[0]), not self._text, posterior.searched
-        self._text = (self._text + data)[-_RESCORED_BYTES:]
+        self._text = (self._text + data)[-CONTEXT_BYTES:]
         self._learner.silence = silence.after(float(self._learner.silence), posterior.support)
         return Decision(data, confidence, int(searched.patterns), bool(searched.used_model), starts)
 

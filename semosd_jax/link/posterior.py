@@ -2,25 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
 from semosd_jax.decoders import base
-from semosd_jax.decoders.adaptive.search import CANDIDATES, BestMessages
+from semosd_jax.decoders.adaptive.search import BestMessages
 from semosd_jax.decoders.map import confidence
 from semosd_jax.errors import InputError
-
-_IMPLAUSIBLE = 14.0  # A candidate this many nats behind is not worth a large model's time.
-
-
-class Rescorer(Protocol):
-    """A second model for uncertain blocks. It runs on the host."""
-
-    def __call__(self, texts: list[bytes], ended: bool, /) -> Float[np.ndarray, " texts"]:
-        """The log probability of a message that starts with each text, or, if `ended`, is it."""
 
 
 def _log_sum(values: np.ndarray) -> float:
@@ -69,11 +60,6 @@ class BlockPosterior:
         total = _log_sum(np.append(self.score, self.missed))
         return float(np.exp(_log_sum(self.score[1:]) - total))
 
-    @property
-    def plausible(self) -> Int[np.ndarray, "some bytes"]:
-        """The first candidates, which are near enough to the best to be worth rescoring."""
-        return self.message[: (self.score[:CANDIDATES] > self.score[0] - _IMPLAUSIBLE).sum()]
-
     def _changed(self, change: Float[np.ndarray, " some"], other: float) -> "BlockPosterior":
         """Adds `change` to the first scores, and `other` to the rest and to what is missed."""
         score = self.score + np.append(change, np.full(len(self.score) - len(change), other))
@@ -90,9 +76,3 @@ class BlockPosterior:
         real = self.score[: len(evidence)] > -np.inf
         typical = _log_sum(evidence[real]) - np.log(real.sum())
         return self._changed(evidence, typical)
-
-    def rescored(self, other: Float[np.ndarray, " some"], weight: float) -> "BlockPosterior":
-        """Mixes `other` into the first scores with this `weight`, and keeps their total mass."""
-        own = self.score[: len(other)]
-        blend = (1 - weight) * own + weight * other
-        return self._changed(blend - _log_sum(blend) + _log_sum(own) - own, 0.0)

@@ -28,16 +28,17 @@ from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
 from semosd_jax.montecarlo.runners import counting
 from semosd_jax.montecarlo.trials import Trials, send_program
 from semosd_jax.priors import weights
+from semosd_jax.priors.pretrained.transformer import Transformer
+from semosd_jax.priors.pretrained.vocabulary import Vocabulary
 from semosd_jax.priors.trigram import Trigram
 
 # The flags that a command gives all its decoders alike. In a program each decoder has its own.
 DECODER_FLAGS = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort")
 # Raise it when unedited code gets another digest, as it does if `Decoder` or `Code` loses a member.
-DIGEST_VERSION = "digest-3"
+DIGEST_VERSION = "digest-4"
 _FOREIGN = "<your own>"
 _PROBE_DB = (-2.0, 4.0)
 _PROBE_BLOCKS = {"clean": 256, "decoded": 128, "stream": 128}  # At each point, by context.
-_PROBE_TEXTS = (b"A man is playing a guitar.", b"T=21.5;id=07 {OK}", b"Stra\xc3\x9fe \x01\xff")
 # Where a closure's cell, a method, a property and a partial keep their parts.
 _PARTS = ("cell_contents", "__func__", "__self__", "fget", "func", "args", "keywords")
 
@@ -84,10 +85,12 @@ def describe(value: Any) -> str:
     """One of our decoders or models as text, with digests for weights and memory."""
     if value is None or isinstance(value, bool | int | float | str | np.number):
         return str(value)
-    if isinstance(value, weights.CausalModel | weights.Denoiser):
+    if isinstance(value, weights.CausalModel | weights.Denoiser | Transformer):
         return weights.digest(value)
     if isinstance(value, Trigram):
         return digest(*jax.tree.leaves(value))
+    if isinstance(value, Vocabulary):
+        return digest(value.starts_with, value.token, value.separator)
     if isinstance(value, Memory):  # Its whole numbers, which no hardware rounds differently.
         return digest(value.latest, value.learnt, value.state.counts.rows[:, -2:])
     if not (type(value).__module__.startswith("semosd_jax.") and dataclasses.is_dataclass(value)):
@@ -108,7 +111,7 @@ def digest(*parts: Any) -> str:
 def _decoder_digest(
     decoder: Decoder, trials: Trials, runner_at: Callable[[float], counting.Runner]
 ) -> str:
-    """A hash of a user's decoder, of its counts on fixed blocks and of its rescorer's scores."""
+    """A hash of a user's decoder and of its counts on fixed blocks."""
 
     def counts(ebn0_db: float) -> tuple[float, ...]:
         limits = Limits(MAX_BLOCKS, _PROBE_BLOCKS[trials.context], 0)
@@ -120,8 +123,6 @@ def _decoder_digest(
         found = [counts(ebn0_db) for ebn0_db in _PROBE_DB]
         if counts(_PROBE_DB[0]) == found[0]:  # A random output would tell nothing.
             parts.append(repr(found))
-        if rescore := getattr(decoder, "rescore", None):  # Too few blocks reach it to show an edit.
-            parts.append(f"{np.sum(rescore(list(_PROBE_TEXTS), False)):.2f}")
     return digest(*parts)
 
 

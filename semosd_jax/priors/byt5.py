@@ -1,7 +1,5 @@
 """Reads a T5 or ByT5 checkpoint in the layout of the Hugging Face hub."""
 
-import json
-import re
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +7,12 @@ import numpy as np
 from flax import nnx, serialization, traverse_util
 
 from semosd_jax.errors import InputError
-from semosd_jax.io import files, hub
+from semosd_jax.io import files
 from semosd_jax.priors import weights
+from semosd_jax.priors.checkpoints import SHARD_INDEX, Checkpoint, import_transformers
 from semosd_jax.priors.t5 import BYTE_OFFSET, T5Config, T5Encoder
 
-_SHARD_INDEX = "model.safetensors.index.json"
-_WEIGHT_FILES = ("model.safetensors", "flax_model.msgpack", _SHARD_INDEX)
+_WEIGHT_FILES = ("model.safetensors", "flax_model.msgpack", SHARD_INDEX)
 _OFFLINE = "offline, use --init=FOLDER (config.json and flax_model.msgpack) or --init=scratch"
 _MAX_WEIGHT_BYTES = 16 * 2**30
 
@@ -39,12 +37,11 @@ _BLOCK_NAMES = {
 
 def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
     """The encoder of a local folder or of a hub repository such as `google/byt5-small`."""
-    config = _read_config(_find(source, ("config.json",)), source, dtype)
-    path = _find(source, _WEIGHT_FILES)
+    checkpoint = Checkpoint(source, _OFFLINE)
+    config = _read_config(checkpoint.find("config.json"), source, dtype)
+    path = checkpoint.find(*_WEIGHT_FILES)
     is_flax = path.suffix == ".msgpack"
-    tensors: dict[str, np.ndarray] = {}
-    for part in _shards(source, path) if path.name == _SHARD_INDEX else [path]:
-        tensors |= _read_msgpack(part) if is_flax else weights.read_safetensors(part)
+    tensors = _read_msgpack(path) if is_flax else checkpoint.tensors(path, ("encoder.", "shared."))
 
     def locate(name: str) -> tuple[str, bool]:
         """The checkpoint's name for one of our arrays, and whether it is transposed there."""
@@ -63,36 +60,15 @@ def load_encoder(source: files.PathLike, dtype: str = "float32") -> T5Encoder:
     return weights.from_tensors(lambda: T5Encoder(config, nnx.Rngs(0)), tensors, path, locate)
 
 
-def _find(source: files.PathLike, names: tuple[str, ...]) -> Path:
-    """The first of these files that a folder or a hub repository has."""
-    folder = Path(source).expanduser()
-    if folder.is_dir():
-        if found := [folder / name for name in names if (folder / name).is_file()]:
-            return found[0]
-        why = " (pytorch_model.bin is a pickle, which is never opened)" * (names == _WEIGHT_FILES)
-        raise InputError(f"{source} has no {' or '.join(names)}{why}")
-    if folder.exists() or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", str(source)):
-        raise InputError(f"{source} is neither a folder nor a hub id such as google/byt5-small")
-    return hub.download(str(source), names, "model", _OFFLINE)
-
-
-def _shards(source: files.PathLike, index: Path) -> list[Path]:
-    """The files that hold the encoder's tensors. The decoder's are not fetched."""
-    faults = ValueError, KeyError, TypeError, AttributeError, RecursionError
-    with files.refusing(f"{index} is not an index of shards", *faults):
-        places = json.loads(files.read_bytes(index))["weight_map"].items()
-        names = sorted({file for name, file in places if name.startswith(("encoder.", "shared."))})
-        if not all(re.fullmatch(r"[\w.-]+\.safetensors", name) for name in names):
-            raise ValueError("a shard is not a .safetensors file beside it")
-    return [_find(source, (name,)) for name in names]
-
-
 def _read_config(path: Path, source: files.PathLike, dtype: str) -> T5Config:
-    import transformers  # Slow to import, and only a pretrained start needs it.
-
     # Its validators raise classes of their own.
     with files.refusing(f"{path} is not a T5 configuration", Exception):
-        config: Any = transformers.T5Config.from_json_file(path)
+        config: Any = import_transformers().T5Config.from_json_file(path)
+    if "t5" not in config.model_type:
+        raise InputError(
+            f"{source} is a {config.model_type} model, and a denoiser starts from ByT5: for a causal "
+            "model give --model=causal"
+        )
     if config.vocab_size > 1024:
         raise InputError(
             f"{source} has {config.vocab_size:,} tokens, so it is not a byte-level model with ids "

@@ -28,6 +28,11 @@ BUNDLED = {
     "denoiser": {"quick": "quick", "paper": "denoiser"},
     "causal": {"snli": "causal", "general": "general"},
 }
+_ACCEPTED = {
+    "denoiser": "a folder that training.finetune wrote. Sem-OSD's prior is a denoiser, which "
+    "--init=google/byt5-small trains from ByT5; a causal model is for map and adaptive, as --lm",
+    "causal": "a byte model's folder that training.finetune wrote",
+}
 
 Module = TypeVar("Module", bound=nnx.Module)
 
@@ -36,9 +41,9 @@ def _name(path: tuple[Any, ...]) -> str:
     return ".".join(map(str, path))
 
 
-def tensors_of(model: nnx.Module) -> dict[str, np.ndarray]:
-    """A model's arrays by dotted name."""
-    state = nnx.to_flat_state(nnx.state(model))
+def tensors_of(model: nnx.Module, kind: Any = ...) -> dict[str, np.ndarray]:
+    """A model's arrays, or its variables of one `kind`, by dotted name."""
+    state = nnx.to_flat_state(nnx.state(model, kind))
     return {_name(path): np.asarray(variable.get_value()) for path, variable in state}
 
 
@@ -58,6 +63,23 @@ def read_safetensors(path: Path) -> dict[str, np.ndarray]:
         return safetensors.numpy.load_file(path)
 
 
+def checked_tensor(
+    tensors: Mapping[str, np.ndarray], name: str, wanted: Any, source: Path, transposed: bool
+) -> np.ndarray:
+    """A finite tensor with the shape and type of `wanted`, which may be stored `transposed`."""
+    if not isinstance(tensor := tensors.get(name), np.ndarray):
+        raise InputError(f"{source} lacks the tensor {name}")
+    shape = wanted.shape[::-1] if transposed else wanted.shape
+    if tensor.shape != shape:
+        raise InputError(f"{source}: tensor {name} has shape {tensor.shape}, not {shape}")
+    if jnp.issubdtype(tensor.dtype, jnp.floating) != jnp.issubdtype(wanted.dtype, jnp.floating):
+        raise InputError(f"{source}: tensor {name} has type {tensor.dtype}, not {wanted.dtype}")
+    tensor = (tensor.T if transposed else tensor).astype(wanted.dtype, copy=False)
+    if not np.isfinite(tensor).all():
+        raise InputError(f"{source}: tensor {name} holds NaN or infinity")
+    return tensor
+
+
 def from_tensors(
     build: Callable[[], Module],
     tensors: Mapping[str, np.ndarray],
@@ -71,32 +93,34 @@ def from_tensors(
     graph, state = nnx.split(nnx.eval_shape(build))
     loaded = []
     for path, variable in nnx.to_flat_state(state):
-        wanted = variable.get_value()
         name, transposed = locate(_name(path))
-        if not isinstance(tensor := tensors.get(name), np.ndarray):
-            raise InputError(f"{source} lacks the tensor {name}")
-        shape = wanted.shape[::-1] if transposed else wanted.shape
-        if tensor.shape != shape:
-            raise InputError(f"{source}: tensor {name} has shape {tensor.shape}, not {shape}")
-        if jnp.issubdtype(tensor.dtype, jnp.floating) != jnp.issubdtype(wanted.dtype, jnp.floating):
-            raise InputError(f"{source}: tensor {name} has type {tensor.dtype}, not {wanted.dtype}")
-        tensor = (tensor.T if transposed else tensor).astype(wanted.dtype, copy=False)
-        if not np.isfinite(tensor).all():
-            raise InputError(f"{source}: tensor {name} holds NaN or infinity")
+        tensor = checked_tensor(tensors, name, variable.get_value(), source, transposed)
         with jax.ensure_compile_time_eval():  # A model may be loaded, and cached, inside a trace.
             loaded.append((path, variable.replace(jax.device_put(tensor))))
     return nnx.merge(graph, nnx.from_flat_state(loaded))
 
 
 def save_model(model: Denoiser | CausalModel, folder: files.PathLike, half: bool = False) -> None:
-    """Writes a model folder. `half` stores float16, which loading widens again."""
-    tensors = {
-        name: np.ascontiguousarray(t, np.float16 if half and t.dtype == np.float32 else t.dtype)
-        for name, t in tensors_of(model).items()
-    }
-    files.write_bytes(Path(folder) / "model.safetensors", safetensors.numpy.save(tensors))
+    """Writes a byte model's folder."""
     kind = "denoiser" if isinstance(model, Denoiser) else "causal"
-    content = {"model": kind, "config": dataclasses.asdict(model.config)}
+    content = {"config": dataclasses.asdict(model.config)}
+    write_folder(folder, kind, content, tensors_of(model), half)
+
+
+def write_folder(
+    folder: files.PathLike,
+    kind: str,
+    content: dict[str, Any],
+    tensors: Mapping[str, np.ndarray],
+    half: bool,
+) -> None:
+    """Writes a model folder. `half` stores float16, which loading widens again."""
+    stored = {
+        name: np.ascontiguousarray(t, np.float16 if half and t.dtype == np.float32 else t.dtype)
+        for name, t in tensors.items()
+    }
+    files.write_bytes(Path(folder) / "model.safetensors", safetensors.numpy.save(stored))
+    content = {"model": kind, **content}
     files.write_versioned(Path(folder) / "config.json", "model", MODEL_VERSION, content)
 
 
@@ -114,7 +138,7 @@ def load_denoiser(folder: files.PathLike | None = None) -> Denoiser:
     return _load("denoiser", folder, "quick")
 
 
-def load_causal(folder: files.PathLike | None = None) -> CausalModel:
+def load_byte_model(folder: files.PathLike | None = None) -> CausalModel:
     """The causal byte model in `folder`, or a bundled one by name: `snli` (default), `general`.
 
     A folder with one of those names is given as `./general`, or as a `Path`.
@@ -138,8 +162,8 @@ def _read(kind: str, folder: files.PathLike) -> Any:
     """The model in a folder. Its tensors and its settings must match one for one."""
     root = Path(folder).expanduser()
     config, weight_file = root / "config.json", root / "model.safetensors"
-    if not config.is_file():
-        raise InputError(f"{folder} has no config.json: give a folder that training.finetune wrote")
+    if not config.is_file() or b'"model_type"' in files.read_bytes(config):
+        raise InputError(f"{folder} is neither {', '.join(BUNDLED[kind])} nor {_ACCEPTED[kind]}")
     document = files.read_versioned(config, "model", MODEL_VERSION)
     if document.get("model") != kind:
         raise InputError(f"{folder} holds a {document.get('model')} model, not a {kind} one")

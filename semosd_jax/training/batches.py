@@ -11,21 +11,28 @@ from jaxtyping import Int, UInt8
 from semosd_jax.text.blocks import Sentences, trial_block
 
 BLOCK_BYTES = 8
-_ROW_BYTES = 72  # A whole context and a block.
+ROW_BYTES = 72  # A whole context and a block.
 _LONG_ROW_BYTES = 96  # The rows of `every_byte`.
 
 
 class Examples(NamedTuple):
-    """The model's arguments, and the bytes it should predict (-1 where nothing counts)."""
+    """A batch.
+
+    Attributes:
+      inputs: The model's arguments.
+      target: The bytes or tokens that it should predict, and -1 where nothing counts.
+      size: How many bytes each token stands for.
+    """
 
     inputs: tuple[Int[np.ndarray, "batch _"], ...]
     target: Int[np.ndarray, "batch length"]
+    size: Int[np.ndarray, "batch length"] | None = None
 
 
 Sampler = Callable[[int], Examples]
 
 
-def _epoch_order(count: int, size: int, seed: int) -> Callable[[int], Int[np.ndarray, " size"]]:
+def epoch_order(count: int, size: int, seed: int) -> Callable[[int], Int[np.ndarray, " size"]]:
     """A function from a step to its `size` indices. Each epoch shuffles all `count` afresh."""
 
     @functools.lru_cache(2)
@@ -55,7 +62,7 @@ def denoising(
     """
     packed = Sentences.pack(sentences)
     blocks = packed.blocks(BLOCK_BYTES)
-    order = _epoch_order(len(sentences) if aligned else len(packed.data), size, seed)
+    order = epoch_order(len(sentences) if aligned else len(packed.data), size, seed)
 
     def sample(step: int) -> Examples:
         rng = np.random.default_rng([seed, 1, step])
@@ -89,7 +96,7 @@ def running_text(sentences: Sequence[bytes], rng: np.random.Generator) -> UInt8[
 
 def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
     """Batches of running text. 15% of rows start inside a sentence, as a cut context does."""
-    order = _epoch_order(len(sentences), size, seed)
+    order = epoch_order(len(sentences), size, seed)
 
     def sample(step: int) -> Examples:
         rng = np.random.default_rng([seed, 1, step])
@@ -97,9 +104,9 @@ def next_byte(sentences: Sequence[bytes], *, size: int, seed: int) -> Sampler:
         for index in order(step):
             first = sentences[index]
             parts = [first[rng.integers(len(first)) :] if rng.random() < 0.15 else first]
-            while sum(map(len, parts)) + len(parts) < _ROW_BYTES:
+            while sum(map(len, parts)) + len(parts) < ROW_BYTES:
                 parts.append(sentences[int(rng.integers(len(sentences)))])
-            rows.append(running_text(parts, rng)[:_ROW_BYTES])
+            rows.append(running_text(parts, rng)[:ROW_BYTES])
         text = np.array(rows, np.int32)
         return Examples((text,), text)
 
@@ -152,8 +159,8 @@ def whole_sentences(sentences: Sequence[bytes], *, size: int) -> Sampler:
 
     def sample(step: int) -> Examples:
         index = np.arange(step * size, (step + 1) * size) % len(sentences)
-        text = packed.window(index, np.zeros(size, int), _ROW_BYTES)
-        inside = np.arange(_ROW_BYTES) < packed.length[index, None]
+        text = packed.window(index, np.zeros(size, int), ROW_BYTES)
+        inside = np.arange(ROW_BYTES) < packed.length[index, None]
         return Examples((text,), np.where(inside, text, -1))
 
     return sample

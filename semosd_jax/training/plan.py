@@ -12,16 +12,20 @@ from semosd_jax.io import files, paths
 from semosd_jax.priors import byt5, weights
 from semosd_jax.priors.causal import CausalConfig, CausalModel
 from semosd_jax.priors.denoiser import Denoiser, DenoiserConfig
+from semosd_jax.priors.pretrained.model import MAX_LORA_RANK, Pretrained, load_causal
+from semosd_jax.priors.pretrained.transformer import Transformer
 from semosd_jax.priors.t5 import T5Config
 from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
 from semosd_jax.text.corpus import Corpus, load_corpus
-from semosd_jax.training import batches
+from semosd_jax.training import batches, token_rows
 from semosd_jax.training.run_folder import ENCODER_MARK
 from semosd_jax.training.step import Recipe, make_optimizer
 
 _VALIDATION_EXAMPLES = 4096
 FINE_TUNING = Recipe(0, 32, 1e-4, "adamw", 0.01, freeze=4)  # The paper's recipe, but for its steps.
+# A pretrained causal model's adapters. The rate was chosen by hand, and tried on SNLI.
+LORA = Recipe(0, 8, 2e-3, "adamw_decay", 0.01, lora_rank=8)
 _GENERAL = CausalConfig(table_rows=98_304, dropout_rate=0.0, feature_dropout=0.15)
 
 # Each kind of model from scratch: the bundled model's shape and recipe, but for its steps.
@@ -56,6 +60,7 @@ class TrainingOptions(NamedTuple):
     checkpoint_every: int | None = None
     checkpoint_minutes: float = 10.0
     seed: int = 0
+    lora_rank: int | None = None
 
 
 class TrainingPlan:
@@ -66,10 +71,17 @@ class TrainingPlan:
         self.options, self.out = options, paths.local(out)
         self.corpus, self.validation = _corpora(options)
         self.model, from_t5 = _initial_model(options)
+        self.pretrained = self.model if isinstance(self.model, Pretrained) else None
+        examples = len(self.corpus.sentences)
+        if self.pretrained:
+            self._rows = token_rows.Rows(self.pretrained, self.corpus.sentences, ended=True)
+            self.model, examples = _adapted(self.pretrained, options), len(self._rows)
+        elif options.lora_rank is not None:
+            raise InputError("--lora_rank applies only when --init names a pretrained causal model")
         if options.context_bytes is not None:
             config = dataclasses.replace(self.model.config, context_bytes=options.context_bytes)
             self.model.config = config
-        self.recipe = _recipe(options, self.model, from_t5, len(self.corpus.sentences))
+        self.recipe = _recipe(options, self.model, from_t5, examples)
         # A new head is left out: it is drawn at random, and other hardware rounds it differently.
         start = weights.digest(self.model.encoder if from_t5 else self.model)
         self.settings = {
@@ -88,24 +100,35 @@ class TrainingPlan:
         return sum(leaf.size for leaf in jax.tree.leaves(nnx.state(self.model, nnx.Param)))
 
     @property
+    def saves_all(self) -> bool:
+        """Whether the finished model's folder holds all its weights, and not only adapters."""
+        return not (self.pretrained and self.recipe.lora_rank) or self.pretrained.origin.is_replaced
+
+    @property
     def disk_bytes(self) -> tuple[int, int]:
         """The sizes of a checkpoint, which leaves out frozen weights, and of the finished model."""
         trained = nnx.state(self.model, self.recipe.trains)
         state = trained, jax.eval_shape(make_optimizer(self.recipe).init, trained)
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-        return size, self.parameters * (2 if self.options.half else 4)
+        saved = self.parameters if self.saves_all else sum(x.size for x in jax.tree.leaves(trained))
+        return size, saved * (2 if self.options.half else 4)
 
     def sampler(self) -> batches.Sampler:
         """The function that gives each step's training batch."""
         recipe = self.recipe
         if self.options.model == "denoiser":
-            return self._denoising(self.corpus, recipe.seed, aligned=recipe.optimizer == "adamw")
+            return self._denoising(self.corpus, recipe.seed, aligned=recipe.optimizer != "muon")
+        if self.pretrained:
+            return self._rows.shuffled(recipe.batch_size, recipe.seed)
         rows = batches.every_byte if self.options.model == "general" else batches.next_byte
         return rows(self.corpus.sentences, size=recipe.batch_size, seed=recipe.seed)
 
     def validation_batches(self) -> list[batches.Examples]:
         """The batches on which every validation measures the loss."""
         sentences, size = self.validation.sentences, self.recipe.batch_size
+        if self.pretrained:  # The bytes on which a byte model is validated.
+            starts = [text[: batches.ROW_BYTES] for text in sentences[:_VALIDATION_EXAMPLES]]
+            return token_rows.Rows(self.pretrained, starts, ended=False).in_order(size)
         if self.options.model == "denoiser":
             sampler = self._denoising(self.validation, 0, aligned=True)
         else:
@@ -163,8 +186,10 @@ def _initial_model(options: TrainingOptions) -> tuple[Any, bool]:
     if options.model != "denoiser":
         if options.width is not None:
             config = dataclasses.replace(config, width=options.width)
-        causal = CausalModel(config, rngs) if init == "scratch" else weights.load_causal(init)
+        causal = CausalModel(config, rngs) if init == "scratch" else load_causal(init)
         if options.dtype == "bfloat16":
+            if isinstance(causal, Pretrained):
+                raise InputError("a pretrained causal model trains in float32: leave out --dtype")
             causal.half_products = True
         return causal, False
     if init in ("scratch", *weights.BUNDLED["denoiser"]) or weights.is_model_folder(init):
@@ -178,25 +203,39 @@ def _initial_model(options: TrainingOptions) -> tuple[Any, bool]:
     return denoiser, True
 
 
+def _adapted(model: Pretrained, options: TrainingOptions) -> Transformer:
+    """The transformer with the adapters that are to be trained: those it has, or else new ones."""
+    own, rank = model.transformer.lora_rank, options.lora_rank
+    if rank is not None:
+        check_integer("--lora_rank", rank, 0, MAX_LORA_RANK)
+    if own and rank and rank != own:
+        raise InputError(f"{options.init} has adapters of rank {own}, so --lora_rank is that or 0")
+    rank = LORA.lora_rank if rank is None else rank
+    return model.transformer.with_lora(rank if rank and not own else 0, options.seed)
+
+
 def unfilled_denoiser(encoder: T5Config) -> Denoiser:
     """The denoiser around a pretrained encoder, with shapes in place of its arrays."""
     config = DenoiserConfig(encoder, CONTEXT_BYTES - batches.BLOCK_BYTES, bit_features=False)
     return nnx.eval_shape(lambda: Denoiser(config, nnx.Rngs(0)))
 
 
-def _recipe(options: TrainingOptions, model: Any, from_t5: bool, sentences: int) -> Recipe:
+def _recipe(options: TrainingOptions, model: Any, from_t5: bool, examples: int) -> Recipe:
     """The default recipe for this start, with the options that were given in its place."""
     recipe = FINE_TUNING if from_t5 else dataclasses.replace(FINE_TUNING, freeze=0)
     if options.init == "scratch":
         recipe = _SCRATCH[options.model][1]
+    elif isinstance(model, Transformer):
+        rate = FINE_TUNING.learning_rate if options.lora_rank == 0 else LORA.learning_rate
+        recipe = dataclasses.replace(LORA, learning_rate=rate, lora_rank=model.lora_rank)
     given = {n: x for n, x in options._asdict().items() if n in vars(recipe) and x is not None}
     recipe = dataclasses.replace(recipe, **given)
     check_integer("--batch_size", recipe.batch_size, 1, 2**16)
     if recipe.batch_size % (count := len(devices.in_use())):
         raise InputError(f"--batch_size must be a multiple of the {count} devices")
-    check_choice("--optimizer", recipe.optimizer, ("adamw", "muon"))
+    check_choice("--optimizer", recipe.optimizer, ("adamw", "adamw_decay", "muon"))
     check_range("--learning_rate", recipe.learning_rate, 1e-12, 1)
     layers = model.config.encoder.num_layers if isinstance(model, Denoiser) else 0
     check_integer("--freeze", recipe.freeze, 0, layers)
-    steps = options.steps or math.ceil(options.epochs * sentences / recipe.batch_size)
+    steps = options.steps or math.ceil(options.epochs * examples / recipe.batch_size)
     return dataclasses.replace(recipe, steps=steps)

@@ -1,5 +1,6 @@
 """The training loop: sharded over all devices, checkpointed, and resumed by running it again."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from semosd_jax.errors import InputError, check_choice
 from semosd_jax.io import files
 from semosd_jax.priors.causal import CausalModel
 from semosd_jax.priors.denoiser import Denoiser
+from semosd_jax.priors.pretrained.model import Pretrained
 from semosd_jax.priors.weights import save_model
 from semosd_jax.runtime import devices
 from semosd_jax.training import batches, run_folder
@@ -28,12 +30,12 @@ Progress = Callable[[int, list[Metrics]], None]
 class Trained(NamedTuple):
     """The finished model, and the rows of its `metrics.csv`."""
 
-    model: Denoiser | CausalModel
+    model: Denoiser | CausalModel | Pretrained
     history: list[Metrics]
 
 
 def train(out: files.PathLike, *, progress: Progress | None = None, **settings: Any) -> Trained:
-    """Trains a byte model and saves it. Returns `(model, history)`. The same call resumes.
+    """Trains a model and saves it. Returns `(model, history)`. The same call resumes.
 
     Args:
       out: The folder for the run and the finished model.
@@ -53,13 +55,17 @@ def run(plan: TrainingPlan, progress: Progress) -> Trained:
     if isinstance(model, CausalModel):
         vars(model).pop("half_products", None)
         model.trigram.fit(batches.running_text(plan.corpus.sentences, np.random.default_rng(0)))
+    if start := plan.pretrained:
+        origin = start.origin._replace(is_replaced=plan.saves_all)
+        model = dataclasses.replace(start, transformer=model, origin=origin)
     if devices.is_leader():
-        save_model(model, plan.out, plan.options.half)
+        save = Pretrained.save if start else save_model
+        save(model, plan.out, plan.options.half)
         run_folder.write_held_out(plan.out, plan.validation.sentences)
     return Trained(model, history)
 
 
-def _optimise(plan: TrainingPlan, progress: Progress) -> Trained:
+def _optimise(plan: TrainingPlan, progress: Progress) -> tuple[Any, list[Metrics]]:
     """Takes the steps that are left. If `progress` interrupts or exits, saves a checkpoint."""
     recipe, out, every = plan.recipe, plan.out, plan.options.checkpoint_every
     sampler, validation = plan.sampler(), plan.validation_batches()
@@ -118,4 +124,4 @@ def _optimise(plan: TrainingPlan, progress: Progress) -> Trained:
                 record(done, True)
                 raise
     run_folder.write_metrics(out, history)
-    return Trained(nnx.merge(graph, state.weights, frozen), history)
+    return nnx.merge(graph, state.weights, frozen), history

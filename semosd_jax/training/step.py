@@ -23,12 +23,13 @@ class Recipe:
       steps: Optimiser steps.
       batch_size: Examples a step, over all devices.
       learning_rate: The peak rate.
-      optimizer: `adamw` at a constant rate, or `muon` with warm-up and linear decay.
+      optimizer: `adamw` at a constant rate; `adamw_decay` or `muon` with warm-up and linear decay.
       weight_decay: The decoupled decay of matrices and embedding tables.
       freeze: How many of the encoder's bottom blocks stay as loaded. The embedding and the
         position bias, which feed them, stay too.
       flip_rate: The probability that a bit of a denoiser's noisy block is flipped.
       seed: The seed of the initial weights, batches and dropout.
+      lora_rank: If it is not 0, only a pretrained causal model's adapters, of this rank, train.
     """
 
     steps: int
@@ -39,10 +40,11 @@ class Recipe:
     freeze: int = 0
     flip_rate: float = 0.1
     seed: int = 0
+    lora_rank: int | None = None
 
     def trains(self, path: Path, variable: nnx.Variable) -> bool:
         """Whether the variable at `path` gets gradients and optimiser state."""
-        if not isinstance(variable, nnx.Param):
+        if not isinstance(variable, nnx.LoRAParam if self.lora_rank else nnx.Param):
             return False
         if path[:2] == ("encoder", "blocks"):
             return int(path[2]) >= self.freeze
@@ -66,13 +68,14 @@ def make_optimizer(recipe: Recipe) -> optax.GradientTransformation:
         matrices = lambda weights: jax.tree.map(lambda w: w.ndim == 2, weights)  # noqa: E731
         return optax.adamw(rate, b2=b2, weight_decay=decay, mask=matrices)
 
-    clip = optax.clip_by_global_norm(1.0)
-    if recipe.optimizer == "adamw":
-        return optax.chain(clip, adamw(recipe.learning_rate, recipe.weight_decay, 0.999))
-
     def rate(step: Any) -> Array:
         warm, left = (step + 1) / (1 + recipe.steps // 50), 1 - step / recipe.steps
         return recipe.learning_rate * jnp.minimum(jnp.minimum(warm, 1.0), left / 0.8)
+
+    clip = optax.clip_by_global_norm(1.0)
+    if recipe.optimizer != "muon":
+        own = recipe.learning_rate if recipe.optimizer == "adamw" else rate
+        return optax.chain(clip, adamw(own, recipe.weight_decay, 0.999))
 
     def label(path: Path, _: Array) -> str:
         name = jax.tree_util.keystr(path)
@@ -94,7 +97,8 @@ def measure(model: Any, batch: Examples, key: PRNGKeyArray | None = None) -> Flo
     counted = jnp.asarray(batch.target) >= 0
     chosen = jnp.take_along_axis(log_probs, jnp.maximum(batch.target, 0)[..., None], -1)[..., 0]
     right = counted & (log_probs.argmax(-1) == batch.target)
-    return jnp.stack([-jnp.where(counted, chosen, 0).sum(), right.sum(), counted.sum()])
+    size = counted if batch.size is None else batch.size
+    return jnp.stack([-jnp.where(counted, chosen, 0).sum(), (right * size).sum(), size.sum()])
 
 
 def update_program(graph: nnx.GraphDef, recipe: Recipe) -> Any:

@@ -14,16 +14,18 @@ from flax import nnx
 from jaxtyping import Array
 
 from semosd_jax import AWGN, BM, MAP, OSD, Adaptive, BMFirst, Decoder, FieldMAP, Proposals, SemOSD
+from semosd_jax.benchmarks.accelerators import unfilled
 from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import LinkModel
+from semosd_jax.decoders.map.decoder import score_flat
 from semosd_jax.link import learner, refit
 from semosd_jax.montecarlo import trials
 from semosd_jax.montecarlo.runners import engine, outcomes
 from semosd_jax.priors.t5 import T5Config
 from semosd_jax.runtime import devices
-from semosd_jax.text.blocks import CONTEXT_BYTES
-from semosd_jax.training import batches, plan, step
+from semosd_jax.text.blocks import CONTEXT_BYTES, make_context
+from semosd_jax.training import batches, plan, step, token_rows
 
 Traced = Iterator[tuple[str, Any]]  # Each program's name, and what `lower` gave.
 
@@ -86,17 +88,22 @@ def _sweep() -> Traced:
     yield "judge", outcomes.judge.lower(code, True, message, word, llr, result)
 
 
-def _stream() -> Traced:
-    """The programs with which `adaptive` decodes whole messages, one block at a time."""
-    decoder: Any = Adaptive(code := get_code(_CODE))
-    memory, size = decoder.memory, code.message_bytes
+def _link_steps(decoder: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """A function that lowers a step of a link, and the trigram and cursor that each step takes."""
+    memory = decoder.memory
 
     def lowered(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
         bound: Any = search.bind(decoder.lm, function, *static)
         return bound.func.lower(*_placed((*bound.args, memory.state, *arguments), alone=True))
 
     trigram = refit.of_memory(decoder.trigram, memory.latest, 0)
-    at = trigram, LinkModel(decoder.lm, memory.state, trigram).start(1)
+    return lowered, (trigram, LinkModel(decoder.lm, memory.state, trigram).start(1))
+
+
+def _stream() -> Traced:
+    """The programs with which `adaptive` decodes whole messages, one block at a time."""
+    decoder = Adaptive(code := get_code(_CODE))
+    (lowered, at), size = _link_steps(decoder), code.message_bytes
     llr, data, before = np.zeros(code.n, np.float32), np.zeros(size, np.int32), None
     for stage in range(decoder.effort + 2):
         found = lowered(search.one_stage, (code, decoder.effort, stage), *at, llr, before)
@@ -116,22 +123,39 @@ def _mode(name: str) -> Traced:
     return module.lowered(functools.partial(_placed, alone=True))
 
 
-def _training() -> Traced:
-    """One training step of the paper's recipe, at ByT5-small's size."""
-    recipe, model = plan.FINE_TUNING, plan.unfilled_denoiser(T5Config())
+def _update(recipe: step.Recipe, model: Any, *widths: int) -> Any:
+    """A training step, whose batch has arrays of these widths: two inputs, then the targets."""
     parts: Any = nnx.split(model, recipe.trains, ...)
     graph, weights, frozen = parts
     state = step.TrainState(weights, jax.eval_shape(step.make_optimizer(recipe).init, weights))
-    widths = model.config.context_bytes, batches.BLOCK_BYTES, batches.BLOCK_BYTES
     rows = recipe.batch_size // devices.mesh().size
-    context, noisy, target = _rows(rows, *(((width,), np.int32) for width in widths))
-    arguments = (
-        _placed(state),
-        _placed(frozen),
-        batches.Examples((context, noisy), target),
-        _placed(0),
+    first, second, *rest = _rows(rows, *(((width,), np.int32) for width in widths))
+    arguments = _placed(state), _placed(frozen), batches.Examples((first, second), *rest)
+    return step.update_program(graph, recipe).lower(*arguments, _placed(0))
+
+
+def _training() -> Traced:
+    """One training step of the paper's recipe, at ByT5-small's size."""
+    model = plan.unfilled_denoiser(T5Config())
+    widths = model.config.context_bytes, batches.BLOCK_BYTES, batches.BLOCK_BYTES
+    yield "ByT5-small", _update(plan.FINE_TUNING, model, *widths)
+
+
+def _pretrained() -> Traced:
+    """The programs that run a pretrained causal model, at SmolLM2-135M's size."""
+    lm, code = unfilled.smollm2(), get_code(_CODE)
+    yield "map", _decoding(decoder := MAP(code, lm=lm))
+    block = (
+        np.zeros((1, code.k), np.uint8),
+        np.zeros((1, code.n), np.float32),
+        make_context(b"")[None],
     )
-    yield "ByT5-small", step.update_program(graph, recipe).lower(*arguments)
+    yield "score", score_flat.lower(*_placed((decoder, *block), alone=True))
+    lowered, at = _link_steps(Adaptive(code))
+    found = lowered(search.one_stage, (code, 0, 0), *at, np.zeros(code.n, np.float32)).out_info[1]
+    yield "stream", lowered(search.consulted, (code,), *at, make_context(b""), lm, found)
+    adapted = nnx.eval_shape(lambda: lm.transformer.with_lora(plan.LORA.lora_rank or 0, 0))
+    yield "LoRA step", _update(plan.LORA, adapted, *[token_rows.ROW_TOKENS] * 4)
 
 
 _DECODERS: dict[str, Callable[[Any], Decoder]] = {
@@ -149,4 +173,5 @@ PROGRAMS: dict[str, Callable[[], Traced]] = {
     **{name: functools.partial(_mode, name) for name in _MODES},
     "sweep": _sweep,
     "training": _training,
+    "pretrained": _pretrained,
 }

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from semosd_jax.codes.linear import Code
 from semosd_jax.decoders.adaptive.model import Cursor, LearntState, LinkModel
 from semosd_jax.decoders.base import log_evidence
-from semosd_jax.decoders.map import confidence, readings
+from semosd_jax.decoders.map import confidence, consult, readings
 from semosd_jax.decoders.map.cascade import Cascade, Searched
+from semosd_jax.priors.pretrained.model import Pretrained
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.runtime import compiler
 
@@ -59,11 +60,23 @@ def one_stage(
     """`readings.step` for the block at a cursor, with its shortlist if the search ends there."""
     cascade = cascade_of(code, effort, model)
     found = readings.step(cascade, stage, llr[None], model.source(at), *before)
+    return _shortlist(cascade, found), found
+
+
+def consulted(
+    code: Code, model: LinkModel, at: Cursor, text: Array, large: Pretrained, found: Searched
+) -> BestMessages:
+    """The shortlist after `consult.where_in_doubt`, for the block behind `text`."""
+    cascade = cascade_of(code, 0, model)
+    found = consult.where_in_doubt(cascade, large, found, model.source(at), text[None])
+    return _shortlist(cascade, found)
+
+
+def _shortlist(cascade: Cascade, found: Searched) -> BestMessages:
+    code = cascade.sent
     own, llr = found.progress, code.in_code_order(found.block.llr[:, -code.n :])
     parts = *own.best, cascade.missed(found), -log_evidence(llr), own.patterns, own.stage > 0, llr
-    return BestMessages._make(
-        [*(part[0] for part in parts), jnp.float32(cascade.temperature)]
-    ), found
+    return BestMessages._make([*(part[0] for part in parts), jnp.float32(cascade.temperature)])
 
 
 def clear_run(

@@ -18,6 +18,7 @@ from semosd_jax.decoders.search.patterns import subsets
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 from semosd_jax.runtime.indexing import pick, top_k
+from semosd_jax.text.blocks import NO_BYTE
 
 
 class BeamSize(NamedTuple):
@@ -72,7 +73,7 @@ def _prefix_stems(basis: Basis, prefixes: Int[Array, "batch rows bytes"], cost: 
 
 def beam_list(
     code: Code, model: LanguageModel, trigram: Trigram, block: Prepared, sizes: BeamSize, count: int
-) -> tuple[Candidates, Float[Array, " batch"]]:
+) -> tuple[Candidates, Float[Array, " batch"], Candidates]:
     """A beam search on the model and the message bits, with parity brought in at every byte.
 
     A beam alone loses a rare word long before parity can vouch for it. So at each byte the best
@@ -81,7 +82,8 @@ def beam_list(
 
     Returns:
       The best `count` messages, scored by the model up to where their prefix ended and by the
-      trigram after; and an estimate of the model's log mass (see `bit_marginals`) that fell off.
+      trigram after; an estimate of the model's log mass (see `bit_marginals`) that fell off; and
+      the prefixes kept at every byte, padded with `NO_BYTE`, with their log shares of that byte's.
     """
     llr, source, width, prefixes = block.llr, block.source, sizes.width, sizes.prefixes
     batch, length = len(llr), code.message_bytes
@@ -107,7 +109,7 @@ def beam_list(
         found = Candidates(message, estimate - proposals.channel_distance(code, llr, message))
         return best.join(found.top(count)).distinct(count)
 
-    def extend(carry: tuple[Any, ...], step: tuple[Array, Array]) -> tuple[Any, Array]:
+    def extend(carry: tuple[Any, ...], step: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, beam, by_model, best), (index, cost) = carry, step
         log_probs = sources.next_log_probs(model, state).reshape(batch, width, 256)
         scores = (beam.score[:, :, None] + log_probs - cost[:, None]).reshape(batch, -1)
@@ -123,16 +125,20 @@ def beam_list(
         fed = model, state, rows, byte[:, :width].reshape(-1)
         state = jax.lax.cond(index < length - 1, lambda: sources.fork(*fed), lambda: state)
         beam = Candidates(prefix[:, :width], score[:, :width])
-        kept = jax.nn.logsumexp(beam.score, 1) - jax.nn.logsumexp(scores, 1)
-        return (state, beam, by_model[:, :width], best), kept
+        total = jax.nn.logsumexp(scores, 1)
+        padded = jnp.where(place > index, NO_BYTE, beam.message)
+        trail = Candidates(padded, beam.score - total[:, None])
+        kept = jax.nn.logsumexp(beam.score, 1) - total
+        return (state, beam, by_model[:, :width], best), (kept, trail)
 
     root = Candidates.empty(code, batch, width)
     root = root._replace(score=root.score.at[:, 0].set(0))
     state = jax.tree.map(lambda x: jnp.repeat(x, width, 0), source.state)
     steps = jnp.arange(length), byte_costs(llr[:, : code.k]).swapaxes(0, 1)
-    (_, beam, _, best), kept = jax.lax.scan(
+    (_, beam, _, best), (kept, trail) = jax.lax.scan(
         extend, (state, root, root.score, Candidates.empty(code, batch, count)), steps
     )
     # What fell off is taken to fare, on the later bytes, as well as what stayed.
     fell_off = jnp.log(jnp.maximum(jnp.expm1(-kept.sum(0)), 1e-4))
-    return best, jax.nn.logsumexp(beam.score, 1) + fell_off
+    trail = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(batch, -1, *x.shape[3:]), trail)
+    return best, jax.nn.logsumexp(beam.score, 1) + fell_off, trail

@@ -134,17 +134,17 @@ class Cascade:
 
     def scored(self, messages: Array, llr: Float[Array, "batch n"], context: Context) -> Candidates:
         """Any messages `[batch, count, bytes]`, with their exact scores."""
-        source, models = self._source(self.model, context), (self.model, self.trigram)
+        source, models = self.source(self.model, context), (self.model, self.trigram)
         return proposals.scored(self.code, *models, source, self.widened(llr), messages)
 
     def first_stage(self, llr: Float[Array, "batch n"], context: Context) -> Searched:
         """Stage 0: an order-2 list on the trigram's marginals, judged without the model."""
-        llr, source = self.widened(llr), self._source(None, context)
+        llr, source = self.widened(llr), self.source(None, context)
         marginals, trigram_mass = sources.bit_marginals(self.trigram, source, llr, self.code.k)
         basis = None if structure.is_weak(self.sent) else find_basis(self.code, marginals)
         block = Prepared(llr, marginals, trigram_mass, source, basis)
         best = self._listed(block, FIRST_LIST).distinct(self._kept)
-        untried, stage = self._untried(block, trigram_mass), jnp.zeros(len(llr), jnp.int32)
+        untried, stage = self.untried(block, trigram_mass), jnp.zeros(len(llr), jnp.int32)
         odds = confidence.log_odds(best.score, self._hedged(best, jnp.logaddexp(*untried), block))
         patterns = stage + proposals.list_patterns(self.code, FIRST_LIST)
         return Searched(Progress(best, *untried, stage, patterns, odds < _MODEL_BELOW), block)
@@ -155,7 +155,7 @@ class Cascade:
         def with_model(progress: Progress, inputs: tuple[Prepared, Context, Array]) -> Progress:
             block, context, row = inputs
             is_real = (row != row[0]).at[0].set(True)  # A chunk's spare slots repeat its first row.
-            block = block._replace(source=self._source(self.model, context))
+            block = block._replace(source=self.source(self.model, context))
             progress = self._stage(stages[0], progress, block)
             for stage in stages[1:]:
                 run, chunk = functools.partial(self._stage, stage), 32 // self._beams[stage].width
@@ -202,7 +202,8 @@ class Cascade:
         hedges = self.calibration.hedges
         return confidence.hedged(missed, best.score, distance, block.source, hedges)
 
-    def _source(self, model: LanguageModel | None, context: Context) -> sources.Mixture:
+    def source(self, model: LanguageModel | None, context: Context) -> sources.Mixture:
+        """The mixture of sources after a context. With no `model` it has no state."""
         if not isinstance(context, sources.Mixture):
             return sources.read_context(model, self.trigram, context)
         return context._replace(state=None) if model is None else context
@@ -210,7 +211,7 @@ class Cascade:
     def _scored(self, model: LanguageModel | None, block: Prepared, messages: Array) -> Candidates:
         return proposals.scored(self.code, model, self.trigram, block.source, block.llr, messages)
 
-    def _untried(self, block: Prepared, model_mass: Array) -> tuple[Array, Array]:
+    def untried(self, block: Prepared, model_mass: Array) -> tuple[Array, Array]:
         """The expected score mass of messages with random parity: of text, and of uniform data."""
         weight, k = block.source.log_weight, self.code.k
         text = jnp.logaddexp(
@@ -232,7 +233,7 @@ class Cascade:
         beam = self._beams.get(stage)
         found = self._beam(beam, before.best, block) if beam else self._model_list(before, block)
         best, model_mass, patterns = found
-        text, uniform = self._untried(block, model_mass)
+        text, uniform = self.untried(block, model_mass)
         # A beam looks for text, so the mass of uniform data is no reason to run it.
         below = self._beams[stage + 1].below if stage + 1 in self._beams else -np.inf
         goes_on = (best.score[:, 0] - text < below) & self.beams_pay
@@ -261,7 +262,7 @@ class Cascade:
     ) -> tuple[Candidates, Array, int]:
         """The best messages after a beam, the model's mass that fell off it, and its patterns."""
         code, count = self.code, max(beam.scored, self.kept // 2)
-        listed, fell_off = beam_list(code, self.model, self.trigram, block, beam, count)
+        listed, fell_off, _ = beam_list(code, self.model, self.trigram, block, beam, count)
         if beam.bases:
             more = proposals.perturbed_lists(code, self.trigram, block, beam.bases, count)
             listed = listed.join(more)

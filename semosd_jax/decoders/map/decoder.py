@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.decoders import base, lists
-from semosd_jax.decoders.map import readings, surprisal
+from semosd_jax.decoders.map import consult, readings, surprisal
 from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Searched
 from semosd_jax.decoders.protocols import Predicting, Scoring
 from semosd_jax.decoders.search.batching import in_chunks
 from semosd_jax.decoders.search.nearest import nearest
 from semosd_jax.errors import check_integer
 from semosd_jax.priors import protocols, weights
+from semosd_jax.priors.pretrained.model import Pretrained, small_part
 from semosd_jax.priors.trigram import Trigram
 from semosd_jax.runtime import compiler
 
@@ -35,14 +36,14 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
     Attributes:
       code: A code whose k is a multiple of 8.
       effort: 0 to 3: how many ever wider beam searches an unsettled block gets.
-      lm: Any `LanguageModel`. Default: the bundled one.
+      lm: Any `LanguageModel`, or a pretrained model from `load_causal`. Default: the bundled one.
       trigram: Gives the search its a-priori LLRs, and settles the easy blocks. Default: the one
         that was trained with `lm`, else the bundled one.
     """
 
     code: Code = base.static()
     effort: int = base.static(2)
-    lm: protocols.LanguageModel | None = dataclasses.field(default=None, repr=False)
+    lm: protocols.LanguageModel | Pretrained | None = dataclasses.field(default=None, repr=False)
     trigram: Trigram | None = dataclasses.field(default=None, repr=False)
 
     gives_confidence = is_slow = _is_long = True
@@ -51,18 +52,30 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
     def __post_init__(self) -> None:
         self.code.check_whole_bytes()
         check_integer("effort", self.effort, 0, MAX_EFFORT)
-        lm = weights.load_causal() if self.lm is None else self.lm
-        object.__setattr__(self, "lm", protocols.as_pytree(lm, ("start", "step", "log_probs")))
+        lm = weights.load_byte_model() if self.lm is None else self.lm
+        small = protocols.as_pytree(small_part(lm), ("start", "step", "log_probs"))
+        checked = dataclasses.replace(lm, small=small) if isinstance(lm, Pretrained) else small
+        object.__setattr__(self, "lm", checked)
         if self.trigram is None:
-            own = getattr(lm, "trigram", None)
-            trigram = own if isinstance(own, Trigram) else weights.load_causal().trigram
+            own = getattr(small, "trigram", None)
+            trigram = own if isinstance(own, Trigram) else weights.load_byte_model().trigram
             object.__setattr__(self, "trigram", trigram)
 
     @property
     def cascade(self) -> Cascade:
         """The stages of this decoder's search."""
         assert self.lm is not None and self.trigram is not None
-        return Cascade(self.code, self.effort, self.lm, self.trigram)
+        return Cascade(self.code, self.effort, small_part(self.lm), self.trigram)
+
+    @property
+    def batch_size(self) -> int:
+        """See `Decoder`."""
+        return consult.batch_size(self.lm, super().batch_size)
+
+    @property
+    def scores_slowly(self) -> bool:
+        """See `Scoring`."""
+        return isinstance(self.lm, Pretrained)
 
     def score(
         self, message: ArrayLike, llr: ArrayLike, context: ArrayLike | str | bytes | None = None
@@ -76,17 +89,20 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         bits = check_bits(message, self.code.k, "a message")
         bits = jnp.broadcast_to(bits, (*values.shape[:-1], self.code.k))
         flat = (x.reshape(-1, x.shape[-1]) for x in (bits, values, before))
-        return _score_flat(self, *flat).reshape(values.shape[:-1])
+        return score_flat(self, *flat).reshape(values.shape[:-1])
 
     def surprisal(self, sentences: Sequence[bytes]) -> Float[np.ndarray, " blocks"]:
-        """See `Predicting`."""
-        return surprisal.of_blocks(sentences, self.code.message_bytes, self.lm, self.trigram)
+        """See `Predicting`. It leaves a pretrained model out."""
+        models = small_part(self.lm), self.trigram
+        return surprisal.of_blocks(sentences, self.code.message_bytes, *models)
 
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
-        return self.cascade.decision(readings.search(self.cascade, llr, context))
+        found = readings.search(self.cascade, llr, context)
+        found = consult.where_in_doubt(self.cascade, self.lm, found, context, context)
+        return self.cascade.decision(found)
 
     def _decode_one(self, llr: np.ndarray, context: np.ndarray) -> base.Decoded:
         """Decodes one block a stage at a time, which compiles only the stages that it needs."""
@@ -98,22 +114,28 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
             return step(stage, self, reading, context, *before)
 
         read = functools.partial(compiler.jit(readings.read), llr)
-        return readings.search_in_steps(
+        result, found = readings.search_in_steps(
             run, read(True), lambda: read(False), lambda own: np.asarray(own.diagnostics.confidence)
         )
+        if consult.may_ask(self.lm, float(np.asarray(result.diagnostics.confidence))):
+            result, _ = run(readings.CONSULT, llr, found)
+        return result
 
     def pool(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int
     ) -> lists.Pool:
         """The search's best messages and a list on its marginals, all scored by the model."""
         cascade, k = self.cascade, self.code.k
-        found = readings.search(cascade, llr, context)
+        small = readings.search(cascade, llr, context)
+        found = consult.where_in_doubt(cascade, self.lm, small, context, context)
         best, marginals = found.progress.best, found.block.marginals
         order = k if k <= _ALL_LISTED_BITS else 3 if k <= 128 else 2
         words = nearest(cascade.code, marginals, order, max(2 * count, 32)).word
         listed = to_bytes(words[..., :k]).astype(jnp.int32)
         messages = jnp.concatenate([best.message, listed], 1)
         scored = cascade.scored(messages, found.block.llr[:, -self.code.n :], context)
+        if isinstance(self.lm, Pretrained):
+            scored = consult.with_unread(cascade, small, best, scored)
         repeated = (listed[:, :, None] == best.message[:, None]).all(3).any(2)
         repeated = jnp.concatenate([best.score == -jnp.inf, repeated], 1)
         everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))
@@ -129,19 +151,30 @@ def _step(
 ) -> tuple[base.Decoded, Searched]:
     """`readings.step` for one block, with the decoder's output if the search ends there."""
     with jax.default_matmul_precision("highest"):
-        found = readings.step(decoder.cascade, stage, llr[None], context[None], *before)
-        decoded = base.as_decoded(decoder.code, llr[None], decoder.cascade.decision(found))
+        cascade, text = decoder.cascade, context[None]
+        if stage == readings.CONSULT:
+            found = consult.where_in_doubt(cascade, decoder.lm, before[0], text, text)
+        else:
+            found = readings.step(cascade, stage, llr[None], text, *before)
+        decoded = base.as_decoded(decoder.code, llr[None], cascade.decision(found))
     return jax.tree.map(lambda x: x[0], decoded), found
 
 
 @jax.jit
-def _score_flat(decoder: MAP, message: Array, llr: Array, context: Array) -> Float[Array, " batch"]:
+def score_flat(decoder: MAP, message: Array, llr: Array, context: Array) -> Float[Array, " batch"]:
+    """`MAP.score` for checked inputs with one batch axis."""
+
     def score(message: Array, llr: Array, context: Array) -> Array:
         data = to_bytes(message)[:, None].astype(jnp.int32)
         code, llr = decoder.code, jnp.clip(llr, -lists.LARGEST_LLR, lists.LARGEST_LLR)
         word = code.encode(message)
         first, second = jax.lax.map(lambda own: readings.read(llr, own), jnp.array([True, False]))
-        by_first = decoder.cascade.scored(data, code.message_first(first), context).score[:, 0]
+        cascade = decoder.cascade
+        if isinstance(decoder.lm, Pretrained):
+            by_first = consult.log_probability(cascade, decoder.lm, data[:, 0], context)
+            by_first -= base.distance(first, word)
+        else:
+            by_first = cascade.scored(data, code.message_first(first), context).score[:, 0]
         gain = base.distance(first, word) - base.distance(second, word)
         gain = jnp.maximum(gain + readings.offset(first, second), 0)
         return by_first + gain + base.log_evidence(first) - base.log_evidence(llr)

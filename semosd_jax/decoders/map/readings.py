@@ -24,6 +24,7 @@ from semosd_jax.decoders.search.batching import select, update_where
 SURE = 0.995  # A confidence that spares the second search. Chosen by hand.
 _SECOND_LOG_ODDS = -4.0  # The second reading's prior. Tuned with the constants in `bursts`.
 JOIN = -1  # In place of a stage's number: the step that joins the searches of the two readings.
+CONSULT = -2  # And the step after all others, in which a pretrained model is asked.
 
 
 def read(
@@ -99,10 +100,10 @@ def search_in_steps(
     first: ArrayLike,
     second: Callable[[], ArrayLike],
     confidence: Callable[[Any], Any],
-) -> Any:
+) -> tuple[Any, Searched]:
     """Searches one block's readings from the host, so a stage is compiled only if it is reached.
 
-    `run(stage, llr, *before)` returns a result and what `step` gave. The last result is returned.
+    `run(stage, llr, *before)` returns a result and what `step` gave. The last pair is returned.
     `second` makes the second reading, which most blocks never need.
     """
 
@@ -115,5 +116,5 @@ def search_in_steps(
 
     result, found = stages(first)
     if confidence(result) >= SURE or np.array_equal(other := second(), first):
-        return result
-    return run(JOIN, other, found, stages(other)[1])[0]
+        return result, found
+    return run(JOIN, other, found, stages(other)[1])

@@ -133,6 +133,31 @@ def mix(
     return jnp.logaddexp(text, weight[:, UNIFORM] + by_uniform)
 
 
+def model_log_probs(
+    model: LanguageModel, state: Any, messages: Int[Array, "batch count bytes"]
+) -> Float[Array, "batch count"]:
+    """The model's log probability of each message, from its state after each block's context."""
+    batch, count, length = messages.shape
+    flat, rows = messages.reshape(batch * count, length).T, jnp.arange(batch * count)
+
+    # A message's parent is its block's first message, for as long as their bytes agree.
+    def read(carry: tuple[Any, Array], pair: tuple[Array, Array]) -> tuple[Any, Array]:
+        state, parent = carry
+        state = fork(model, state, parent, pair[0])
+        parent = jnp.where(look_up(pair[0], parent) == pair[0], parent, rows)
+        return (state, parent), pick(next_log_probs(model, state), pair[1])
+
+    start = jax.tree.map(lambda x: jnp.repeat(x, count, 0), state)
+    if len(rows) > _FEW_ROWS or length == 1:
+        _, later = jax.lax.scan(read, (start, rows - rows % count), (flat[:-1], flat[1:]))
+    else:  # All bytes are then predicted in one call.
+        states = walk(model, start, flat[:-1])
+        states = jax.tree.map(lambda x: x.reshape(flat[1:].size, *x.shape[2:]), states)
+        later = pick(next_log_probs(model, states), flat[1:].ravel()).reshape(-1, len(rows))
+    first = pick(next_log_probs(model, state), messages[:, :, 0])
+    return first + later.sum(0).reshape(batch, count)
+
+
 def log_probability(
     model: LanguageModel | None,
     trigram: Trigram,
@@ -140,28 +165,9 @@ def log_probability(
     messages: Int[Array, "batch count bytes"],
 ) -> Float[Array, "batch count"]:
     """log P(message | context), exactly."""
-    batch, count, length = messages.shape
-    by_model = by_trigram = trigram_log_probs(trigram, source, messages).sum(2)
-    if model is not None:
-        flat, rows = messages.reshape(batch * count, length).T, jnp.arange(batch * count)
-
-        # A message's parent is its block's first message, for as long as their bytes agree.
-        def read(carry: tuple[Any, Array], pair: tuple[Array, Array]) -> tuple[Any, Array]:
-            state, parent = carry
-            state = fork(model, state, parent, pair[0])
-            parent = jnp.where(look_up(pair[0], parent) == pair[0], parent, rows)
-            return (state, parent), pick(next_log_probs(model, state), pair[1])
-
-        start = jax.tree.map(lambda x: jnp.repeat(x, count, 0), source.state)
-        if len(rows) > _FEW_ROWS or length == 1:
-            _, later = jax.lax.scan(read, (start, rows - rows % count), (flat[:-1], flat[1:]))
-        else:  # All bytes are then predicted in one call.
-            states = walk(model, start, flat[:-1])
-            states = jax.tree.map(lambda x: x.reshape(flat[1:].size, *x.shape[2:]), states)
-            later = pick(next_log_probs(model, states), flat[1:].ravel()).reshape(-1, len(rows))
-        first = pick(next_log_probs(model, source.state), messages[:, :, 0])
-        by_model = first + later.sum(0).reshape(batch, count)
-    return mix(source, by_model, by_trigram, length * LOG_UNIFORM)
+    by_trigram = trigram_log_probs(trigram, source, messages).sum(2)
+    by_model = by_trigram if model is None else model_log_probs(model, source.state, messages)
+    return mix(source, by_model, by_trigram, messages.shape[2] * LOG_UNIFORM)
 
 
 def bit_marginals(

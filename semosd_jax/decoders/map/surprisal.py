@@ -26,7 +26,7 @@ def of_blocks(
     Blocks share one pass, so late in a long sentence they get more than 64 bytes of context.
     """
     if lm is None:
-        lm = weights.load_causal()
+        lm = weights.load_byte_model()
         trigram = lm.trigram
     packed = Sentences.pack(sentences)
     lm = lm if len(packed.data) <= MAX_MODEL_BYTES else None

@@ -161,9 +161,9 @@ class Engine:
             is_ml = trials.corpus is None and type(trials.channel) in MEMORYLESS
             return batch.verdict.likelier if is_ml else None
         found = batch.verdict.wrong.copy()
-        count = int(found.sum())
-        for start in range(0, count, _SCORED_ROWS):
-            own = batch.failures().rows(np.arange(start, start + _SCORED_ROWS) % count)
+        count, size = int(found.sum()), 1 if decoder.scores_slowly else _SCORED_ROWS
+        for start in range(0, count, size):
+            own = batch.failures().rows(np.arange(start, start + size) % count)
             bits = (np.unpackbits(x, axis=1, count=trials.code.k) for x in (own.sent, own.decoded))
             sent, decoded = (np.asarray(decoder.score(x, own.llr, own.context)) for x in bits)
             found[own.block] = decoded >= sent

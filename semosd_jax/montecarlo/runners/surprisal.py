@@ -28,7 +28,8 @@ def gives_bounds(trials: Trials, decoder: Decoder) -> bool:
     packed, own = trials.sentences, decoder.ungated
     is_short = packed is not None and len(packed.data) <= bundled.MAX_MODEL_BYTES
     is_plain = trials.context == "clean" and type(trials.channel) is AWGN
-    return is_short and is_plain and isinstance(own, Scoring) and isinstance(own, Predicting)
+    has_source = isinstance(own, Scoring) and isinstance(own, Predicting) and not own.scores_slowly
+    return is_short and is_plain and has_source
 
 
 def spectrum(blocks: CorpusBlocks) -> str:

@@ -1,0 +1,1 @@
+"""Pretrained causal models of tokens, and their probabilities of bytes."""
