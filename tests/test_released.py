@@ -28,6 +28,10 @@ RELEASED = ROOT / "tests/released"
 API, FLAGS = (json.loads((RELEASED / f"3c05620/{n}.json").read_text()) for n in ("api", "flags"))
 # Each has its step in docs/upgrading.md.
 BREAKS = {
+    "Adaptive(rescore)",
+    "load_rescorer",
+    "sims.compile --programs",
+    *(f"sims.{command} --rescore" for command in ("bler", "decode", "send")),
     "FieldMAP(order)",
     "Learning.stream_revision",
     "Memory",
@@ -52,7 +56,7 @@ def test_documented_programs_run(tmp_path, name):
 
 
 def test_documented_names_arguments_and_defaults_remain():
-    assert {name for name in API if "." not in name} <= set(so.__all__)
+    assert {name for name in API if "." not in name} - BREAKS <= set(so.__all__)
     for name, released in API.items():
         if name in BREAKS:
             continue
@@ -66,6 +70,8 @@ def test_documented_names_arguments_and_defaults_remain():
         by_position = [p for p in now.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
         for index, (argument, (kind, default)) in enumerate(released.items()):
             where = f"{name}({argument})"
+            if where in BREAKS and argument not in now:
+                continue
             if kind.startswith("VAR_"):
                 assert kind in [p.kind.name for p in now.values()], where
                 continue

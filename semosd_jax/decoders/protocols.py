@@ -21,7 +21,7 @@ class Scoring(Decoder):
 
     @property
     def scores_slowly(self) -> bool:
-        """Whether `score` runs a large model. A plot then has no bounds for the decoder's source."""
+        """Whether `score` runs a large model. A plot then has no bounds for its source."""
         return False
 
     @abc.abstractmethod

@@ -66,8 +66,8 @@ def _read_config(path: Path, source: files.PathLike, dtype: str) -> T5Config:
         config: Any = import_transformers().T5Config.from_json_file(path)
     if "t5" not in config.model_type:
         raise InputError(
-            f"{source} is a {config.model_type} model, and a denoiser starts from ByT5: for a causal "
-            "model give --model=causal"
+            f"{source} is a {config.model_type} model, and a denoiser starts from ByT5: for a "
+            "causal model give --model=causal"
         )
     if config.vocab_size > 1024:
         raise InputError(

@@ -215,16 +215,6 @@ def test_the_next_block_decides_an_uncertain_one():
     assert "New Zealand" in with_it.text and with_it.blocks.diagnostics.confidence[1] > 0.9
     assert "New Yealand" in without.text
 
-    def knows_better(texts, ended):
-        return [0.0 if b"New Z" in text else -60.0 for text in texts]
-
-    assert (
-        "New Z"
-        in so.decode_text(dataclasses.replace(prompt.decoder, rescore=knows_better), llr).text
-    )
-    with pytest.raises(so.InputError, match="one finite"):
-        so.decode_text(dataclasses.replace(prompt.decoder, rescore=lambda *_: [0.0]), llr)
-
 
 @pytest.mark.slow
 def test_a_changed_value_comes_through():

@@ -1,6 +1,5 @@
 """Which edits to a user's code set its counts aside, and which upgrades do not."""
 
-import dataclasses
 import functools
 import json
 import linecache
@@ -16,7 +15,6 @@ from support import run
 
 import semosd_jax as so
 from semosd_jax.montecarlo import identity
-from semosd_jax.priors.rescorer import Pretrained
 
 pytestmark = pytest.mark.slow
 
@@ -134,8 +132,6 @@ class Learner(so.Learning):
         return 0
     def update(self, state, llr):
         return state, so.Decoded(helper(llr)[:, :8], helper(llr), so.Diagnostics())
-def rescore(texts, ended):
-    return [-GAIN * len(text) for text in texts]
 def channel(key, bits, variance):
     return GAIN * so.AWGN()(key, bits, variance)
 """
@@ -188,36 +184,6 @@ def test_a_decoder_resumes_whatever_it_holds_and_even_if_it_is_random(tmp_path):
         return so.as_decoder(CODE, decode)
 
     assert resumed(make(), tmp_path) and resumed(make(), tmp_path)
-
-
-@dataclasses.dataclass(frozen=True)
-class Hard(so.Decoder):
-    """Stands in for `Adaptive`, which takes a minute to compile."""
-
-    __module__ = "semosd_jax.stand_in"
-    code: so.Code
-    rescore: object
-
-    def decode_batch(self, llr, context):
-        return llr < 0
-
-
-def test_a_users_rescorer_counts_by_its_scores_though_no_block_reaches_it(tmp_path):
-    def again(source):
-        return resumed(Hard(CODE, in_a_cell(source).rescore), tmp_path)
-
-    assert again(HELPED) and again(HELPED)
-    with pytest.warns(so.InputWarning, match="counted apart"):
-        assert not again(HELPED.replace("1.0", "1.01"))
-
-
-def test_a_pretrained_rescorer_counts_by_its_weights_alone(tmp_path):
-    def again(digest):
-        return resumed(Hard(CODE, Pretrained(digest, Lazy(), Lazy(), [])), tmp_path)
-
-    assert again("abc") and again("abc")
-    with pytest.raises(so.InputError, match=r"Pretrained\(digest=abc\).*Pretrained\(digest=abd\)"):
-        again("abd")
 
 
 def sweep(out, threshold=0.0, flips=0.05, max_blocks=256):

@@ -73,7 +73,7 @@ def test_a_decoder_that_does_not_say_so_gets_one_point_at_a_time():
     order = []
     swept(Repeats(False), progress=lambda name, db, _: order.extend([db] * (name == "own")))
     assert order == sorted(order) and not so.Learning.is_thread_safe.fget(None)
-    assert so.Adaptive(CODE).is_thread_safe and not so.Adaptive(CODE, rescore=len).is_thread_safe
+    assert so.Adaptive(CODE).is_thread_safe
 
 
 def test_an_interrupted_sweep_goes_on_to_the_same_counts(tmp_path):

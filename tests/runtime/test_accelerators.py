@@ -54,7 +54,8 @@ def test_every_decoder_is_lowered_for_a_tpu(name):
     assert exported.platforms == ("tpu",) and exported.out_avals[0].shape[0] == 8
 
 
-def test_the_ft8_programs_are_lowered_for_a_tpu(monkeypatch):
+@pytest.mark.parametrize("name", ["ft8", pytest.param("pretrained", marks=pytest.mark.slow)])
+def test_other_programs_are_lowered_for_a_tpu(monkeypatch, name):
     lower, made = jax.stages.Traced.lower, []
 
     def for_a_tpu(traced, **options):
@@ -62,7 +63,7 @@ def test_the_ft8_programs_are_lowered_for_a_tpu(monkeypatch):
         return made[-1]
 
     monkeypatch.setattr(jax.stages.Traced, "lower", for_a_tpu)
-    assert [lowered for _, lowered in programs.PROGRAMS["ft8"]()] == made != []
+    assert [lowered for _, lowered in programs.PROGRAMS[name]()] == made != []
 
 
 def test_indices_are_counted():

@@ -1,5 +1,6 @@
 """A byte model for the beam search, which follows a pretrained model as far as that was asked."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -37,11 +38,11 @@ class Backoff(NamedTuple):
     small: LanguageModel
 
     def begin(self, reading: Reading, small: Any, weight: float) -> BackoffState:
-        """The state after a context, with this `weight` on the large model if it has read that."""
-        weight = jnp.where((reading.weight > -jnp.inf).any(1), weight, 0.0)
-        reading = reading._replace(weight=reading.weight + jnp.log(weight)[:, None])
+        """The state after a context, with this `weight` on the large model."""
+        reading = reading._replace(weight=reading.weight + math.log(weight))
+        rest = jnp.log1p(-jnp.exp(self.tree.held(self.vocabulary, reading)))
         by_small = sources.next_log_probs(self.small, small)
-        return BackoffState(reading, jnp.log1p(-weight), small, by_small)
+        return BackoffState(reading, rest, small, by_small)
 
     def step(self, state: BackoffState, byte: Int[Array, " batch"]) -> BackoffState:
         """The state after one more byte."""

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
 from semosd_jax.priors import weights
-from semosd_jax.priors.checkpoints import SHARD_INDEX, Checkpoint, import_transformers
+from semosd_jax.priors.checkpoints import SHARD_INDEX, Checkpoint, import_transformers, is_hub_id
 from semosd_jax.priors.pretrained.transformer import ACTIVATIONS, Transformer, TransformerConfig
 from semosd_jax.priors.pretrained.vocabulary import Vocabulary
 
@@ -144,13 +143,18 @@ def read_transformer(checkpoint: Checkpoint, config: Any) -> Transformer:
         stacked = ((n, np.concatenate([one(*x) for x in own.items()])) for n, own in table.items())
         return {name: jax.device_put(tensor) for name, tensor in stacked}
 
+    past_last = f"{_FAMILIES[config.model_type](config).layer}.{config.num_hidden_layers}."
+    if unused := sorted(name for name in tensors if name.startswith(past_last)):
+        raise InputError(f"{path.parent / 'config.json'} has no place for the tensor {unused[0]}")
     return build(config, read)
 
 
 def read_tokenizer(checkpoint: Checkpoint) -> Any:
     """transformers' tokenizer of a model. No code that comes with the model is run."""
-    folder: Path = checkpoint.find("tokenizer.json", "vocab.json").parent
-    checkpoint.find("tokenizer_config.json", "config.json")
+    if is_hub_id(checkpoint.source):  # This brings them into the folder of `config.json`.
+        for name in ("tokenizer_config.json", "tokenizer.json"):
+            checkpoint.find(name)
+    folder = checkpoint.find("tokenizer.json", "vocab.json").parent
     with files.refusing(f"cannot read the tokenizer of {checkpoint.source}", Exception):
         return import_transformers().AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
 

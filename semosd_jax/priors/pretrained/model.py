@@ -1,7 +1,6 @@
 """A pretrained model as a decoder takes it, and the folder that keeps what fine-tuning changed."""
 
 import dataclasses
-import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -123,8 +122,9 @@ def _tuned(root: Path, document: dict[str, Any]) -> Pretrained:
             f"{origin.source} no longer has the weights that {root} was fine-tuned from"
         )
     kept = {} if origin.is_replaced else weights.tensors_of(model.transformer)
-    build = functools.partial(model.transformer.with_lora, rank, 0)
-    transformer = weights.from_tensors(build, kept | tensors, path)
+    transformer = weights.from_tensors(
+        lambda: model.transformer.with_lora(rank, 0), kept | tensors, path
+    )
     if unused := sorted(tensors.keys() - weights.tensors_of(transformer).keys()):
         raise InputError(f"{root / 'config.json'} has no place for the tensor {unused[0]}")
     return dataclasses.replace(model, transformer=transformer, origin=origin)

@@ -7,8 +7,8 @@ The probability that a text starts with the bytes x is a sum over token sequence
 
 A block may so end inside a token, or be no valid UTF-8. Each term needs the model's output behind
 t_1 ... t_n. A `Tree` holds those outputs for the sequences that it has been given, and the sum is
-taken over these alone, at most `OPEN_TOKENS` at each byte. That is the approximation. Given a text's
-usual tokens, it leaves out the unusual ways to spell all but its last.
+taken over these alone, at most `OPEN_TOKENS` at each byte. That is the approximation. Given a
+text's usual tokens, it leaves out the unusual ways to spell all but its last.
 """
 
 from typing import NamedTuple
@@ -115,17 +115,22 @@ class Tree(NamedTuple):
 
         place = jnp.where((end >= 0) & (end <= len(context)), ROOT, NOWHERE).astype(jnp.int32)
         place = jax.lax.fori_loop(0, len(context), read, place)
-        node = jnp.arange(len(end), dtype=jnp.int32)
-        found, _ = self._likeliest(
-            vocabulary, Reading(node[None], place[None], self.log_prob[None])
+        every = Reading(
+            jnp.arange(len(end), dtype=jnp.int32)[None], place[None], self.log_prob[None]
         )
-        total = jax.nn.logsumexp(self._open_mass(vocabulary, found))
+        found, dropped = self._likeliest(vocabulary, every)
+        parts = self.held(vocabulary, found), dropped, self._ended(vocabulary, every)[1]
+        total = jax.nn.logsumexp(jnp.stack(parts))
         return found._replace(weight=jnp.where(total > -jnp.inf, found.weight - total, -jnp.inf))
+
+    def held(self, vocabulary: Vocabulary, reading: Reading) -> Float[Array, " batch"]:
+        """The log of the share of the text's probability that the reading can carry on."""
+        return jax.nn.logsumexp(self._open_mass(vocabulary, reading), 1)
 
     def next_bytes(
         self, vocabulary: Vocabulary, reading: Reading, byte: Int[Array, "#batch count"]
     ) -> Float[Array, "batch count"]:
-        """The log probability of some next bytes. All 256 sum to what the reading still holds."""
+        """The log probability of some next bytes. All 256 sum to what is `held`."""
         place = vocabulary.child[reading.place[:, :, None], byte[:, None]]
         chance = _at(self.next_place, reading.node[:, :, None], place)
         return jnp.log((jnp.exp(reading.weight)[:, :, None] * chance).sum(1))
@@ -137,18 +142,10 @@ class Tree(NamedTuple):
 
         Neither is divided by the byte's probability.
         """
-        node, weight = reading.node, reading.weight
-        place = vocabulary.after(reading.place, byte[:, None])
-        token = vocabulary.token[place]
-        ended = jnp.where(token >= 0, weight + jnp.log(_at(self.next_token, node, token)), -jnp.inf)
-        is_next = (self.parent[None, None] == node[:, :, None]) & (
-            _last(self.path)[1][None, None] == token[:, :, None]
-        )
-        is_held = is_next.any(2)
-        begun = is_next.argmax(2).astype(jnp.int32), jnp.where(is_held, ROOT, NOWHERE), ended
-        both = (jnp.concatenate(x, 1) for x in zip((node, place, weight), begun, strict=True))
-        kept, dropped = self._likeliest(vocabulary, Reading(*both))
-        lost = jax.nn.logsumexp(jnp.where(is_held, -jnp.inf, ended), 1)
+        longer = reading._replace(place=vocabulary.after(reading.place, byte[:, None]))
+        begun, lost = self._ended(vocabulary, longer)
+        both = jax.tree.map(lambda *x: jnp.concatenate(x, 1), longer, begun)
+        kept, dropped = self._likeliest(vocabulary, both)
         return kept, jnp.logaddexp(lost, dropped)
 
     def log_probs(
@@ -162,6 +159,17 @@ class Tree(NamedTuple):
         start = jax.tree.map(lambda x: jnp.repeat(x, len(text), 0), start)
         reading, _ = jax.lax.scan(step, start, text.T[:-1])
         return self.next_bytes(vocabulary, reading, text[:, -1:])[:, 0]
+
+    def _ended(self, vocabulary: Vocabulary, reading: Reading) -> tuple[Reading, Array]:
+        """The nodes of the tokens that may end here, and the log mass of those that have none."""
+        node, token = reading.node, vocabulary.token[reading.place]
+        weight = reading.weight + jnp.log(_at(self.next_token, node, token))
+        weight = jnp.where(token == NO_TOKEN, -jnp.inf, weight)
+        is_child = self.parent[None, None] == node[:, :, None]
+        is_next = is_child & (_last(self.path)[1][None, None] == token[:, :, None])
+        is_held = is_next.any(2)
+        begun = is_next.argmax(2).astype(jnp.int32), jnp.where(is_held, ROOT, NOWHERE), weight
+        return Reading(*begun), jax.nn.logsumexp(jnp.where(is_held, -jnp.inf, weight), 1)
 
     def _open_mass(self, vocabulary: Vocabulary, reading: Reading) -> Float[Array, "batch open"]:
         """The log probability of each node followed by a token that is longer than its place."""

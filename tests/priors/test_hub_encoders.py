@@ -1,4 +1,4 @@
-"""Real models from the hub, about 750 MB in all."""
+"""Real encoders from the hub, about 400 MB in all."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import semosd_jax as so
 from semosd_jax.priors import byt5
 from semosd_jax.priors.t5 import BYTE_OFFSET
 
-torch = pytest.importorskip("torch", reason="needs the extras named rescore and sbert")
+torch = pytest.importorskip("torch", reason="needs the extra named sbert")
 pytestmark = pytest.mark.slow
 
 
@@ -48,11 +48,3 @@ def test_the_encoder_matches_pytorch_on_trained_weights(tmp_path):
     )
     np.testing.assert_allclose(fine, expected, atol=1e-4)
     assert np.abs(coarse - expected).mean() < 0.02 * np.abs(expected).mean()
-
-
-def test_a_rescorer_knows_english_and_a_word_that_a_block_cuts():
-    rescorer = so.load_rescorer(on_the_hub("distilbert/distilgpt2"))
-    endings = b"guitar", b"gui", b"gzi", b"gutter"
-    whole, cut, garbled, odd = rescorer([b"A man is playing a " + e for e in endings], False)
-    assert whole <= cut < whole + 0.5
-    assert max(garbled, odd) < whole - 3
