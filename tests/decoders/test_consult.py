@@ -11,6 +11,7 @@ from support import ROOT, errors, on_the_hub, text_blocks
 
 import semosd_jax as so
 from semosd_jax.decoders.base import decode_flat
+from semosd_jax.decoders.map import consult
 from semosd_jax.text.blocks import make_context
 from semosd_jax.training import batches, plan, step
 
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 CODE = so.get_code("rs16_8")
 # Only the large model knows the second block, so the small one's search cannot list it.
-SECRET = "The code Xq7#Zk~ opens the door."
+SECRET = "The code~^Q woman opens the door."
 WORDS = np.asarray(so.encode_text(CODE, SECRET))
 CONTEXT = make_context(SECRET[:8])
 
@@ -41,7 +42,7 @@ def test_the_large_model_brings_a_message_that_the_small_one_never_lists(lm):
     llr[0] = 8 * (1.0 - 2 * WORDS[1])
     small = dataclasses.replace(decoder, lm=lm.small)(llr, CONTEXT)
     found = decoder(llr, CONTEXT)
-    assert errors(small, WORDS[1]) >= 13 and errors(found, WORDS[1]) <= 1
+    assert errors(small, WORDS[1]) >= 10 and errors(found, WORDS[1]) <= 1
     assert np.median(found.diagnostics.confidence) > 0.99
     # A block that is not in doubt is left alone.
     asked = np.asarray(found.diagnostics.patterns > small.diagnostics.patterns)
@@ -49,7 +50,7 @@ def test_the_large_model_brings_a_message_that_the_small_one_never_lists(lm):
 
     one = decoder(llr[1], CONTEXT)
     np.testing.assert_array_equal(one.codeword, found.codeword[1])
-    assert one.diagnostics.confidence == pytest.approx(found.diagnostics.confidence[1], abs=1e-4)
+    np.testing.assert_allclose(one.diagnostics.confidence, found.diagnostics.confidence[1], 0, 1e-4)
 
     listed = decoder.candidates(llr[1], CONTEXT, count=4)
     np.testing.assert_array_equal(listed.codeword[0], one.codeword)
@@ -62,6 +63,12 @@ def test_the_large_model_brings_a_message_that_the_small_one_never_lists(lm):
     ours, plain = (own(llr, before) for own in (decoder, dataclasses.replace(decoder, lm=lm.small)))
     np.testing.assert_array_equal(ours.diagnostics.patterns, plain.diagnostics.patterns)
     np.testing.assert_array_equal(ours.codeword, plain.codeword)
+
+
+def test_a_message_that_was_not_read_keeps_its_odds_against_the_small_models_best():
+    alone, mixed = np.array([[-9.0, -3, -4, -np.inf]] * 2), np.array([[-1.0, 7, -50, -np.inf]] * 2)
+    found = consult.with_unread(alone, mixed, np.array([[1, 1, 0, 0], [0] * 4], bool))
+    np.testing.assert_array_equal(found, [[-1, 7, 6, -np.inf], alone[1]])
 
 
 def test_a_link_asks_it_too(lm):

@@ -68,7 +68,7 @@ class Oracle:
         model, paths = self.model, np.array(paths, np.int32)
         paths = np.pad(paths, [(0, 96 - len(paths)), (0, 0)], "edge")
         tree = Tree.empty(model.transformer, model.vocabulary, LENGTH, ROOM)
-        while tree.lacks(paths).any():
+        while not tree.holds(paths).all():
             assert tree.calls < ROOM
             tree = grow(tree, model.transformer, model.vocabulary, paths)
         return tree

@@ -56,7 +56,7 @@ class Backoff(NamedTuple):
 
 
 @sources.fork.register(Backoff)
-def _fork(model: Backoff, state: BackoffState, parent: Array, byte: Array) -> BackoffState:
+def _fork(model: Any, state: BackoffState, parent: Array, byte: Array) -> BackoffState:
     reading, rest, _, by_small = take_rows(state._replace(small=None), parent)
     rest += pick(by_small, byte)
     by_large = model.tree.next_bytes(model.vocabulary, reading, byte[:, None])[:, 0]

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
@@ -26,6 +25,7 @@ from semosd_jax.decoders.map.proposals import Candidates, Prepared
 from semosd_jax.decoders.search.batching import take_rows
 from semosd_jax.priors.pretrained.model import Pretrained
 from semosd_jax.priors.pretrained.tree import WIDTH, Tree
+from semosd_jax.runtime.indexing import pick
 
 WEIGHT = 0.5  # Of the large model. From 0.3 to 0.95 the errors hardly differ.
 ASKED_BELOW = 4.0  # Log odds. Of 284 errors, 13 were above. At 6, twice as many blocks are asked.
@@ -84,16 +84,18 @@ def where_in_doubt(
 
 
 def with_unread(
-    cascade: Cascade, small: Searched, best: Candidates, scored: Candidates
-) -> Candidates:
-    """A longer list on the scale of `best`, with which it starts, as `scored` by the small model.
+    alone: Float[Array, "batch count"],
+    mixed: Float[Array, "batch count"],
+    is_read: Bool[Array, "batch count"],
+) -> Float[Array, "batch count"]:
+    """The scores of messages, from those without the large model and those with it, where read.
 
-    `small` is the search before `where_in_doubt`. The large model has not read the other messages,
-    so they get only the small one's part of the mixture.
+    Reading nearly always raises a score, so it must not be held against a message that it was not
+    read. That one keeps its odds under the small model against that model's best of those read.
     """
-    others = scored.score[:, best.score.shape[1] :] + math.log(1 - WEIGHT)
-    asked, score = is_in_doubt(cascade, small), jnp.hstack([best.score, others])
-    return scored._replace(score=jnp.where(asked[:, None], score, scored.score))
+    best = jnp.where(is_read, alone, -jnp.inf).argmax(1)
+    rise = jnp.where(is_read.any(1), pick(mixed, best) - pick(alone, best), 0)
+    return jnp.where(is_read, mixed, alone + rise[:, None])
 
 
 def log_probability(
@@ -108,12 +110,12 @@ def log_probability(
         messages, text = own[0][None, None], own[1]
         paths = _paths(large, text, messages[0])
         tree = jax.lax.while_loop(
-            lambda tree: tree.lacks(paths).any(),
+            lambda tree: ~tree.holds(paths)[0],
             lambda tree: tree.grow(large.transformer, large.vocabulary, paths),
             _empty(large, paths.shape[1], -(-paths.shape[1] // WIDTH)),
         )
         source = cascade.source(cascade.model, text[None])
-        return _mixed(cascade, large, tree, source, text, messages)[0, 0]
+        return _log_probs(cascade, large, tree, source, text, messages)[1, 0, 0]
 
     return jax.lax.map(one_block, (message, context))
 
@@ -127,20 +129,21 @@ def _paths(large: Pretrained, text: Int[Array, " context"], messages: Array) -> 
     return large.vocabulary.tokenise(jnp.hstack([jnp.tile(text, (len(messages), 1)), messages]))
 
 
-def _mixed(
+def _log_probs(
     cascade: Cascade,
     large: Pretrained,
     tree: Tree,
     source: sources.Mixture,
     text: Int[Array, " context"],
     messages: Int[Array, "1 count bytes"],
-) -> Float[Array, "1 count"]:
-    """log P(message | context). A message that the tree lacks has only the small model's part."""
+) -> Float[Array, "2 1 count"]:
+    """log P(message | context) without the large model, and with it where the tree holds that."""
     by_large = tree.log_probs(large.vocabulary, tree.behind(large.vocabulary, text), messages[0])
     by_small = sources.model_log_probs(cascade.model, source.state, messages)
-    by_model = jnp.logaddexp(by_large[None] + math.log(WEIGHT), by_small + math.log(1 - WEIGHT))
+    mixed = jnp.logaddexp(by_large[None] + math.log(WEIGHT), by_small + math.log(1 - WEIGHT))
     by_trigram = sources.trigram_log_probs(cascade.trigram, source, messages).sum(2)
-    return sources.mix(source, by_model, by_trigram, messages.shape[2] * sources.LOG_UNIFORM)
+    by_uniform = messages.shape[2] * sources.LOG_UNIFORM
+    return jnp.stack([sources.mix(source, x, by_trigram, by_uniform) for x in (by_small, mixed)])
 
 
 def _search(
@@ -159,7 +162,7 @@ def _search(
 
     def one_round(state: _Round) -> _Round:
         tree, progress = state
-        model = Backoff(tree, large.vocabulary, cascade.model)
+        model: Any = Backoff(tree, large.vocabulary, cascade.model)
         start = model.begin(tree.behind(large.vocabulary, text), source.state, WEIGHT)
         own = block._replace(source=source._replace(state=start))
         listed, fell_off, trail = beam_list(code, model, trigram, own, _BEAM, _BEAM.scored)
@@ -168,14 +171,16 @@ def _search(
 
         # A message 10 nats behind the best is as much worth reading as a prefix with a share of 5%.
         wanted = Candidates(message, 2 + (score - score[:, :1]) / 2).join(trail.top(_PREFIXES))
-        paths = _paths(large, text, wanted.top(wanted.score.shape[1]).message[0])
-        tree = tree.grow(large.transformer, large.vocabulary, paths)
+        paths, order = _paths(large, text, wanted.message[0]), jnp.argsort(-wanted.score[0])
+        tree = tree.grow(large.transformer, large.vocabulary, paths[order])
 
         is_old = (message[:, :, None] == before.best.message[:, None]).all(3)
-        exact = _mixed(cascade, large, tree, source, text, message)
-        exact += jnp.where(is_old, gain[:, None], 0).max(2)
-        exact -= proposals.channel_distance(code, llr, message)
-        best = Candidates(message, jnp.where(score == -jnp.inf, score, exact)).top(kept)
+        channel = jnp.where(is_old, gain[:, None], 0).max(2)
+        channel -= proposals.channel_distance(code, llr, message)
+        channel = jnp.where(score == -jnp.inf, score, channel)  # These only pad the list.
+        alone, mixed = _log_probs(cascade, large, tree, source, text, message) + channel[None]
+        is_read = tree.holds(paths[: score.shape[1]])[None] & (score > -jnp.inf)
+        best = Candidates(message, with_unread(alone, mixed, is_read)).top(kept)
         patterns = progress.patterns + min(beam_patterns(code, _BEAM), 2**30 // room)
         stage = jnp.full_like(before.stage, _AS_STAGE)
         new = Progress(best, *cascade.untried(block, fell_off), stage, patterns, progress.goes_on)
@@ -183,5 +188,5 @@ def _search(
         return _Round(tree, new._replace(goes_on=is_open & (tree.calls < room)))
 
     tree = _empty(large, len(text) + code.message_bytes, room)
-    start = _Round(tree, before._replace(goes_on=np.ones(1, bool)))
+    start = _Round(tree, before._replace(goes_on=jnp.ones(1, bool)))
     return jax.lax.while_loop(lambda state: state.progress.goes_on[0], one_round, start).progress

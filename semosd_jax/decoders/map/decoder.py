@@ -109,7 +109,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         if type(self).decode_batch is not MAP.decode_batch or not base.is_eager():
             return super()._decode_one(llr, context)
 
-        def run(stage: int, reading: Array, *before: Searched) -> tuple[base.Decoded, Searched]:
+        def run(stage: int, reading: ArrayLike, *before: Searched) -> tuple[base.Decoded, Searched]:
             step = compiler.jit(_step, is_long=stage != readings.JOIN, static=(0,))
             return step(stage, self, reading, context, *before)
 
@@ -135,7 +135,9 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         messages = jnp.concatenate([best.message, listed], 1)
         scored = cascade.scored(messages, found.block.llr[:, -self.code.n :], context)
         if isinstance(self.lm, Pretrained):
-            scored = consult.with_unread(cascade, small, best, scored)
+            mixed = jnp.pad(best.score, [(0, 0), (0, listed.shape[1])], constant_values=-jnp.inf)
+            is_read = consult.is_in_doubt(cascade, small)[:, None] & (mixed > -jnp.inf)
+            scored = scored._replace(score=consult.with_unread(scored.score, mixed, is_read))
         repeated = (listed[:, :, None] == best.message[:, None]).all(3).any(2)
         repeated = jnp.concatenate([best.score == -jnp.inf, repeated], 1)
         everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))

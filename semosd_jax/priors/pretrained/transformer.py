@@ -94,7 +94,7 @@ class Transformer(nnx.Module):
         """The log probabilities of what follows each token. A text starts at each position 0."""
         del key  # There is no dropout.
         behind = np.subtract.outer(*[np.arange(tokens.shape[1], dtype=np.int32)] * 2)[None]
-        sees = (behind >= 0) & (behind <= positions[:, :, None])
+        sees = jnp.logical_and(behind >= 0, behind <= positions[:, :, None])
         logits, _ = self.extend(self.empty_cache(*tokens.shape), 0, tokens, positions, sees)
         return jax.nn.log_softmax(logits)
 

@@ -71,10 +71,16 @@ class Tree(NamedTuple):
         log_prob, cache = jnp.zeros(nodes, jnp.float32), model.empty_cache(1, nodes)
         return cls(path, path[:, 0], log_prob, cache, tokens, places, jnp.int32(0))
 
-    def lacks(self, paths: Int[Array, "texts length"]) -> Bool[Array, "texts length"]:
+    def holds(self, paths: Int[Array, "texts length"]) -> Bool[Array, " texts"]:
+        """Which tokenised texts have all their nodes in the tree."""
+        return _shared(paths, self.path).max(1) > _last(paths)[0]
+
+    def _lacks(self, paths: Int[Array, "texts length"]) -> Bool[Array, "texts length"]:
         """Which tokens of some tokenised texts are neither in the tree nor in an earlier text."""
         shared = _shared(paths, jnp.concatenate([self.path, paths]))
-        known = jnp.where(np.tri(*shared.shape, len(self.path) - 1, bool), shared, 0).max(1)
+        known = jnp.where(
+            np.tri(len(paths), shared.shape[1], len(self.path) - 1, bool), shared, 0
+        ).max(1)
         return (paths != NO_TOKEN) & (np.arange(paths.shape[1])[None] >= known[:, None])
 
     def grow(
@@ -82,7 +88,7 @@ class Tree(NamedTuple):
     ) -> "Tree":
         """Adds the first `WIDTH` nodes that it lacks of some tokenised texts, in one call."""
         length, slot = paths.shape[1], self.calls * WIDTH
-        index = jnp.flatnonzero(self.lacks(paths), size=WIDTH, fill_value=-1)
+        index = jnp.flatnonzero(self._lacks(paths), size=WIDTH, fill_value=-1)
         is_kept = (index >= 0)[:, None] & (np.arange(length)[None] <= index[:, None] % length)
         new = jnp.where(is_kept, paths[index // length], NO_TOKEN)
         path = _placed(self.path, new, slot)

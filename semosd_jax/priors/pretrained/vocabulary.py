@@ -56,9 +56,9 @@ class Vocabulary(NamedTuple):
         ends = np.full(len(child), NO_TOKEN, np.int32)
         ends[[place[text] for text in spellings.values()]] = list(spellings)
         starts_with = np.array([(token, place[text]) for token, text in pairs], np.int32).T
-        return jax.device_put(cls(child, ends, share, starts_with, np.int32(separator)))
+        return cls._make(jax.device_put([child, ends, share, starts_with, np.int32(separator)]))
 
-    def after(self, place: Int[Array, "..."], byte: Int[Array, "..."]) -> Int[Array, "..."]:
+    def after(self, place: Int[Array, "..."] | int, byte: Int[Array, "..."]) -> Int[Array, "..."]:
         """The place one byte on. `NO_BYTE` leads nowhere."""
         return jnp.where(byte == NO_BYTE, NOWHERE, self.child[place, byte])
 
