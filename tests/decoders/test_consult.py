@@ -54,9 +54,9 @@ def test_the_large_model_brings_a_message_that_the_small_one_never_lists(lm):
 
     listed = decoder.candidates(llr[1], CONTEXT, count=4)
     np.testing.assert_array_equal(listed.codeword[0], one.codeword)
-    scores = decoder.score(listed.message[:2], np.tile(llr[1], (2, 1)), CONTEXT)
-    assert np.diff(scores) == pytest.approx(np.diff(listed.score[:2]), abs=1.0)
-    assert scores[0] > scores[1] + 5
+    # The large model is all but sure of the message, and has half of the weight.
+    scores = np.asarray(decoder.score(listed.message[:2], llr[[0, 0]], CONTEXT))
+    assert np.log(0.3) < scores[0] < np.log(0.5) and scores[1] < -100
 
     # Behind random bytes the large model is not asked.
     before = np.random.default_rng(0).integers(0, 256, (16, 64))

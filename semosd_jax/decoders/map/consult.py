@@ -98,6 +98,17 @@ def with_unread(
     return jnp.where(is_read, mixed, alone + rise[:, None])
 
 
+def lengthened(best: Candidates, alone: Candidates) -> Candidates:
+    """`best` followed by more messages. `alone` has them all, scored without the large model."""
+    count = best.score.shape[1]
+    mixed = alone.score.at[:, :count].set(best.score)
+    is_read = (jnp.arange(mixed.shape[1]) < count)[None] & (mixed > -jnp.inf)
+    others = with_unread(alone.score, mixed, is_read)[:, count:]
+    # If the small model's best is among them, it was read and found worse than all of `best`.
+    excess = others.max(1) - jnp.where(is_read, mixed, jnp.inf).min(1)
+    return alone._replace(score=mixed.at[:, count:].set(others - jnp.maximum(excess, 0)[:, None]))
+
+
 def log_probability(
     cascade: Cascade,
     large: Pretrained,

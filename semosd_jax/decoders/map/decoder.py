@@ -15,7 +15,7 @@ from semosd_jax.decoders import base, lists
 from semosd_jax.decoders.map import consult, readings, surprisal
 from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Searched
 from semosd_jax.decoders.protocols import Predicting, Scoring
-from semosd_jax.decoders.search.batching import in_chunks
+from semosd_jax.decoders.search.batching import in_chunks, select
 from semosd_jax.decoders.search.nearest import nearest
 from semosd_jax.errors import check_integer
 from semosd_jax.priors import protocols, weights
@@ -134,13 +134,12 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         listed = to_bytes(words[..., :k]).astype(jnp.int32)
         messages = jnp.concatenate([best.message, listed], 1)
         scored = cascade.scored(messages, found.block.llr[:, -self.code.n :], context)
-        if isinstance(self.lm, Pretrained):
-            mixed = jnp.pad(best.score, [(0, 0), (0, listed.shape[1])], constant_values=-jnp.inf)
-            is_read = consult.is_in_doubt(cascade, small)[:, None] & (mixed > -jnp.inf)
-            scored = scored._replace(score=consult.with_unread(scored.score, mixed, is_read))
         repeated = (listed[:, :, None] == best.message[:, None]).all(3).any(2)
         repeated = jnp.concatenate([best.score == -jnp.inf, repeated], 1)
         everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))
+        if isinstance(self.lm, Pretrained):
+            asked = consult.is_in_doubt(cascade, small)
+            everything = select(asked, consult.lengthened(best, everything), everything)
         message, score = everything.top(listed.shape[1])
         rest = jax.nn.logsumexp(score[:, count:], 1) if count < score.shape[1] else -jnp.inf
         missed = jnp.where(listed.shape[1] < 2.0 ** min(k, 32), cascade.missed(found), -jnp.inf)
