@@ -31,7 +31,7 @@ BREAKS = {
     "Adaptive(rescore)",
     "load_rescorer",
     "sims.compile --programs",
-    *(f"sims.{command} --rescore" for command in ("bler", "decode", "send")),
+    *(f"sims.{command} --rescore" for command in ("bler", "decode", "send", "speed")),
     "FieldMAP(order)",
     "Learning.stream_revision",
     "Memory",

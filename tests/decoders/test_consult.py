@@ -48,6 +48,9 @@ def test_the_large_model_brings_a_message_that_the_small_one_never_lists(lm):
     asked = np.asarray(found.diagnostics.patterns > small.diagnostics.patterns)
     assert (asked == (small.diagnostics.confidence < jax.nn.sigmoid(4.0))).all() and not asked[0]
 
+    again = decoder(llr[[1] * 8 + [2] * 8], CONTEXT)
+    np.testing.assert_array_equal(again.codeword, np.asarray(found.codeword)[[1] * 8 + [2] * 8])
+
     one = decoder(llr[1], CONTEXT)
     np.testing.assert_array_equal(one.codeword, found.codeword[1])
     np.testing.assert_allclose(one.diagnostics.confidence, found.diagnostics.confidence[1], 0, 1e-4)

@@ -54,8 +54,8 @@ def test_every_decoder_is_lowered_for_a_tpu(name):
     assert exported.platforms == ("tpu",) and exported.out_avals[0].shape[0] == 8
 
 
-@pytest.mark.parametrize("name", ["ft8", pytest.param("pretrained", marks=pytest.mark.slow)])
-def test_other_programs_are_lowered_for_a_tpu(monkeypatch, name):
+@pytest.fixture
+def made_for_a_tpu(monkeypatch):
     lower, made = jax.stages.Traced.lower, []
 
     def for_a_tpu(traced, **options):
@@ -63,7 +63,19 @@ def test_other_programs_are_lowered_for_a_tpu(monkeypatch, name):
         return made[-1]
 
     monkeypatch.setattr(jax.stages.Traced, "lower", for_a_tpu)
-    assert [lowered for _, lowered in programs.PROGRAMS[name]()] == made != []
+    return made
+
+
+def test_the_ft8_programs_are_lowered_for_a_tpu(made_for_a_tpu):
+    assert [lowered for _, lowered in programs.PROGRAMS["ft8"]()] == made_for_a_tpu != []
+
+
+@pytest.mark.slow
+def test_a_pretrained_models_programs_are_lowered_for_a_tpu_at_full_size(made_for_a_tpu):
+    listed = dict(programs.PROGRAMS["pretrained"]())
+    assert list(listed) == ["map", "score", "stream", "LoRA step"]
+    for lowered in listed.values():
+        assert lowered in made_for_a_tpu and "tensor<49152x576xf32>" in lowered.as_text()
 
 
 def test_indices_are_counted():

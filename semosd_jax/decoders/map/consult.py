@@ -71,7 +71,10 @@ def where_in_doubt(
     """
     if not isinstance(large, Pretrained):
         return found
-    asked = is_in_doubt(cascade, found)
+    # Callers fill the spare slots of a chunk with its first block.
+    inputs = jnp.hstack([found.block.llr, text.astype(jnp.float32)])
+    repeats = (inputs == inputs[:1]).all(1).at[0].set(False)
+    asked = is_in_doubt(cascade, found) & ~repeats
     rows = jnp.flatnonzero(asked, size=len(asked))
 
     def one_block(index: Array, progress: Progress) -> Progress:
@@ -80,7 +83,9 @@ def where_in_doubt(
         after = _search(cascade, large, before, block, data[0])
         return jax.tree.map(lambda x, y: x.at[rows[index]].set(y[0]), progress, after)
 
-    return Searched(jax.lax.fori_loop(0, asked.sum(), one_block, found.progress), found.block)
+    progress = jax.lax.fori_loop(0, asked.sum(), one_block, found.progress)
+    own = jnp.where(repeats, 0, jnp.arange(len(repeats)))
+    return Searched(take_rows(progress, own), found.block)
 
 
 def with_unread(

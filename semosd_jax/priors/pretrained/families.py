@@ -1,5 +1,6 @@
 """How Llama, Qwen2 and GPT-2 publish their settings, weights and tokens."""
 
+import hashlib
 import json
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -44,7 +45,7 @@ def _frequencies(rope: Mapping[str, Any], size: int) -> tuple[float, ...]:
         plain *= np.interp(turns, ends, (1 / rope["factor"], 1))
     elif rope["rope_type"] != "default":
         raise ValueError(f"rope_type is {rope['rope_type']}, not default or llama3")
-    return tuple(plain.tolist())
+    return tuple(plain.astype(np.float32).tolist())  # Rounded, so that every machine agrees.
 
 
 def _llama(config: Any) -> _Layout:
@@ -124,8 +125,8 @@ def build(config: Any, read: Callable[[Table, str], dict[str, Any]]) -> Transfor
     return Transformer(layout.config, read(layout.outer, ""), layers)
 
 
-def read_transformer(checkpoint: Checkpoint, config: Any) -> Transformer:
-    """The model's weights, in float32."""
+def read_transformer(checkpoint: Checkpoint, config: Any) -> tuple[Transformer, str]:
+    """The model in float32, and a hash of its weights as published. Model folders store that."""
     path = checkpoint.find("model.safetensors", SHARD_INDEX)
     # Some files name the body of the model, and others leave that out.
     tensors = {
@@ -146,7 +147,10 @@ def read_transformer(checkpoint: Checkpoint, config: Any) -> Transformer:
     past_last = f"{_FAMILIES[config.model_type](config).layer}.{config.num_hidden_layers}."
     if unused := sorted(name for name in tensors if name.startswith(past_last)):
         raise InputError(f"{path.parent / 'config.json'} has no place for the tensor {unused[0]}")
-    return build(config, read)
+    hashed = hashlib.sha256()
+    for name in sorted(tensors):
+        hashed.update(tensors[name].tobytes())
+    return build(config, read), hashed.hexdigest()[:16]
 
 
 def read_tokenizer(checkpoint: Checkpoint) -> Any:

@@ -99,8 +99,8 @@ def _published(checkpoint: Checkpoint) -> Pretrained:
         source, revision = str(checkpoint.source), folder.name
         checkpoint = checkpoint._replace(revision=revision)
     vocabulary = families.read_vocabulary(checkpoint, config)
-    transformer = families.read_transformer(checkpoint, config)
-    origin = Origin(source, revision, weights.digest(transformer))
+    transformer, digest = families.read_transformer(checkpoint, config)
+    origin = Origin(source, revision, digest)
     return Pretrained(transformer, vocabulary, weights.load_byte_model("general"), origin)
 
 
