@@ -75,11 +75,11 @@ def test_a_message_that_was_not_read_keeps_its_odds_against_the_small_models_bes
 
 
 def test_a_link_asks_it_too(lm):
-    llr = 8 * (1.0 - 2 * WORDS)
-    llr[1] = noisy(2)[1]
-    decoder = so.Adaptive(CODE, 0, lm)
-    assert so.decode_text(decoder, llr).text == SECRET
-    assert so.decode_text(dataclasses.replace(decoder, lm=lm.small), llr).text != SECRET
+    llr = np.tile(8 * (1.0 - 2 * WORDS), (8, 1, 1))
+    llr[:, 1] = noisy(8)
+    decoders = (so.Adaptive(CODE, 0, own) for own in (lm.small, lm))
+    small, large = (sum(so.decode_text(own, x).text != SECRET for x in llr) for own in decoders)
+    assert small >= 4 and large <= 1
 
 
 def test_its_programs_are_exported_for_a_tpu_and_a_gpu(lm):

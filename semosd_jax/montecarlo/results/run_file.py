@@ -53,9 +53,7 @@ def results_of(run: dict[str, Any], folder: Path) -> Results:
             raise KeyError(missing[0])
         for name, entry in run["decoders"].items():
             results.decoders[name] = {**entry, "revision": str(entry["revision"])}
-            if (
-                "settings" in entry
-            ):  # `Adaptive` had that argument up to the first release with FT8.
+            if "settings" in entry:  # Stored sweeps of `Adaptive` name an argument that is gone.
                 results.decoders[name]["settings"] = entry["settings"].replace(", rescore=None", "")
             if not all(0 <= float(chance) <= 1 for chance in entry.get("surprise", "").split()):
                 raise ValueError(f"the surprisal of {name} is not a distribution")
