@@ -1,14 +1,17 @@
 """The manual's figures, against the CSV files that the measurements wrote."""
 
+import numpy as np
 import pytest
 from manual import PAGES
 from support import ROOT, read_csv, run
 
 from semosd_jax.benchmarks import published
 from semosd_jax.montecarlo.results.statistics import clopper_pearson
+from semosd_jax.montecarlo.results.tally import RISK_EDGES
 
-TRAFFIC, FT8, SPEED, PAPER = (
-    read_csv(ROOT / f"docs/{name}.csv") for name in ("traffic", "ft8", "speed", "paper/results")
+TRAFFIC, FT8, SPEED, PAPER, PRETRAINED = (
+    read_csv(ROOT / f"docs/{name}.csv")
+    for name in ("traffic", "ft8", "speed", "paper/results", "pretrained")
 )
 
 
@@ -56,6 +59,32 @@ def test_traffic():
     best, worst = (rate(pick(map(lost, seven))) for pick in (min, max))
     assert_says("README.md", f"{best} to {worst}", f"{lost(ais):.0%} of AIS")
     assert all(0.445 < lost(row) < 0.465 for row in where(TRAFFIC, decoder="osd"))
+
+
+def pretrained_table():
+    for base in where(PRETRAINED, lm="bundled"):
+        _, large, *tuned = where(PRETRAINED, text=base["text"], ebn0_db=base["ebn0_db"])
+        counts = [
+            f"{row['block_errors']} ({lost(row) / lost(base):.2f})" for row in (large, *tuned)
+        ]
+        setting = base["text"], base["ebn0_db"], f"{int(base['blocks']):,}", base["block_errors"]
+        times = cells(*(f"{row['seconds']} s" for row in (base, large)))
+        yield cells(*setting, *counts) + (times[1:] if tuned else f" {times}")
+
+
+def test_pretrained():
+    assert_says("docs/pretrained.md", *pretrained_table())
+    rows = where(PRETRAINED, lm="pretrained")
+    starts = [0, *np.searchsorted(RISK_EDGES, [0.001, 0.01, 0.1, 0.3, 0.5], side="right")]
+    errors, blocks = (
+        np.add.reduceat(sum(np.array(row[column].split(), int) for row in rows), starts)[::-1]
+        for column in ("doubt_errors", "doubt_blocks")
+    )
+    bands = cells(*(f"{wrong} of {count:,}" for wrong, count in zip(errors, blocks, strict=True)))
+    expected = f"predict {total(rows, 'expected_errors'):.0f} errors, and it makes {errors.sum()}"
+    before, after, tuned = (rate(lost(row)) for row in where(PRETRAINED, text="SNLI", ebn0_db=0))
+    assert_says("docs/pretrained.md", bands, expected, f"{before} to {after}, and to {tuned}")
+    assert_says("README.md", f"the first row's rate falls to {after}")
 
 
 def ft8_table():
