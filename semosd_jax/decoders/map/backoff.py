@@ -55,8 +55,10 @@ class Backoff(NamedTuple):
         return jnp.logaddexp(by_large, state.rest[:, None] + state.by_small)
 
 
-@sources.fork.register(Backoff)  # type: ignore[misc]  # It needs no `start`.
-def _fork(model: Backoff, state: BackoffState, parent: Array, byte: Array) -> BackoffState:
+@sources.fork.register(Backoff)
+def _fork(  # type: ignore[misc]  # It needs no `start`.
+    model: Backoff, state: BackoffState, parent: Array, byte: Array
+) -> BackoffState:
     reading, rest, _, by_small = take_rows(state._replace(small=None), parent)
     rest += pick(by_small, byte)
     by_large = model.tree.next_bytes(model.vocabulary, reading, byte[:, None])[:, 0]
