@@ -1,6 +1,7 @@
 """The exception and the warning that input can raise, and the checks that layers share."""
 
 import numbers
+import re
 from typing import Any
 
 
@@ -34,6 +35,6 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def summary(error: BaseException) -> str:
-    """The first line of another library's exception, to quote inside a message."""
-    lines = str(error).strip().splitlines()
+    """The first line of another library's exception, and what its closing colon leads to."""
+    lines = re.sub(r":\n\s*", ": ", str(error).strip()).splitlines()
     return lines[0][:200] if lines else type(error).__name__
