@@ -40,7 +40,8 @@ def test_a_crc_goes_through_the_inner_encoder():
     inner = so.get_code("polar32_12_kronecker")
     messages = oracles.all_codewords(np.eye(8, dtype=int))
     remainders = [
-        galois.Poly([*bits, 0, 0, 0, 0]) % galois.Poly.Int(0x13) for bits in messages.tolist()
+        galois.Poly([*bits, 0, 0, 0, 0]) % galois.Poly([1, 0, 0, 1, 1])
+        for bits in messages.tolist()
     ]
     checked = np.hstack([messages, [np.asarray(r.coefficients(4)) for r in remainders]])
     assert (words(inner.with_crc("crc4")) == checked @ inner.generator % 2).all()

@@ -55,7 +55,7 @@ def test_bch_agrees_with_galois_past_t():
     code = so.get_code("bch127_64")
     received = damaged(code, 14)
     expected, corrected = galois.BCH(127, 64).decode(
-        galois.GF2(received), output="codeword", errors=True
+        galois.GF2(received), output="codeword", return_errors=True
     )
     words, failed = decode(code, received)
     assert (failed == (corrected < 0)).all() and 0 < failed.sum() < len(failed)

@@ -180,7 +180,7 @@ def test_bfloat16_gradients_are_close_to_float32():
 
 def test_long_rows_predict_every_byte_of_an_epoch():
     sentences = [bytes(range(33, 33 + length)) for length in (20, 222, 90, 7, 150)]
-    (text,), target = batches.every_byte(sentences, size=64, seed=0)(0)
+    (text,), target, _ = batches.every_byte(sentences, size=64, seed=0)(0)
     assert set(target.ravel()) == {-1, 32, *range(33, 255)}
     assert ((target == text) | (target == -1)).all()
     assert ((text[:, 0] == 33) == (target[:, 0] >= 0)).all()  # Only a start is predicted blind.
@@ -193,7 +193,7 @@ def test_batches_are_the_papers_task():
     )
     lengths, flips = [], []
     for index in range(20):
-        (context, noisy), clean = sample(index)
+        (context, noisy), clean, _ = sample(index)
         rows = [bytes(row[row >= 0].tolist()) for row in np.hstack([context, clean])]
         assert sorted(row[0] for row in rows) == list(range(40, 104))  # Each once an epoch.
         assert all(sentences[row[0] - 40].ljust(64).startswith(row) for row in rows)
