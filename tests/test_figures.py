@@ -67,9 +67,10 @@ def pretrained_table():
         counts = [
             f"{row['block_errors']} ({lost(row) / lost(base):.2f})" for row in (large, *tuned)
         ]
+        if not tuned:
+            counts.append("Not run")
         setting = base["text"], base["ebn0_db"], f"{int(base['blocks']):,}", base["block_errors"]
-        times = cells(*(f"{row['seconds']} s" for row in (base, large)))
-        yield cells(*setting, *counts) + (times[1:] if tuned else f" {times}")
+        yield cells(*setting, *counts, f"{base['seconds']} s", f"{large['seconds']} s")
 
 
 def test_pretrained():
