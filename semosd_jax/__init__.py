@@ -10,10 +10,12 @@ from semosd_jax import reference
 from semosd_jax.channels.bounds import normal_approximation
 from semosd_jax.channels.bpsk import AWGN, BSC, Channel, Rayleigh, transmit
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
+from semosd_jax.channels.qam import QAM, BlockFading
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.base import Decoded, Decoder, Diagnostics
 from semosd_jax.decoders.bm import BM, BMFirst
+from semosd_jax.decoders.crc_check import CRCCheck
 from semosd_jax.decoders.custom import as_decoder
 from semosd_jax.decoders.fields import FieldMAP, FieldPrior, Proposals
 from semosd_jax.decoders.lists import Listed, SoftOutput
@@ -22,6 +24,7 @@ from semosd_jax.decoders.messages import decode_text, encode_text
 from semosd_jax.decoders.osd import OSD
 from semosd_jax.decoders.protocols import Predicting, Scoring
 from semosd_jax.decoders.semosd.decoder import SemOSD
+from semosd_jax.decoders.sionna import baseline
 from semosd_jax.errors import InputError, InputWarning
 from semosd_jax.link.adaptive import Adaptive
 from semosd_jax.link.learning import Learning
@@ -49,8 +52,11 @@ __all__ = [
     "BSC",
     "MAP",
     "OSD",
+    "QAM",
     "Adaptive",
     "BMFirst",
+    "BlockFading",
+    "CRCCheck",
     "Channel",
     "Code",
     "Decoded",
@@ -76,6 +82,7 @@ __all__ = [
     "SoftOutput",
     "Tally",
     "as_decoder",
+    "baseline",
     "decode_capture",
     "decode_text",
     "encode_text",

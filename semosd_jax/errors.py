@@ -1,5 +1,6 @@
 """The exception and the warning that input can raise, and the checks that layers share."""
 
+import importlib.util
 import numbers
 import re
 from typing import Any
@@ -32,6 +33,13 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Raises unless `value` is one of `choices`."""
     if value not in choices:
         raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
+
+
+def require(what: str, extra: str, *modules: str) -> None:
+    """Raises unless the modules are installed, which the package's `extra` would do."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise InputError(f'{what} needs {module}: in the clone, run pip install ".[{extra}]"')
 
 
 def summary(error: BaseException) -> str:

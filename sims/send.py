@@ -39,7 +39,7 @@ def main(argv: Sequence[str]) -> None:
     check_integer("--seed", args.seed, 0, 2**31 - 1)
     code = setup.make_code(args, for_text=True)
     channel = setup.make_channel(args, code)
-    ebn0_db, *more = options.points(args, code.rate, "0")
+    ebn0_db, *more = options.points(args, code.rate, channel, "0")
     if more:
         raise InputError("sims.send takes one --ebn0 value")
     decoders = setup.make_decoders(args, code, channel, "bm,osd,semosd,adaptive")

@@ -73,7 +73,7 @@ def main(argv: Sequence[str]) -> None:
     check_range("--peer_seconds", args.peer_seconds, 0, 1e6)
     jax.config.update("jax_enable_compilation_cache", False)  # Compile times are from cold.
     trials = setup.make_trials(args, setup.make_code(args, setup.sends_text(args)))
-    points = options.points(args, trials.code.rate, "0,2")
+    points = options.points(args, trials.code.rate, trials.channel, "0,2")
     load = timing.Workload(points, args.blocks, args.latency_blocks, args.peer_seconds)
     cases, out = _cases(args, trials), args.out and paths.local(args.out)
     with contextlib.ExitStack() as held:

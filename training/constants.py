@@ -39,7 +39,8 @@ def main(argv: Sequence[str]) -> None:
     code, lm = setup.make_code(args, True), None if args.lm is None else load_causal(args.lm)
     if what == "map":
         trials, size = setup.make_trials(args, code), min(args.blocks, _BATCH)
-        points, starts = options.points(args, code.rate, "-3.5,-2.5"), range(0, args.blocks, size)
+        points = options.points(args, code.rate, trials.channel, "-3.5,-2.5")
+        starts = range(0, args.blocks, size)
         batches = (trials.blocks(db, start, size) for db in points for start in starts)
         with terminal.progress(iterable=batches, total=len(points) * len(starts)) as bar:
             fit = constants.fit_confidence(MAP(code, args.effort, lm), bar)

@@ -1,1 +1,1 @@
-"""What only `sims.paper`, `sims.speed` and `--sbert` use: timing, peers and the paper's studies."""
+"""What only `sims.paper` and `sims.speed` use: timing, peers and the paper's studies."""

@@ -16,12 +16,15 @@ EBN0_RANGE_DB = (-50, 100)
 
 
 class Channel(Protocol):
-    """A channel with its receiver. It must be hashable, as a function or frozen dataclass is."""
+    """A channel with its receiver. It must be hashable, as a function or frozen dataclass is.
+
+    For an Es/N0 it needs the attribute `bits_per_symbol`, which is 1 for BPSK.
+    """
 
     def __call__(
         self, key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, ""]
     ) -> Float[Array, "*batch n"]:
-        """LLRs of `bits` (positive favours 0), sent at unit energy under this mean noise."""
+        """LLRs of `bits` (positive favours 0) with an energy of 1 a bit and this mean N0 / 2."""
 
 
 def add_noise(
@@ -35,6 +38,8 @@ def add_noise(
 @dataclasses.dataclass(frozen=True)
 class AWGN:
     """Additive white Gaussian noise."""
+
+    bits_per_symbol = 1
 
     def __call__(
         self, key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, ""]

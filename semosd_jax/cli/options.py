@@ -4,19 +4,20 @@ import math
 from types import SimpleNamespace
 from typing import Any
 
-from semosd_jax.channels.bpsk import EBN0_RANGE_DB
+from semosd_jax.channels.bpsk import EBN0_RANGE_DB, Channel
+from semosd_jax.channels.names import MODULATIONS, bits_per_symbol
 from semosd_jax.cli.decoders import DECODERS
 from semosd_jax.cli.flags import Flag
+from semosd_jax.codes.names import NAMES
 from semosd_jax.errors import InputError
+from semosd_jax.io.files import note
+from semosd_jax.montecarlo.metrics.sbert import SBERT_MODEL
 
 MAX_POINTS = 1000
 
 _SHARED = {
-    "code": Flag(
-        str,
-        "rs16_8",
-        "rsN_K (bytes), bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, ft8, or a matrix file.",
-    ),
+    "code": Flag(str, "rs16_8", f"{NAMES}, or a matrix file."),
+    "generators": Flag(str, None, "Those of convK or tbccK, in octal. Default: 133,171."),
     "matrix": Flag(str, None, "What a matrix file holds: generator, parity_check or parity_part."),
     "systematic": Flag(
         bool, None, "Encode with the systematic form of a generator, and not with it as it is."
@@ -33,8 +34,12 @@ _SHARED = {
     "shorten": Flag(int, 0, "Message bits that are fixed at 0 and not sent."),
     "puncture": Flag(str, None, "Bits that are not sent: the last COUNT, or as 0:15,127."),
     "channel": Flag(
-        str, "awgn", "awgn, ge (Gilbert-Elliott bursts), rayleigh, bsc, or your own as module:name."
+        str,
+        "awgn",
+        "awgn, ge (Gilbert-Elliott bursts), rayleigh, block_fading, bsc, or yours as module:name.",
     ),
+    "modulation": Flag(str, "bpsk", f"{', '.join(MODULATIONS)}: on awgn, or under fading."),
+    "coherence": Flag(int, None, "block_fading: the symbols that share a gain. Default: a block."),
     "bad_fraction": Flag(float, 0.1, "ge: the share of bits sent in the bad state."),
     "burst_bits": Flag(float, 16.0, "ge: the mean length of a burst."),
     "variance_ratio": Flag(float, 100.0, "ge: the bad state's noise variance over the good one's."),
@@ -63,6 +68,8 @@ _SHARED = {
     "search": Flag(str, "exact", "exact (the exhaustive result) or pb (PB-OSD's stopping rules)."),
     "bm_first": Flag(bool, False, "Run Berlekamp-Massey, and search only where it fails."),
     "effort": Flag(int, 2, "map and adaptive: 0 (quickest) to 3 (fewest errors)."),
+    "iterations": Flag(int, 20, "bp: its iterations."),
+    "list_size": Flag(int, 8, "scl: the paths that it keeps."),
     "prior": Flag(str, None, "A denoiser: quick (default), paper, or a folder."),
     "lm": Flag(
         str,
@@ -119,8 +126,8 @@ _SHARED = {
     "framing": Flag(
         str, "spaces", "What ends a message that the file does not mark: spaces, lines or none."
     ),
-    "sbert": Flag(bool, False, "Report the SBERT similarity of sent and decoded text."),
-    "sbert_model": Flag(str, "sentence-transformers/all-MiniLM-L6-v2", "A hub id or a folder."),
+    "sbert": Flag(bool, False, "Report the SBERT similarity of single blocks, as the paper does."),
+    "sbert_model": Flag(str, SBERT_MODEL, "A hub id or a folder."),
     "seed": Flag(int, 0, "Decides everything random."),
     "out": Flag(str, None, "The folder to write."),
     "cores": Flag(int, None, "Use at most this many of a CPU's cores. Default: all."),
@@ -129,10 +136,17 @@ _SHARED = {
     "process_id": Flag(int, None, "Several hosts: this one's number, from 0."),
 }
 
-CODE = ("code", "matrix", "systematic", "first_root", "message_at", "crc", "shorten", "puncture")
-CHANNEL = ("channel", "bad_fraction", "burst_bits", "variance_ratio", "receiver")
+CODE = (
+    *("code", "matrix", "systematic", "first_root", "generators"),
+    *("message_at", "crc", "shorten", "puncture"),
+)
+BURSTS = ("bad_fraction", "burst_bits", "variance_ratio", "receiver")
+CHANNEL = ("channel", "modulation", "coherence", *BURSTS)
 POINTS = ("ebn0", "esn0")
-DECODER = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort", "prior", "lm")
+DECODER = (
+    *("order", "alpha", "omega", "top_t", "search", "bm_first", "effort"),
+    *("iterations", "list_size", "prior", "lm"),
+)
 ADAPTIVE = ("sample", "lookahead", "encoding", "column")
 CORPUS = ("corpus", "sentence_bytes", "encoding", "column")
 LAYOUT = ("sync_word", "frame_blocks", "lsb_first", "scrambler")
@@ -175,11 +189,13 @@ def parse_points(text: str, flag: str = "--ebn0") -> list[float]:
     return sorted(points)
 
 
-def points(args: SimpleNamespace, rate: float, default: str) -> list[float]:
+def points(args: SimpleNamespace, rate: float, channel: Channel, default: str) -> list[float]:
     """The Eb/N0 values in dB that `--ebn0` or `--esn0` gives, or else those of `default`."""
     if args.esn0 and args.ebn0 is not None:
         raise InputError("give the points as --ebn0 or as --esn0, not both")
     ebn0 = default if args.ebn0 is None else args.ebn0
     given = parse_points(args.esn0, "--esn0") if args.esn0 else parse_points(ebn0)
-    shift = 0 if args.esn0 is None else -10 * math.log10(rate)
+    if (bits := bits_per_symbol(channel)) is None and args.esn0 is not None:
+        note("the channel has no attribute bits_per_symbol, so --esn0 takes it for BPSK")
+    shift = 0 if args.esn0 is None else -10 * math.log10(rate * (bits or 1))
     return [round(point + shift, 4) + 0.0 for point in given]

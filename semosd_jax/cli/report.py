@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from semosd_jax.cli import setup, sweeps, terminal
 from semosd_jax.decoders.protocols import Scoring
-from semosd_jax.montecarlo.results.collection import Results
+from semosd_jax.montecarlo.results.collection import METRICS, Results
 from semosd_jax.montecarlo.results.curves import Curve, curves_of, title
 from semosd_jax.montecarlo.results.statistics import Crossing, crossing
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Tally
@@ -55,6 +55,10 @@ def span(interval: tuple[float, float] | None) -> str:
     return "" if interval is None else "{:.1e} to {:.1e}".format(*interval)
 
 
+def _cell(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
+
+
 def _results_table(results: Results, esn0: bool) -> str:
     """A table with a line for each decoder and point, and no empty column."""
     lines, rows = [], dict(zip(results, results.rows(), strict=True))
@@ -64,7 +68,7 @@ def _results_table(results: Results, esn0: bool) -> str:
             warm = sum(tally.message_errors[WARM_UP:]), sum(tally.message_blocks[WARM_UP:])
             line = {
                 "decoder": curve.decoder,
-                "Es/N0": f"{row['esn0_db']:g}" * esn0,
+                "Es/N0": _cell(row["esn0_db"] if esn0 else None, "g"),
                 "Eb/N0" if esn0 else "dB": f"{db:g}",
                 "effective " * bool(tally.weighted) + "errors": f"{tally.effective_errors:,.0f}",
                 "blocks": f"{tally.blocks:,}",
@@ -74,11 +78,15 @@ def _results_table(results: Results, esn0: bool) -> str:
                 f"after message {WARM_UP}": "{:,} of {:,}".format(*warm) * bool(warm[1]),
                 "paper": f"{curve.paper[db]:.2e}" if db in curve.paper else "",
                 "ms/block": f"{1e3 * tally.seconds / tally.blocks:.3f}",
-                "patterns": "" if tally.weighted else f"{row['mean_patterns']:,.0f}",
+                "scored": _cell(row["mean_scored"] or None, ",.0f"),
+                "scored, 99%": _cell(row["p99_scored"] or None, ","),
                 "model": "" if tally.weighted else f"{row['model_share']:.1%}",
                 "wrong sentences": f"{tally.trial_errors:,} of {tally.trials:,}"
                 * bool(row["sentences"]),
-                "SBERT": "" if row["sbert"] is None else f"{row['sbert']:.4f}",
+                "sent/block": _cell(row["mean_transmissions"], ".2f"),
+                "throughput": _cell(row["throughput"], ".3f"),
+                "undetected": _cell(row["undetected"], ","),
+                **{metric.upper(): _cell(row[metric], ".4f") for metric in METRICS},
                 "stopped by": tally.stop_reason,
             }
             lines.append(line)

@@ -8,7 +8,8 @@ from types import SimpleNamespace
 
 from semosd_jax.channels.bpsk import Channel
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
-from semosd_jax.channels.names import CHANNELS
+from semosd_jax.channels.names import CHANNELS, MODULATIONS
+from semosd_jax.channels.qam import BlockFading
 from semosd_jax.cli import options, plugins
 from semosd_jax.cli.decoders import DECODERS, FOR_TEXT
 from semosd_jax.codes.linear import Code
@@ -23,6 +24,7 @@ from semosd_jax.io.files import note
 from semosd_jax.io.soft_values.captures import read_capture
 from semosd_jax.link.learning import Learning
 from semosd_jax.link.memory import Memory
+from semosd_jax.montecarlo.harq import Harq
 from semosd_jax.montecarlo.trials import Trials, open_corpus
 from semosd_jax.priors import weights
 from semosd_jax.priors.pretrained.model import load_causal
@@ -85,6 +87,15 @@ def introduce(code: Code) -> str:
 def make_channel(args: SimpleNamespace, code: Code) -> Channel:
     """The channel that the flags name. Without bursts, `--receiver` changes nothing."""
     bursts = GilbertElliott(args.bad_fraction, args.burst_bits, args.variance_ratio, args.receiver)
+    check_choice("--modulation", args.modulation, tuple(MODULATIONS))
+    modulation, is_bpsk = MODULATIONS[args.modulation], args.modulation == "bpsk"
+    if args.coherence is not None and args.channel != "block_fading":
+        raise InputError("--coherence needs --channel=block_fading")
+    if not is_bpsk and args.channel not in ("awgn", "rayleigh", "block_fading"):
+        raise InputError(
+            f"--modulation={args.modulation} needs --channel=awgn, rayleigh or block_fading: a "
+            "channel of your own maps its bits itself, and says so in its bits_per_symbol"
+        )
     if args.channel == "ge":
         return bursts
     if dataclasses.replace(bursts, receiver="average") != GilbertElliott():
@@ -92,10 +103,12 @@ def make_channel(args: SimpleNamespace, code: Code) -> Channel:
     if ":" in args.channel:
         return plugins.load_channel(args.channel, code)
     check_choice("--channel", args.channel, (*CHANNELS, "module:name"))
-    return CHANNELS[args.channel]()
+    if args.channel == "block_fading" or (args.channel == "rayleigh" and not is_bpsk):
+        return BlockFading(1 if args.channel == "rayleigh" else args.coherence, modulation)
+    return CHANNELS[args.channel]() if is_bpsk else modulation
 
 
-def make_trials(args: SimpleNamespace, code: Code) -> Trials:
+def make_trials(args: SimpleNamespace, code: Code, harq: Harq | None = None) -> Trials:
     """The corpus, channel, context and seed that the flags name."""
     context, corpus = getattr(args, "context", "clean"), None
     lengths = (
@@ -103,7 +116,7 @@ def make_trials(args: SimpleNamespace, code: Code) -> Trials:
     )
     if not (args.corpus == "demo" and code.k % 8):
         corpus = open_corpus(args.corpus, context, lengths, args.encoding, args.column)
-    return Trials(code, make_channel(args, code), corpus, context, args.seed)
+    return Trials(code, make_channel(args, code), corpus, context, args.seed, harq)
 
 
 def _is_blind_to_bursts(channel: Channel | None) -> bool:

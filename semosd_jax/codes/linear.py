@@ -1,10 +1,11 @@
 """A binary linear code with its encoder, from a generator or a parity-check matrix."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt8
 
 from semosd_jax.bits import multiply_mod2
-from semosd_jax.codes import crc, gf2, puncturing
+from semosd_jax.codes import crc, encoders, gf2, puncturing
 from semosd_jax.codes.field import Field
 from semosd_jax.errors import InputError, check_integer
 from semosd_jax.io import files
@@ -35,6 +36,20 @@ class Algebra(NamedTuple):
         return self.roots // 2
 
 
+class Design(NamedTuple):
+    """What the decoder of a code's own family needs, and [I | P] does not show.
+
+    Attributes:
+      family: `nr_ldpc`, `nr_polar`, `conv`, `tbcc` or `parity_check`.
+      generators: A convolutional code's, in binary digits.
+      checks: The parity-check matrix as it was given.
+    """
+
+    family: str
+    generators: tuple[str, ...] = ()
+    checks: UInt8[np.ndarray, "rows n"] | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Code:
     """A binary linear code. Two are equal when they encode and decode alike.
@@ -52,6 +67,9 @@ class Code:
       origin: For display: how the file was read, or how the code was built.
       coset: The codeword of the zero message, which is added to all, or None if it is zero. A CRC
         with an initial value or a final XOR has one.
+      design: Its family, for Sionna's decoders, or None. A CRC, shortening or puncturing drops it.
+      inner: For a code with a CRC, the code that encodes the message and CRC together.
+      crc_bits: For such an inner code, how many of its message's last bits are the CRC.
     """
 
     name: str
@@ -61,6 +79,9 @@ class Code:
     mixing: UInt8[np.ndarray, "k k"] | None = None
     origin: str | None = None
     coset: UInt8[np.ndarray, " n"] | None = None
+    design: Design | None = None
+    inner: "Code | None" = None
+    crc_bits: int = 0
 
     def __post_init__(self) -> None:
         for array in (self.parity, self.columns, self.mixing, self.coset):
@@ -103,7 +124,23 @@ class Code:
         reduced, pivots, others = gf2.row_reduce(matrix[:, ::-1])
         last = matrix.shape[1] - 1
         parity = reduced[::-1, others[::-1]].T
-        return cls._of(name, parity, last - others[::-1], last - pivots[::-1])
+        code = cls._of(name, parity, last - others[::-1], last - pivots[::-1])
+        return dataclasses.replace(code, design=Design("parity_check", checks=matrix))
+
+    @classmethod
+    def from_encoder(cls, encode: encoders.Encoder, k: int, name: str = "custom") -> "Code":
+        """The code of any affine encoder, such as Sionna's or komm's. Any other is refused.
+
+        Args:
+          encode: From a NumPy array of k integer bits to its codeword. It is called on the zero
+            message and on each unit message, and then checked on 128 random ones.
+          k: The number of bits in a message.
+          name: For display.
+        """
+        check_integer("k", k, 1, MAX_LENGTH - 1)
+        generator, coset = encoders.affine_form(encode, k, name)
+        code = cls.from_generator(generator, name)
+        return dataclasses.replace(code, coset=coset if coset.any() else None)
 
     @classmethod
     def _of(cls, name: str, parity: np.ndarray, message: np.ndarray, checks: np.ndarray) -> "Code":
@@ -178,7 +215,9 @@ class Code:
         # Leading zeros change no syndrome, so whole symbols leave the algebra as it is.
         algebra = self.algebra if self.algebra and bits % self.algebra.symbol_bits == 0 else None
         sent, coset = np.delete(allowed, dropped, 1), np.delete(self._zero_word, dropped)
-        return self._derived(sent, coset, f"shortened by {bits}", algebra)
+        inner = self.inner if self.inner and self.inner.is_systematic else None
+        inner = inner.shortened(bits) if inner and (inner.columns[:bits] == dropped).all() else None
+        return self._derived(sent, coset, f"shortened by {bits}", algebra, inner)
 
     def punctured(self, bits: puncturing.Puncture) -> "Code":
         """The code that leaves some bits unsent.
@@ -196,8 +235,10 @@ class Code:
                 f"without those {len(dropped)} bits, two messages of {self.name} have the same "
                 "codeword: puncture fewer or others"
             )
-        coset = np.delete(self._zero_word, dropped)
-        return self._derived(sent, coset, f"punctured by {len(dropped)}", None)
+        coset, inner = np.delete(self._zero_word, dropped), None
+        with contextlib.suppress(InputError):  # Only the CRC may still tell its messages apart.
+            inner = self.inner and self.inner.punctured(dropped)
+        return self._derived(sent, coset, f"punctured by {len(dropped)}", None, inner)
 
     def with_crc(self, polynomial: str | int) -> "Code":
         """The code whose message is followed by its CRC, and then encoded by this one.
@@ -210,19 +251,27 @@ class Code:
         if (width := check.width) >= self.k:
             raise InputError(f"a CRC of {width} bits leaves no message in {self.name}'s {self.k}")
         generator, coset = (gf2.multiply(x, self.generator) for x in check.encoder(self.k - width))
-        return self._derived(generator, coset ^ self._zero_word, check.name, self.algebra)
+        inner = dataclasses.replace(self, crc_bits=width)
+        return self._derived(generator, coset ^ self._zero_word, check.name, self.algebra, inner)
 
     @property
     def _zero_word(self) -> UInt8[np.ndarray, " n"]:
         return np.zeros(self.n, np.uint8) if self.coset is None else self.coset
 
     def _derived(
-        self, generator: np.ndarray, coset: np.ndarray, change: str, algebra: Algebra | None
+        self,
+        generator: np.ndarray,
+        coset: np.ndarray,
+        change: str,
+        algebra: Algebra | None,
+        inner: "Code | None",
     ) -> "Code":
         """The code u G + `coset`, named after this one and the `change` that made it."""
         code = Code.from_generator(generator, f"{self.name} ({change})")
-        kept = coset if coset.any() else None
-        return dataclasses.replace(code, algebra=algebra, origin=self.origin, coset=kept)
+        kept: dict[str, Any] = {"origin": self.origin, "crc_bits": self.crc_bits, "inner": inner}
+        return dataclasses.replace(
+            code, algebra=algebra, coset=coset if coset.any() else None, **kept
+        )
 
     def encode(self, message: ArrayLike) -> UInt8[Array, "*batch n"]:
         """Codewords for messages of k bits."""
@@ -272,6 +321,8 @@ class Code:
             content += b" mixing " + self.mixing.tobytes()
         if self.coset is not None:
             content += b" coset " + self.coset.tobytes()
+        if self.crc_bits:
+            content += f" crc {self.crc_bits}".encode()
         return hashlib.sha256(content).hexdigest()[:16]
 
     def __eq__(self, other: object) -> bool:

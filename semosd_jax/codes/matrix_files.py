@@ -52,7 +52,7 @@ def read_code(path: files.PathLike, matrix: str | None, systematic: bool) -> Cod
         if why := _counterevidence(values, kind, name, code):
             files.note(f"{name} was read as {_KINDS[kind]}, of a ({code.n}, {code.k}) code, {why}")
     elif kind == "parity_check" and not systematic:
-        code = _with_message_at(code, information)
+        code = dataclasses.replace(_with_message_at(code, information), design=code.design)
     origin = f"{form}, read as {_KINDS[kind]}"
     if sent is not None and not sent.all():
         code = dataclasses.replace(code.punctured(np.flatnonzero(~sent)), name=name)

@@ -8,10 +8,16 @@ import numpy as np
 from semosd_jax.codes import algebraic, ft8, gf2, kronecker, matrix_files
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.puncturing import Puncture
+from semosd_jax.codes.standard import convolutional, nr
 from semosd_jax.errors import InputError, check_choice, check_integer
 from semosd_jax.io import files
 
-_NAME = re.compile(r"(rs|bch|ebch|rm|polar)(\d{1,9})_(\d{1,9})(_kronecker)?")
+_NAME = re.compile(r"(rs|bch|ebch|rm|polar|nr_ldpc|nr_polar)(\d{1,9})_(\d{1,9})(_kronecker)?")
+_CONVOLUTIONAL = re.compile(r"(conv|tbcc)(\d{1,9})")
+NAMES = (
+    "rsN_K (in bytes), bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, nr_ldpcN_K, nr_polarN_K, "
+    "convK, tbccK, ft8"
+)
 
 
 def get_code(
@@ -24,12 +30,14 @@ def get_code(
     shorten: int = 0,
     puncture: Puncture | None = None,
     message_at: str = "first",
+    generators: str | None = None,
 ) -> Code:
     """A code by name, or from a matrix file.
 
     Args:
-      name: `rsN_K` (in bytes), `bchN_K`, `ebchN_K`, `golay24_12`, `rmN_K`, `polarN_K`, `ft8`, or
-        a path. All names are systematic but `rmN_K_kronecker` and `polarN_K_kronecker`.
+      name: `rsN_K` (in bytes), `bchN_K`, `ebchN_K`, `golay24_12`, `rmN_K`, `polarN_K`, 5G's
+        `nr_ldpcN_K` or `nr_polarN_K`, `convK`, `tbccK`, `ft8`, or a path. `rmN_K_kronecker` and
+        `polarN_K_kronecker` are the plain transforms, which are not systematic.
       matrix: What the file holds: `generator`, `parity_check` or `parity_part`.
       first_root: The exponent of an RS code's first root. reedsolo uses 0, MATLAB 1.
       systematic: Keeps only a generator's row space, as in `Code.from_generator`.
@@ -38,6 +46,7 @@ def get_code(
       puncture: Last of all, leaves these bits unsent, as in `Code.punctured`.
       message_at: `last` puts the message in the last independent columns, as some encoders of a
         parity-check matrix do. `first` leaves it where the name or the file has it.
+      generators: Those of `convK` or `tbccK`, in octal. Default: `"133,171"`.
     """
     check_choice("--message_at", message_at, ("first", "last"))
     text, path = str(name).lower(), Path(name).expanduser()
@@ -46,7 +55,14 @@ def get_code(
     if first_root and family != "rs":
         raise InputError(f"first_root applies to RS codes, not to {name}")
     is_plain, is_file = text.endswith("_kronecker"), False
-    if family in ("rm", "polar"):
+    if shifts := _CONVOLUTIONAL.fullmatch(text):
+        generators = convolutional.DEFAULT_GENERATORS if generators is None else generators
+        code = convolutional.convolutional_code(shifts[1], int(shifts[2]), generators)
+    elif generators is not None:
+        raise InputError(f"generators apply to convK and tbccK, not to {name}")
+    elif family.startswith("nr_") and not is_plain:
+        code = nr.nr_code(family, n, k)
+    elif family in ("rm", "polar"):
         code = kronecker.kronecker_code(family, n, k, systematic or not is_plain)
     elif family == "rs" and not is_plain:
         code = algebraic.reed_solomon(n, k, first_root)
@@ -59,10 +75,9 @@ def get_code(
     elif is_file := path.exists():
         code = matrix_files.read_code(name, matrix, systematic)
     else:
-        raise InputError(
-            f"unknown code {name}: use rsN_K, bchN_K, ebchN_K, golay24_12, rmN_K, polarN_K, ft8 "
-            "or an existing file"
-        )
+        raise InputError(f"unknown code {name}: use {NAMES} or an existing file")
+    if systematic and not code.is_systematic and not is_file:
+        code = Code.from_generator(code.generator, f"{code.name} (systematic)", systematic=True)
     if matrix is not None and not is_file:
         raise InputError(f"--matrix applies to a matrix file, not to {name}")
     if message_at == "last":
@@ -85,4 +100,5 @@ def _with_message_last(code: Code) -> Code:
     # A cyclic code is only rotated, so Berlekamp-Massey still applies.
     algebra = code.algebra if np.array_equal(parity, code.parity) else None
     name, columns = f"{code.name} (message last)", np.concatenate([positions, checks])
-    return Code(name, parity, columns, algebra, None, code.origin, code.coset)
+    design = code.design if code.design and code.design.checks is not None else None
+    return Code(name, parity, columns, algebra, None, code.origin, code.coset, design)

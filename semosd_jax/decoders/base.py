@@ -1,6 +1,7 @@
 """The calling shape that all decoders share, and the checks at its boundary."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -26,17 +27,19 @@ class Diagnostics(NamedTuple):
     """What a decoder knows about each block.
 
     Attributes:
-      failed: Berlekamp-Massey gave up and the output is the hard decision; or, under `jit`,
-        where nothing can be raised, the LLRs or the model held NaN.
-      patterns: Candidates evaluated.
+      failed: Berlekamp-Massey gave up and the output is the hard decision; or a CRC that the
+        decoder checks is wrong; or, under `jit`, where nothing can be raised, there was a NaN.
+      patterns: Candidates evaluated, by a bound or in full.
       used_model: The neural model ran for this block.
       confidence: The probability that the output is right, or None if the decoder gives none.
+      scored: The candidates whose distance was worked out in full. None stands for all of them.
     """
 
     failed: Bool[Array, "*batch"] = False  # type: ignore[assignment]
     patterns: Int[Array, "*batch"] = 0  # type: ignore[assignment]
     used_model: Bool[Array, "*batch"] = False  # type: ignore[assignment]
     confidence: Float[Array, "*batch"] | None = None
+    scored: Int[Array, "*batch"] | None = None
 
 
 class Decoded(NamedTuple):
@@ -54,10 +57,12 @@ def diagnose(
     patterns: ArrayLike = 0,
     used_model: ArrayLike = False,
     confidence: Array | None = None,
+    scored: ArrayLike | None = None,
 ) -> Diagnostics:
     """Diagnostics from values that may be one for the whole batch."""
     typed = ((failed, bool), (patterns, jnp.int32), (used_model, bool))
-    return Diagnostics._make([*(jnp.full(batch, x, kind) for x, kind in typed), confidence])
+    scored = jnp.full(batch, patterns if scored is None else scored, jnp.int32)
+    return Diagnostics._make([*(jnp.full(batch, x, kind) for x, kind in typed), confidence, scored])
 
 
 def hard_decision(llr: Float[Array, "*batch n"]) -> UInt8[Array, "*batch n"]:
@@ -85,6 +90,7 @@ class Decoder(abc.ABC):
       code: The code.
       reads_context: Whether the text before a block can change its output.
       gives_confidence: Whether its diagnostics have a confidence.
+      checks_crc: Whether `failed` tells of a wrong CRC, so that HARQ can take it as it is.
       is_slow: A block that it gets wrong takes milliseconds, so importance sampling tunes itself
         on fewer of them.
       revision: Rises with every change of its decisions or confidence, so that a sweep never adds
@@ -94,6 +100,7 @@ class Decoder(abc.ABC):
     code: Code
     reads_context: ClassVar[bool] = True
     gives_confidence: ClassVar[bool] = False
+    checks_crc: ClassVar[bool] = False
     is_slow: ClassVar[bool] = False
     revision: ClassVar[int] = 1
     _is_long: ClassVar[bool] = False
@@ -119,6 +126,15 @@ class Decoder(abc.ABC):
     def ungated(self) -> "Decoder":
         """Itself, or for a gate such as `BMFirst` the decoder behind it."""
         return self
+
+    def for_code(self, code: Code) -> "Decoder":
+        """A decoder with the same settings for another code. A dataclass needs no more."""
+        if not dataclasses.is_dataclass(self):
+            raise InputError(
+                "a decoder of your own cannot be moved to the code inside the CRC: make it for "
+                "code.inner, and wrap it in so.CRCCheck(code, decoder)"
+            )
+        return dataclasses.replace(self, code=code)  # type: ignore[type-var]
 
     def __call__(self, llr: ArrayLike, context: ArrayLike | str | bytes | None = None) -> Decoded:
         """Decodes blocks along any leading axes. Works under `jit` and `vmap`.

@@ -86,6 +86,10 @@ class BMFirst(base.Decoder):
         """The batch size of the decoder behind the gate."""
         return self.decoder.batch_size
 
+    def for_code(self, code: Code) -> base.Decoder:
+        """See `Decoder`."""
+        return BMFirst(self.decoder.for_code(code))
+
     def decode_batch(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:

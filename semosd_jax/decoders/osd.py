@@ -46,7 +46,7 @@ class OSD(lists.ListDecoder):
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
         found = search_bits(self.code, llr, self.order, self.search)
-        return found.word, base.diagnose(len(llr), patterns=found.patterns)
+        return found.word, base.diagnose(len(llr), patterns=found.patterns, scored=found.scored)
 
     def pool(
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"], count: int

@@ -47,7 +47,7 @@ class Adaptive(Learning, Predicting):
     lookahead: bool = base.static(True)
 
     gives_confidence = is_slow = True
-    revision = 3
+    revision = 4
 
     def __post_init__(self) -> None:
         lm = weights.load_byte_model("general") if self.lm is None else self.lm

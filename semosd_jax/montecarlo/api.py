@@ -9,11 +9,14 @@ from semosd_jax.channels.bpsk import AWGN, EBN0_RANGE_DB, Channel
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.errors import InputError, check_range
 from semosd_jax.io import files, paths
+from semosd_jax.montecarlo.harq import MIN_CONFIDENCE, Harq
+from semosd_jax.montecarlo.metrics.sbert import SBERT_MODEL
+from semosd_jax.montecarlo.metrics.sentences import Metrics
 from semosd_jax.montecarlo.results import plots
 from semosd_jax.montecarlo.results.collection import Results
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
 from semosd_jax.montecarlo.sweep import Progress, Sweep
-from semosd_jax.montecarlo.trials import Trials, open_corpus
+from semosd_jax.montecarlo.trials import Trials, context_for_metrics, open_corpus
 from semosd_jax.runtime import devices
 
 
@@ -33,6 +36,11 @@ def sweep(
     seed: int = 0,
     method: str = "plain",
     precision: float = 0.2,
+    harq: int | None = None,
+    nack: str | None = None,
+    min_confidence: float = MIN_CONFIDENCE,
+    metrics: Iterable[str] | str = (),
+    sbert_model: str = SBERT_MODEL,
     out: files.PathLike | None = None,
     progress: Progress | None = None,
 ) -> Results:
@@ -57,6 +65,13 @@ def sweep(
         context, and says in `Tally.unreliable` if it cannot be trusted.
       precision: `importance` stops when its 95% interval is within this share of the estimate, and
         not at `min_errors`.
+      harq: Sends a block up to so many times, with Chase combining. Eb/N0 is that of each.
+      nack: What asks for a repeat: a failed `crc` or a low `confidence`. Default: the confidence
+        of a decoder that gives one, and else the code's CRC.
+      min_confidence: The least that HARQ accepts.
+      metrics: Any of `wer`, `bleu`, `rouge` and `sbert`, for `Tally.metrics`. They need the extra
+        `metrics`, and turn a `clean` context into `decoded`.
+      sbert_model: A hub id or a folder.
       out: A folder to keep the results in. The same call resumes it, and higher limits, more
         points or more decoders extend it.
       progress: Called with a decoder's name, the point and its `Tally` after each batch.
@@ -76,15 +91,17 @@ def sweep(
     points = [np.asarray(point).tolist() for point in ([ebn0_db] if is_one else ebn0_db)]  # type: ignore[union-attr]
     for point in points or [None]:
         check_range("ebn0_db", point, *EBN0_RANGE_DB)
+    scorer = Metrics(metrics, sbert_model) if metrics else None
+    context = context_for_metrics(context) if scorer else context
     stream = context == "stream"
     if max_seconds is None:
         max_seconds = 0 if stream else 60 if method == "plain" else 600
     limits = Limits.for_method(method, precision, min_errors, max_blocks, max_seconds, stream)
     text = open_corpus(corpus, context, sentence_bytes, encoding, column)
-    trials = Trials(code, channel, text, context, seed)
+    trials = Trials(code, channel, text, context, seed, Harq.of(harq, nack, min_confidence))
     folder = None if out is None else paths.local(out)
     points = sorted({round(point, 4) + 0.0 for point in points})
-    with Sweep(decoders, points, trials, limits, folder) as running:
+    with Sweep(decoders, points, trials, limits, folder, metrics=scorer) as running:
         running.run(progress or (lambda *_: None))
         if folder is not None and devices.is_leader():
             plots.save_all(running.results, folder)

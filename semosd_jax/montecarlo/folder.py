@@ -9,7 +9,7 @@ import jax
 
 from semosd_jax.errors import InputError
 from semosd_jax.io import files
-from semosd_jax.montecarlo.identity import DECODER_FLAGS
+from semosd_jax.montecarlo.identity import DECODER_FLAGS, UNRECORDED
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Point, Results
 from semosd_jax.montecarlo.results.point_files import PointFiles
@@ -83,10 +83,11 @@ def _check_settings(folder: Path, stored: Results, wanted: Results) -> None:
     if not by_commands:
         skipped.update(DECODER_FLAGS)
     if "channel_digest" in wanted.settings:
-        skipped.add("channel")
-    plain = {"method": "plain"}  # The default is not recorded.
-    compared = {name: value for name, value in wanted.settings.items() if name not in skipped}
-    files.check_same_settings(folder, plain | stored.settings, plain | compared)
+        skipped.update(("channel", "bits_per_symbol"))
+    compared = {
+        name: x for name, x in (UNRECORDED | wanted.settings).items() if name not in skipped
+    }
+    files.check_same_settings(folder, UNRECORDED | stored.settings, compared)
     for name, new in wanted.decoders.items():
         old = stored.decoders.get(name, new)
         # Version 1 of the format has only the flags, which were compared above.

@@ -12,6 +12,7 @@ import functools
 import hashlib
 import inspect
 import textwrap
+from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from semosd_jax.channels import names
 from semosd_jax.channels.gilbert_elliott import GilbertElliott
-from semosd_jax.channels.names import CHANNELS
+from semosd_jax.channels.qam import BlockFading
 from semosd_jax.decoders.base import Decoder
 from semosd_jax.link.memory import Memory
 from semosd_jax.montecarlo.results import run_file
@@ -34,8 +36,12 @@ from semosd_jax.priors.trigram import Trigram
 
 # The flags that a command gives all its decoders alike. In a program each decoder has its own.
 DECODER_FLAGS = ("order", "alpha", "omega", "top_t", "search", "bm_first", "effort")
-# Raise it when unedited code gets another digest, as it does if `Decoder` or `Code` loses a member.
-DIGEST_VERSION = "digest-4"
+# The settings that are left out while they have these values.
+UNRECORDED = {"method": "plain", "modulation": "bpsk", "bits_per_symbol": 1} | dict.fromkeys(
+    ("coherence", "harq", "nack", "min_confidence", "metrics")
+)
+# Raise it when unedited code gets another digest, as when `Decoder` or `Code` changes members.
+DIGEST_VERSION = "digest-5"
 _FOREIGN = "<your own>"
 _PROBE_DB = (-2.0, 4.0)
 _PROBE_BLOCKS = {"clean": 256, "decoded": 128, "stream": 128}  # At each point, by context.
@@ -46,7 +52,7 @@ _PARTS = ("cell_contents", "__func__", "__self__", "fget", "func", "args", "keyw
 def run_settings(trials: Trials) -> dict[str, Any]:
     """`Results.settings` for these trials. A command's default folder is named by their `repr`."""
     code, corpus, channel = trials.code, trials.corpus, trials.channel
-    known = {kind: name for name, kind in CHANNELS.items()}
+    known, modulation = names.name_of(channel), names.modulation_of(channel)
     settings = {
         "code": code.name,
         "code_digest": code.digest,
@@ -54,7 +60,7 @@ def run_settings(trials: Trials) -> dict[str, Any]:
         "k": code.k,
         "corpus": Path(corpus.name).name if corpus else "random",
         "corpus_digest": corpus.digest if corpus else "random",
-        "channel": known.get(type(channel), getattr(channel, "__name__", type(channel).__name__)),
+        "channel": known or getattr(channel, "__name__", type(channel).__name__),
         **dataclasses.asdict(channel if isinstance(channel, GilbertElliott) else GilbertElliott()),
         **dict.fromkeys(DECODER_FLAGS),
         "context": trials.context,
@@ -62,9 +68,13 @@ def run_settings(trials: Trials) -> dict[str, Any]:
         "sentence_bytes": None,
         "sbert": None,
     }
-    if type(channel) not in known:
+    if not known:
         settings["channel_digest"] = _channel_digest(trials)
-    return settings
+    more = {"modulation": modulation or "bpsk", "bits_per_symbol": names.bits_per_symbol(channel)}
+    if isinstance(channel, BlockFading):
+        more["coherence"] = channel.coherence and int(channel.coherence)
+    more |= trials.harq.settings if trials.harq else {}
+    return settings | {name: value for name, value in more.items() if value != UNRECORDED[name]}
 
 
 def stored_entry(
@@ -115,7 +125,7 @@ def _decoder_digest(
 
     def counts(ebn0_db: float) -> tuple[float, ...]:
         limits = Limits(MAX_BLOCKS, _PROBE_BLOCKS[trials.context], 0)
-        *_, (tally, _) = counting.run(runner_at(ebn0_db), trials, Tally(), limits)
+        (tally, *_) = deque(counting.run(runner_at(ebn0_db), trials, Tally(), limits), 1)[0]
         return tally.block_errors, tally.bit_errors, round(tally.expected_errors, 2)
 
     parts = list(_contents(decoder, {}))

@@ -11,18 +11,23 @@ from typing import Any
 import jax
 
 from semosd_jax.decoders.base import Decoder
+from semosd_jax.errors import InputError
 from semosd_jax.link.learning import Learning
 from semosd_jax.montecarlo import identity
 from semosd_jax.montecarlo.folder import claimed
+from semosd_jax.montecarlo.metrics.sentences import Metrics
 from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Point, Results
 from semosd_jax.montecarlo.results.curves import STYLES
 from semosd_jax.montecarlo.results.point_files import PointFiles, are_same
+from semosd_jax.montecarlo.results.sentence_file import KEPT_SENTENCES, SentenceFile
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
 from semosd_jax.montecarlo.runners import counting, surprisal
 from semosd_jax.montecarlo.runners.counting import Runner
 from semosd_jax.montecarlo.runners.engine import Engine
 from semosd_jax.montecarlo.runners.importance.sampler import Sampler, check_served
+from semosd_jax.montecarlo.runners.outcomes import Outcomes
+from semosd_jax.montecarlo.runners.sentences import sent_and_decoded
 from semosd_jax.montecarlo.runners.stream import Stream
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.runtime import cores, devices
@@ -46,6 +51,7 @@ class Sweep:
       similarity: Compares the text of wrong blocks with what was sent.
       settings: A command's `Results.settings`. Default: those of `trials`.
       flags: A command's flags, which `run.json` records.
+      metrics: Scores whole sentences.
     """
 
     def __init__(
@@ -58,20 +64,29 @@ class Sweep:
         similarity: counting.Similarity | None = None,
         settings: Mapping[str, Any] | None = None,
         flags: dict[str, Any] | None = None,
+        metrics: Metrics | None = None,
     ) -> None:
         self.decoders, self.points = dict(decoders), list(points)
         self.trials, self.limits, self.folder = trials, limits, folder
-        self._similarity, self._flags = similarity, flags
+        self._similarity, self._flags, self._metrics = similarity, flags, metrics
+        self._sentences: SentenceFile | None = None
         self.results = Results(dict(settings or identity.run_settings(trials)))
+        if metrics is not None:
+            if trials.corpus is None:
+                raise InputError("metrics compare text, and this run sends random bits")
+            self.results.settings["metrics"] = metrics.setting
         if limits.precision is not None:
             check_served(decoders.values(), trials, self.points, similarity is not None)
             self.results.settings["method"] = "importance"
-        self._engines = {name: Engine(own, trials, limits) for name, own in decoders.items()}
+        run = {name: _as_run(name, decoder, trials) for name, decoder in decoders.items()}
+        self._engines = {name: Engine(decoder, trials, limits) for name, decoder in run.items()}
         for name, decoder in decoders.items():
             entry = self.results.decoders[name] = {"revision": str(decoder.revision)}
             if folder is not None:
                 runner_at = functools.partial(self._plain_runner, name)
                 entry |= identity.stored_entry(decoder, trials, runner_at)
+            if trials.harq is not None:
+                entry["nack"] = trials.harq.nack_of(decoder)
             if settings is None:
                 self.results.decoders[name]["columns"] = _own_columns(decoder)
         self._blocks = functools.cache(lambda name: surprisal.of_corpus(trials, decoders[name]))
@@ -80,8 +95,10 @@ class Sweep:
 
     def __enter__(self) -> "Sweep":
         if self.folder is not None:
-            claim = claimed(self.folder, self.results, self._repeats)
-            self.results = self._exits.enter_context(claim)
+            with contextlib.ExitStack() as held:
+                self.results = held.enter_context(claimed(self.folder, self.results, self._repeats))
+                devices.from_leader(self._open_sentences)
+                self._exits = held.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -131,9 +148,10 @@ class Sweep:
             saved = time.monotonic()
             batches = counting.run(runner, self.trials, before, limits, self._similarity)
             while counted := (yield functools.partial(next, batches, None)):
-                tally, failures = counted
+                tally, failures, batch = counted
                 if failures and files:
                     files.add_failures(failures)
+                self._read_sentences(point, tally, batch)
                 self.results.tallies[point] = tally
                 if tally.stop_reason != "unfinished" or time.monotonic() - saved > _SAVE_SECONDS:
                     self._save()
@@ -142,6 +160,25 @@ class Sweep:
                 progress(*point, tally)
             if not self.is_done(point):
                 self._paused[point] = runner
+
+    def _open_sentences(self) -> None:
+        if self.folder and self.trials.corpus and self.trials.context != "clean":
+            self._sentences = SentenceFile(self.folder, self.results.sentences_csv)
+
+    def _read_sentences(self, point: Point, tally: Tally, batch: Outcomes) -> None:
+        """Scores and keeps the sentences that `tally` has and the point's stored one has not."""
+        numbers = range(self.results.get(point, Tally()).trials, tally.trials)
+        is_wanted = self._metrics or (self.folder and numbers.start < KEPT_SENTENCES)
+        if not (numbers and is_wanted and self.trials.corpus and self.trials.context != "clean"):
+            return
+        pairs = sent_and_decoded(self.trials, batch, numbers)
+        if self._metrics is not None:
+            tally.metric_sums = self._metrics.added(tally.metric_sums, pairs)
+            tally.metrics = self._metrics.scores(tally.metric_sums)
+        if self._sentences is not None:
+            own = point[0], self.results.decoders[point[0]]["revision"], point[1]
+            kept = zip(range(numbers.start + 1, KEPT_SENTENCES + 1), pairs, strict=False)
+            self._sentences.add([(*own, number, *pair) for number, pair in kept])
 
     def _plain_runner(self, name: str, ebn0_db: float, files: PointFiles | None = None) -> Runner:
         """The runner that counts a point's trials as they are, with no importance sampling."""
@@ -167,7 +204,7 @@ class Sweep:
         blocks = stored.blocks if old is None else min(int(old.block[-1]) + 1, stored.blocks)
         limits = Limits(MAX_BLOCKS, blocks, _REPEAT_SECONDS, self.limits.precision and 1e-4)
         counted = 0
-        for tally, new in counting.run(self._runner(*point), self.trials, Tally(), limits):
+        for tally, new, _ in counting.run(self._runner(*point), self.trials, Tally(), limits):
             if not are_same(old and old.between(counted, tally.blocks), new):
                 return False
             counted = tally.blocks
@@ -179,7 +216,18 @@ class Sweep:
         names = [*STYLES, *results.decoders]
         results.tallies = dict(sorted(results.items(), key=lambda p: (names.index(p[0][0]), p[0])))
         if self.folder and devices.is_leader() and (results.tallies or results.superseded):
+            if self._sentences is not None:
+                self._sentences.write(results)
             run_file.write_run(self.folder, results, self._flags)
+
+
+def _as_run(name: str, decoder: Decoder, trials: Trials) -> Decoder:
+    """The decoder in the form that these trials need."""
+    if trials.harq is None:
+        return decoder
+    if isinstance(decoder, Learning) and trials.context != "clean":
+        raise InputError(f"{name} decides whole messages, so with HARQ its context must be clean")
+    return trials.harq.prepared(name, decoder)
 
 
 def _own_columns(decoder: Decoder) -> dict[str, Any]:

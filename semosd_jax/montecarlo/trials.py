@@ -15,6 +15,7 @@ from semosd_jax.channels.bpsk import Channel, noise_variance
 from semosd_jax.codes.linear import Code
 from semosd_jax.errors import InputError, check_choice, check_integer
 from semosd_jax.io import files
+from semosd_jax.montecarlo.harq import Harq
 from semosd_jax.runtime import devices
 from semosd_jax.text.blocks import CONTEXT_BYTES, Sentences, trial_block
 from semosd_jax.text.corpus import Corpus, load_corpus
@@ -52,6 +53,14 @@ def open_corpus(
     return dataclasses.replace(whole, sentences=kept)
 
 
+def context_for_metrics(context: str) -> str:
+    """The context of a run with metrics, which need whole sentences."""
+    if context != "clean":
+        return context
+    files.note("metrics are of whole sentences, so the context is decoded and not clean")
+    return "decoded"
+
+
 def _from_messages(messages: Any) -> Corpus:
     """A corpus of a user's strings or bytes, as they are."""
     texts = list(messages) if isinstance(messages, Iterable) else [messages]
@@ -82,6 +91,7 @@ class Trials:
         `decoded`: a trial is a whole sentence, and a decoder builds on its own output.
         `stream`: the same, and the trials are the corpus's lines, once each and in order.
       seed: Decides all text and noise.
+      harq: When a block is sent again, or None if it never is.
     """
 
     code: Code
@@ -89,6 +99,7 @@ class Trials:
     corpus: Corpus | None
     context: str = "clean"
     seed: int = 0
+    harq: Harq | None = None
 
     def __post_init__(self) -> None:
         check_choice("context", self.context, ("clean", "decoded", "stream"))
@@ -168,11 +179,14 @@ class Trials:
         return np.unpackbits(data.astype(np.uint8), axis=1, count=self.code.k)
 
     def send(
-        self, ebn0_db: float, start: int, step: int, message: UInt8[np.ndarray, "batch k"]
+        self, ebn0_db: float, start: int, step: int, message: np.ndarray, repeat: int = 0
     ) -> tuple[UInt8[Array, "batch n"], Float[Array, "batch n"]]:
-        """The codewords and LLRs of block `step` of the trials from `start`, over all devices."""
+        """The codewords and LLRs of block `step` of the trials from `start`, over all devices.
+
+        Each `repeat` has noise of its own, and the first transmission's is that without HARQ.
+        """
         index = np.arange(start, start + len(message), dtype=np.uint32)
-        address = np.array([self.seed, point_number(ebn0_db), step], np.uint32)
+        address = np.array([self.seed, point_number(ebn0_db), repeat << 26 | step], np.uint32)
         return send_program(
             self.code,
             self.channel,

@@ -35,6 +35,12 @@ class Trigram:
         transition = look_up(self.log_transition[...].ravel(), triple)
         return transition + look_up(self.log_emission[...], text[..., 2:])
 
+    def next_log_probs(self, recent: Int[Array, "batch 2"]) -> Float[Array, "batch 256"]:
+        """log P of each value of the byte after these two."""
+        c = self._classes(recent)
+        rows = look_up(self.log_transition[...].reshape(-1, CLASSES), c[:, 0] * CLASSES + c[:, 1])
+        return look_up(rows.T, self.classes[...]).T + self.log_emission[...][None]
+
     def transitions(self) -> tuple[Float[Array, "b c a"], Float[Array, "b a c"]]:
         """P(c | a, b), laid out for the forward pass and for the backward one."""
         transition = jnp.exp(self.log_transition[...])

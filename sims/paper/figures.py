@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
 
-from semosd_jax.benchmarks.similarity import Sbert
 from semosd_jax.cli import options, sweeps
 from semosd_jax.io import paths
+from semosd_jax.montecarlo.metrics.sbert import Sbert
 from semosd_jax.montecarlo.sweep import Sweep
 from sims import bler
 

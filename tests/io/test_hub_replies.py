@@ -51,7 +51,7 @@ def test_a_bare_sentence_transformers_name_is_found(hub):
     served["/bert/resolve/main/config.json"] = served["/a/plain/resolve/main/config.json"] = b"{}"
     source = """
 from semosd_jax import InputError
-from semosd_jax.benchmarks.similarity import _on_the_hub
+from semosd_jax.montecarlo.metrics.sbert import _on_the_hub
 for name in ("mini", "bert", "a/plain", "none"):
     try:
         print(_on_the_hub(name))

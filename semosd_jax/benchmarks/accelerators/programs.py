@@ -52,7 +52,7 @@ def _rows(count: int, *columns: tuple[tuple[int, ...], Any]) -> Any:
 def _decoding(decoder: Decoder, context: str = "clean") -> Any:
     columns = ((decoder.code.n,), np.float32), ((CONTEXT_BYTES,), np.int32), ((), bool)
     inputs = _rows(decoder.batch_size, *columns)
-    return engine.program(decoder, context).lower(_placed(decoder), *inputs)
+    return engine.program(decoder, context != "clean").lower(_placed(decoder), *inputs)
 
 
 @dataclasses.dataclass(frozen=True)

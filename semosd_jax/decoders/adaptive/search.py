@@ -13,6 +13,7 @@ from semosd_jax.decoders.adaptive.model import Cursor, LearntState, LinkModel
 from semosd_jax.decoders.base import log_evidence
 from semosd_jax.decoders.map import confidence, consult, readings
 from semosd_jax.decoders.map.cascade import Cascade, Searched
+from semosd_jax.decoders.map.sequential import cascade_for
 from semosd_jax.priors.pretrained.model import Pretrained
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.runtime import compiler
@@ -51,7 +52,7 @@ class BestMessages(NamedTuple):
 def cascade_of(code: Code, effort: int, model: LinkModel) -> Cascade:
     """The stages of the search under a link's model."""
     own = CANDIDATES, model.is_predictable, _CALIBRATION
-    return Cascade(code, effort, model, model.trigram, *own)
+    return cascade_for(code, effort, model, model.trigram, *own)
 
 
 def one_stage(
@@ -74,7 +75,7 @@ def consulted(
 
 def _shortlist(cascade: Cascade, found: Searched) -> BestMessages:
     code = cascade.sent
-    own, llr = found.progress, code.in_code_order(found.block.llr[:, -code.n :])
+    own, llr = found.progress, code.in_code_order(cascade.as_sent(found.block.llr))
     parts = *own.best, cascade.missed(found), -log_evidence(llr), own.patterns, own.stage > 0, llr
     return BestMessages._make([*(part[0] for part in parts), jnp.float32(cascade.temperature)])
 

@@ -12,7 +12,7 @@ with RS(16,8). Those for weak codes were chosen by hand.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from semosd_jax.bits import to_bits, to_bytes
 from semosd_jax.codes.linear import Code
+from semosd_jax.codes.unsent import completed
 from semosd_jax.decoders import base
 from semosd_jax.decoders.lists import LARGEST_LLR
 from semosd_jax.decoders.map import confidence, proposals, structure
@@ -103,16 +104,21 @@ class Cascade:
     @property
     def code(self) -> Code:
         """The code that is searched, which is always systematic."""
-        return structure.with_message(self.sent)
+        return completed(self.sent).code
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether a block has many near codewords, which must all be kept and weighed."""
+        return structure.is_weak(self.sent)
 
     @property
     def temperature(self) -> float:
         """The confidence's T. A weak code has none, and gets `confidence.hedged` instead."""
-        return 1.0 if structure.is_weak(self.sent) else self.calibration.temperature
+        return 1.0 if self.is_weak else self.calibration.temperature
 
     @property
     def _kept(self) -> int:
-        return _WEAK_SCORED if structure.is_weak(self.sent) else self.kept
+        return _WEAK_SCORED if self.is_weak else self.kept
 
     @property
     def _beams(self) -> dict[int, BeamSize]:
@@ -125,8 +131,11 @@ class Cascade:
 
     def widened(self, llr: Float[Array, "batch n"]) -> Float[Array, "batch wide"]:
         """The sent code's LLRs as those of `code`: clipped, and 0 for any bit that is not sent."""
-        unsent = self.code.n - self.sent.n
-        return jnp.pad(jnp.clip(llr, -LARGEST_LLR, LARGEST_LLR), [(0, 0), (unsent, 0)])
+        return completed(self.sent).with_erasures(jnp.clip(llr, -LARGEST_LLR, LARGEST_LLR))
+
+    def as_sent(self, llr: Float[Array, "batch wide"]) -> Float[Array, "batch n"]:
+        """LLRs of `code`, without those of the bits that are not sent."""
+        return completed(self.sent).as_sent(llr)
 
     def encode(self, message: UInt8[Array, "*batch k"]) -> UInt8[Array, "*batch n"]:
         """The sent code's words for messages of k bits."""
@@ -141,13 +150,13 @@ class Cascade:
         """Stage 0: an order-2 list on the trigram's marginals, judged without the model."""
         llr, source = self.widened(llr), self.source(None, context)
         marginals, trigram_mass = sources.bit_marginals(self.trigram, source, llr, self.code.k)
-        basis = None if structure.is_weak(self.sent) else find_basis(self.code, marginals)
+        basis = None if self.is_weak else find_basis(self.code, marginals)
         block = Prepared(llr, marginals, trigram_mass, source, basis)
-        best = self._listed(block, FIRST_LIST).distinct(self._kept)
-        untried, stage = self.untried(block, trigram_mass), jnp.zeros(len(llr), jnp.int32)
+        best, mass, patterns = self._listed_at(0, None, block)
+        untried, stage = self.untried(block, mass), jnp.zeros(len(llr), jnp.int32)
         odds = confidence.log_odds(best.score, self._hedged(best, jnp.logaddexp(*untried), block))
-        patterns = stage + proposals.list_patterns(self.code, FIRST_LIST)
-        return Searched(Progress(best, *untried, stage, patterns, odds < _MODEL_BELOW), block)
+        progress = Progress(best, *untried, stage, stage + patterns, odds < _MODEL_BELOW)
+        return Searched(progress, block)
 
     def later_stages(self, found: Searched, context: Context, stages: Sequence[int]) -> Searched:
         """Takes each block on from `found`, through as many of `stages` as it needs."""
@@ -196,7 +205,7 @@ class Cascade:
         return word, base.diagnose(len(word), **told)
 
     def _hedged(self, best: Candidates, missed: Array, block: Prepared) -> Float[Array, " batch"]:
-        if not structure.is_weak(self.sent):
+        if not self.is_weak:
             return missed
         distance = proposals.channel_distance(self.code, block.llr, best.message)
         hedges = self.calibration.hedges
@@ -228,11 +237,25 @@ class Cascade:
         words = nearest(self.code, block.marginals, order, _WEAK_LISTED).word
         return self._scored(None, block, to_bytes(words[..., : self.code.k]).astype(jnp.int32))
 
+    def _listed_at(
+        self, stage: int, before: Progress | None, block: Prepared
+    ) -> tuple[Candidates, Array, Any]:
+        """The best messages after a stage, the mass that `untried` takes, and its patterns."""
+        if before is None:
+            patterns = proposals.list_patterns(self.code, FIRST_LIST)
+            return (
+                self._listed(block, FIRST_LIST).distinct(self._kept),
+                block.trigram_mass,
+                patterns,
+            )
+        beam = self._beams.get(stage)
+        return (
+            self._after_beam(beam, before.best, block) if beam else self._model_list(before, block)
+        )
+
     def _stage(self, stage: int, before: Progress, block: Prepared) -> Progress:
         """The progress after one of the stages that ask the model."""
-        beam = self._beams.get(stage)
-        found = self._beam(beam, before.best, block) if beam else self._model_list(before, block)
-        best, model_mass, patterns = found
+        best, model_mass, patterns = self._listed_at(stage, before, block)
         text, uniform = self.untried(block, model_mass)
         # A beam looks for text, so the mass of uniform data is no reason to run it.
         below = self._beams[stage + 1].below if stage + 1 in self._beams else -np.inf
@@ -242,12 +265,12 @@ class Cascade:
 
     def _model_list(self, before: Progress, block: Prepared) -> tuple[Candidates, Array, Array]:
         """Stage 1: an order-3 list and plain OSD's answer, scored by the model."""
-        count = _WEAK_SCORED if structure.is_weak(self.sent) else max(_LIST_SCORED, self.kept // 2)
+        count = _WEAK_SCORED if self.is_weak else max(_LIST_SCORED, self.kept // 2)
         listed = self._listed(block, SECOND_LIST).join(before.best).distinct(count)
 
         def plain_osd(_: object, llr: Array) -> tuple[Array, Array]:
             found = search_bits(self.code, llr, 3 if self.code.k <= 256 else 2, "exact")
-            return to_bytes(found.word[:, : self.code.k]).astype(jnp.int32), found.patterns
+            return to_bytes(found.word[:, : self.code.k]).astype(jnp.int32), found.scored
 
         # Its answer takes the last place, unless uniform data is ruled out.
         wanted = listed.score[:, 0] - before.untried_uniform < _PLAIN_BELOW
@@ -257,15 +280,21 @@ class Cascade:
         patterns += proposals.list_patterns(self.code, SECOND_LIST)
         return found.distinct(self._kept), block.trigram_mass, patterns
 
-    def _beam(
+    def beam(
+        self, model: LanguageModel, block: Prepared, size: BeamSize, count: int
+    ) -> tuple[Candidates, Array, Candidates, int]:
+        """What `beam_list` returns under this model, and how many patterns it scored."""
+        found = beam_list(self.code, model, self.trigram, block, size, count)
+        return *found, beam_patterns(self.code, size)
+
+    def _after_beam(
         self, beam: BeamSize, best: Candidates, block: Prepared
     ) -> tuple[Candidates, Array, int]:
         """The best messages after a beam, the model's mass that fell off it, and its patterns."""
         code, count = self.code, max(beam.scored, self.kept // 2)
-        listed, fell_off, _ = beam_list(code, self.model, self.trigram, block, beam, count)
+        listed, fell_off, _, patterns = self.beam(self.model, block, beam, count)
         if beam.bases:
             more = proposals.perturbed_lists(code, self.trigram, block, beam.bases, count)
             listed = listed.join(more)
         best = best.join(self._scored(self.model, block, listed.message)).distinct(self._kept)
-        patterns = beam_patterns(code, beam) + beam.bases * proposals.list_patterns(code)
-        return best, fell_off, patterns
+        return best, fell_off, patterns + beam.bases * proposals.list_patterns(code)

@@ -19,7 +19,7 @@ from scipy import special
 from semosd_jax.decoders.map import proposals
 from semosd_jax.decoders.map import source as sources
 from semosd_jax.decoders.map.backoff import Backoff
-from semosd_jax.decoders.map.beam import BeamSize, beam_list, beam_patterns
+from semosd_jax.decoders.map.beam import BeamSize
 from semosd_jax.decoders.map.cascade import Cascade, Context, Progress, Searched
 from semosd_jax.decoders.map.proposals import Candidates, Prepared
 from semosd_jax.decoders.search.batching import take_rows
@@ -181,7 +181,7 @@ def _search(
         model: Any = Backoff(tree, large.vocabulary, cascade.model)
         start = model.begin(tree.behind(large.vocabulary, text), source.state, WEIGHT)
         own = block._replace(source=source._replace(state=start))
-        listed, fell_off, trail = beam_list(code, model, trigram, own, _BEAM, _BEAM.scored)
+        listed, fell_off, trail, patterns = cascade.beam(model, own, _BEAM, _BEAM.scored)
         listed = proposals.scored(code, model, trigram, own.source, llr, listed.message)
         message, score = progress.best.join(listed).distinct(max(_MESSAGES, kept))
 
@@ -197,9 +197,9 @@ def _search(
         alone, mixed = _log_probs(cascade, large, tree, source, text, message) + channel[None]
         is_read = tree.holds(paths[: score.shape[1]])[None] & (score > -jnp.inf)
         best = Candidates(message, with_unread(alone, mixed, is_read)).top(kept)
-        patterns = progress.patterns + min(beam_patterns(code, _BEAM), 2**30 // room)
+        total = progress.patterns + min(patterns, 2**30 // room)
         stage = jnp.full_like(before.stage, _AS_STAGE)
-        new = Progress(best, *cascade.untried(block, fell_off), stage, patterns, progress.goes_on)
+        new = Progress(best, *cascade.untried(block, fell_off), stage, total, progress.goes_on)
         is_open = cascade.log_odds(Searched(new, block)) < _SETTLED_ABOVE
         return _Round(tree, new._replace(goes_on=is_open & (tree.calls < room)))
 

@@ -14,10 +14,11 @@ from semosd_jax.codes.linear import Code, check_bits
 from semosd_jax.decoders import base, lists
 from semosd_jax.decoders.map import consult, readings, surprisal
 from semosd_jax.decoders.map.cascade import MAX_EFFORT, Cascade, Searched
+from semosd_jax.decoders.map.sequential import cascade_for
 from semosd_jax.decoders.protocols import Predicting, Scoring
 from semosd_jax.decoders.search.batching import in_chunks, select
 from semosd_jax.decoders.search.nearest import nearest
-from semosd_jax.errors import check_integer
+from semosd_jax.errors import InputError, check_integer
 from semosd_jax.priors import protocols, weights
 from semosd_jax.priors.pretrained.model import Pretrained, small_part
 from semosd_jax.priors.trigram import Trigram
@@ -47,10 +48,15 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
     trigram: Trigram | None = dataclasses.field(default=None, repr=False)
 
     gives_confidence = is_slow = _is_long = True
-    revision = 3
+    revision = 4
 
     def __post_init__(self) -> None:
         self.code.check_whole_bytes()
+        if self.code.crc_bits:
+            raise InputError(
+                "map and adaptive would read an unchecked CRC as text: ask for repeats by their "
+                "confidence (--nack=confidence), which counts the CRC in"
+            )
         check_integer("effort", self.effort, 0, MAX_EFFORT)
         lm = weights.load_byte_model() if self.lm is None else self.lm
         small = protocols.as_pytree(small_part(lm), ("start", "step", "log_probs"))
@@ -65,7 +71,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
     def cascade(self) -> Cascade:
         """The stages of this decoder's search."""
         assert self.lm is not None and self.trigram is not None
-        return Cascade(self.code, self.effort, small_part(self.lm), self.trigram)
+        return cascade_for(self.code, self.effort, small_part(self.lm), self.trigram)
 
     @property
     def batch_size(self) -> int:
@@ -133,7 +139,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         words = nearest(cascade.code, marginals, order, max(2 * count, 32)).word
         listed = to_bytes(words[..., :k]).astype(jnp.int32)
         messages = jnp.concatenate([best.message, listed], 1)
-        scored = cascade.scored(messages, found.block.llr[:, -self.code.n :], context)
+        scored = cascade.scored(messages, cascade.as_sent(found.block.llr), context)
         repeated = (listed[:, :, None] == best.message[:, None]).all(3).any(2)
         repeated = jnp.concatenate([best.score == -jnp.inf, repeated], 1)
         everything = scored._replace(score=jnp.where(repeated, -jnp.inf, scored.score))
@@ -144,7 +150,7 @@ class MAP(lists.ListDecoder, Scoring, Predicting):
         rest = jax.nn.logsumexp(score[:, count:], 1) if count < score.shape[1] else -jnp.inf
         missed = jnp.where(listed.shape[1] < 2.0 ** min(k, 32), cascade.missed(found), -jnp.inf)
         words, score = cascade.encode(to_bits(message[:, :count])), score[:, :count]
-        return lists.Pool(words, score, jnp.logaddexp(rest, missed), marginals[:, -self.code.n :])
+        return lists.Pool(words, score, jnp.logaddexp(rest, missed), cascade.as_sent(marginals))
 
 
 def _step(

@@ -1,4 +1,4 @@
-"""What the MAP search needs of a code: where its message is, and how light its words are."""
+"""How light the words of a code are, which the MAP search must allow for."""
 
 import functools
 import itertools
@@ -10,14 +10,6 @@ from semosd_jax.codes.linear import Code
 
 _PAIRED_ROWS = 128
 _LIGHT = 7  # The weight up to which any codeword makes a code weak. Chosen by hand.
-
-
-@functools.lru_cache(16)
-def with_message(code: Code) -> Code:
-    """`code` if it sends its message, else a systematic code whose message bits are never sent."""
-    if code.is_systematic:
-        return code
-    return Code(code.name, code.generator[:, code.columns].copy(), np.arange(code.k + code.n))
 
 
 @functools.lru_cache(16)

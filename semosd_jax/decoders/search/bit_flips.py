@@ -7,7 +7,7 @@ bound can drop a better pattern.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +27,18 @@ _STEMS_A_ROUND = 16
 
 
 class Found(NamedTuple):
-    """A search's codeword, the patterns it evaluated, and whether PB-OSD's success rule holds."""
+    """A search's result.
+
+    Attributes:
+      word: The nearest codeword found.
+      patterns: The patterns that were evaluated, by a bound or in full.
+      scored: Those that were scored in full.
+      succeeded: PB-OSD's success rule holds.
+    """
 
     word: UInt8[Array, "batch n"]
     patterns: Int[Array, " batch"]
+    scored: Int[Array, " batch"]
     succeeded: Bool[Array, " batch"]
 
 
@@ -70,7 +78,7 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
         return basis, rules, best
 
     basis, rules, best = in_chunks(light_patterns, llr, chunk=2**22 // max(code.n, 128) ** 2)
-    count = jnp.full(len(llr), patterns.bit_pattern_count(code.k, dense), jnp.int32)
+    count = scored = jnp.full(len(llr), patterns.bit_pattern_count(code.k, dense), jnp.int32)
 
     def succeeded(best: Best) -> Bool[Array, " batch"]:
         if rules is None:
@@ -81,8 +89,8 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
         tiles = jax.tree.map(jnp.asarray, patterns.make_tiles(code.k, dense + 1, order))
         cost_by_bit = basis.moves.cost.T
 
-        def one_tile(index: Array, state: tuple[Best, Array]) -> tuple[Best, Array]:
-            best, count = state
+        def one_tile(index: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            best, count, scored = state
             least = cost_by_bit[tiles.cheapest[index]].sum(0)
             active = least < best.distance
             if rules is not None:
@@ -90,11 +98,14 @@ def search_bits(code: Code, llr: Float[Array, "batch n"], order: int, search: st
             stems = tiles.stems[tiles.stem_group[index]]
             tails = tiles.tails[tiles.tail_group[index]]
             update = functools.partial(_search_tile, checks, stems, tails, tiles.first_tail[index])
-            best = update_where(active, update, best, basis.moves, 16)
-            return best, count + active * tiles.fresh[index]
+            best, rounds = update_where(active, update, (best, 0 * count), basis.moves, 16)
+            # A round also scores repeats, and a tile's padding.
+            fresh, products = tiles.fresh[index], rounds * _STEMS_A_ROUND * len(tails)
+            return best, count + active * fresh, scored + jnp.minimum(products, fresh)
 
-        best, count = jax.lax.fori_loop(0, len(tiles.fresh), one_tile, (best, count))
-    return Found(codeword(basis, llr, best.pattern), count, succeeded(best))
+        start = best, count, scored
+        best, count, scored = jax.lax.fori_loop(0, len(tiles.fresh), one_tile, start)
+    return Found(codeword(basis, llr, best.pattern), count, scored, succeeded(best))
 
 
 def _search_tile(
@@ -102,25 +113,28 @@ def _search_tile(
     stems: Int[Array, "stems low"],
     tails: Int[Array, "tails high"],
     first_tail: Int[Array, ""],
-    best: Best,
+    start: tuple[Best, Int[Array, " batch"]],
     moves: Moves,
-) -> Best:
-    """Scores the most promising stems, a few a round, until no bound is below the best distance."""
+) -> tuple[Best, Int[Array, " batch"]]:
+    """Scores the most promising stems, a few a round, until no bound is below the best distance.
 
-    def one_round(state: tuple[Best, Array], moves: Moves) -> tuple[Best, Array]:
-        best, bounds = state
+    It takes and returns the best pattern, and a count of the rounds.
+    """
+
+    def one_round(state: tuple[Any, ...], moves: Moves) -> tuple[Any, ...]:
+        best, rounds, bounds = state
         grouped = bounds.reshape(len(bounds), -1, _STEMS_A_ROUND)
         lowest = argmin(grouped, 1)
         chosen = lowest * _STEMS_A_ROUND + np.arange(_STEMS_A_ROUND, dtype=np.int32)[None]
         done = np.arange(grouped.shape[1])[None, :, None] == lowest[:, None]
         remaining = jnp.where(done, jnp.inf, grouped).reshape(bounds.shape)
-        return improve(best, moves, look_up(stems, chosen), tails[None]), remaining
+        return improve(best, moves, look_up(stems, chosen), tails[None]), rounds + 1, remaining
 
-    def is_open(state: tuple[Best, Array]) -> Bool[Array, " batch"]:
-        return state[1].min(1) < state[0].distance
+    def is_open(state: tuple[Any, ...]) -> Bool[Array, " batch"]:
+        return state[2].min(1) < state[0].distance
 
     return jax.lax.while_loop(
         lambda state: is_open(state).any(),
         lambda state: update_where(is_open(state), one_round, state, moves, 4),
-        (best, screen.lower_bounds(moves, checks, best.distance, stems, tails, first_tail)),
-    )[0]
+        (*start, screen.lower_bounds(moves, checks, start[0].distance, stems, tails, first_tail)),
+    )[:2]

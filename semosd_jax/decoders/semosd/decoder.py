@@ -4,7 +4,6 @@
 """
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -12,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
-from semosd_jax.bits import to_bytes
+from semosd_jax.bits import byte_costs, to_bytes
 from semosd_jax.codes.linear import Code
+from semosd_jax.codes.unsent import completed
 from semosd_jax.decoders import base
 from semosd_jax.decoders.osd import order_for
 from semosd_jax.decoders.protocols import Predicting
 from semosd_jax.decoders.search import patterns
-from semosd_jax.decoders.search.batching import in_chunks
+from semosd_jax.decoders.search.batching import in_chunks, select
 from semosd_jax.decoders.search.bit_flips import batch_limit, check_search, search_bits
 from semosd_jax.decoders.search.byte_swaps import MAX_BYTE_PATTERNS, search_bytes
 from semosd_jax.decoders.semosd import fusion, surprisal
-from semosd_jax.errors import InputWarning, check_choice, check_integer, check_range
+from semosd_jax.errors import check_choice, check_integer, check_range
 from semosd_jax.priors import protocols, weights
 from semosd_jax.priors.denoiser import Denoiser
 from semosd_jax.runtime.devices import for_backend
@@ -34,7 +34,8 @@ _SMALL_MODEL = 10_000_000  # Parameters.
 class SemOSD(Predicting):
     """OSD on channel LLRs fused with a denoiser's view of the text, as published.
 
-    With an encoder that is not systematic it is plain OSD, and warns of that.
+    A message bit that the encoder does not send is searched as an erased bit, and the denoiser
+    reads plain OSD's estimate of it.
 
     Attributes:
       code: A code whose k is a multiple of 8.
@@ -69,12 +70,11 @@ class SemOSD(Predicting):
             patterns.check_pattern_count(
                 self._byte_patterns, MAX_BYTE_PATTERNS, what, "lower omega or top_t"
             )
-        if not self.code.is_systematic:
-            message = "the code is not systematic, so Sem-OSD has no bytes to read and is OSD"
-            warnings.warn(message, InputWarning, stacklevel=3)
         prior = weights.load_denoiser() if self.prior is None else self.prior
-        # Revision 2 is the `quick` prior. With any other, counts go on from revision 1.
-        if isinstance(prior, Denoiser) and prior.config == weights.load_denoiser().config:
+        # Revision 2 is the `quick` prior and 3 is unsent bits. Other counts go on from revision 1.
+        if not self.code.is_systematic:
+            object.__setattr__(self, "revision", 3)
+        elif isinstance(prior, Denoiser) and prior.config == weights.load_denoiser().config:
             object.__setattr__(self, "revision", 2)
         object.__setattr__(self, "prior", protocols.as_pytree(prior, ("__call__",)))
 
@@ -99,28 +99,46 @@ class SemOSD(Predicting):
         self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
     ) -> tuple[UInt8[Array, "batch n"], base.Diagnostics]:
         """See `Decoder`."""
-        batch = len(llr)
-        if not self.code.is_systematic:  # The denoiser would have no noisy bytes to read.
-            found = search_bits(self.code, llr, self.order, self.search)
-            return found.word, base.diagnose(batch, patterns=found.patterns)
-        fused, ranked = in_chunks(self._fuse, llr, context, chunk=512 // self.code.message_bytes)
-        word, count, settled = None, jnp.zeros(batch, jnp.int32), jnp.zeros(batch, bool)
+        whole, batch = completed(self.code), len(llr)
+        code, sent, llr = whole.code, llr, whole.with_erasures(llr)
+        noisy, word = base.hard_decision(llr[:, : code.k]), None
+        work, settled = jnp.zeros((2, batch), jnp.int32), jnp.zeros(batch, bool)
+        if whole.is_unsent.any():
+            plain = search_bits(self.code, sent, self.order, self.search)
+            estimate = self.code.message_of(plain.word[:, : code.k])
+            noisy = jnp.where(whole.is_unsent[None], estimate, noisy)
+            word, work = code.append_parity(estimate), jnp.stack([plain.patterns, plain.scored])
+        fused, ranked = in_chunks(self._fuse, llr, noisy, context, chunk=4096 // code.k)
         if self.families != "bytes":
-            word, count, settled = search_bits(self.code, fused, self.order, self.search)
+            found = search_bits(code, fused, self.order, self.search)
+            work, settled = work + jnp.stack([found.patterns, found.scored]), found.succeeded
+            word = found.word if word is None else _nearer(fused, found.word, word)
         if self.families != "bits":
-            word = search_bytes(self.code, fused, ranked, self.omega, word, ~settled)
-            count += ~settled * self._byte_patterns
+            word = search_bytes(code, fused, ranked, self.omega, word, ~settled)
+            work += ~settled[None] * self._byte_patterns
         assert word is not None
-        count = jnp.where(jnp.isnan(fused).any(1), base.BROKEN_MODEL, count)
-        return word, base.diagnose(batch, patterns=count, used_model=True)
+        count = jnp.where(jnp.isnan(fused).any(1), base.BROKEN_MODEL, work[0])
+        told = base.diagnose(batch, patterns=count, used_model=True, scored=work[1])
+        return whole.as_sent(word), told
 
     def _fuse(
-        self, llr: Float[Array, "batch n"], context: Int[Array, "batch context"]
+        self,
+        llr: Float[Array, "batch n"],
+        noisy: UInt8[Array, "batch k"],
+        context: Int[Array, "batch context"],
     ) -> tuple[Float[Array, "batch n"], Int[Array, "batch bytes alternatives+1"]]:
         """Lines 1 to 3 and 7 of Algorithm 1: the fused LLRs, and each byte's best values."""
         assert self.prior is not None
-        noisy = to_bytes(base.hard_decision(llr[:, : self.code.k])).astype(jnp.int32)
-        log_prior = protocols.checked_log_probs(self.prior(context, noisy), (*noisy.shape, 256))
+        text = self.code.message_bytes - self.code.crc_bits // 8
+        read = to_bytes(noisy[:, : 8 * text]).astype(jnp.int32)
+        log_prior = protocols.checked_log_probs(self.prior(context, read), (*read.shape, 256))
+        if self.code.crc_bits:  # No model knows a CRC, so the channel gets all the weight there.
+            by_channel = -byte_costs(llr[:, 8 * text : self.code.k]).clip(max=60)
+            log_prior = jnp.concatenate([log_prior, by_channel], 1)
         scores = fusion.fuse_bytes(llr, log_prior, self.alpha)
         ranked = fusion.best_values(scores, self.top_t + 1)
         return fusion.fuse_bits(llr, log_prior, self.alpha), ranked
+
+
+def _nearer(llr: Float[Array, "batch n"], one: Array, other: Array) -> UInt8[Array, "batch n"]:
+    return select(base.distance(llr, one) <= base.distance(llr, other), one, other)

@@ -11,6 +11,7 @@ Point = tuple[str, float]  # A decoder's name and Eb/N0.
 Row = dict[str, Any]
 
 SPECTRUM_NATS = 0.25  # The bin width of `surprise`, a decoder's histogram of its text's surprisal.
+METRICS = ("wer", "bleu", "rouge", "sbert")
 
 
 @dataclasses.dataclass(repr=False)
@@ -22,12 +23,14 @@ class Results(Mapping[Point, Tally]):
       decoders: For each name, its `revision` and what else identifies it.
       tallies: The counts of those revisions.
       superseded: The counts of other revisions, by `(decoder, revision, ebn0_db)`.
+      sentences_csv: The length and CRC-32 of as much of that file as the counts cover.
     """
 
     settings: dict[str, Any]
     decoders: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     tallies: dict[Point, Tally] = dataclasses.field(default_factory=dict)
     superseded: dict[tuple[str, str, float], Tally] = dataclasses.field(default_factory=dict)
+    sentences_csv: tuple[int, int] = (0, 0)
 
     def __getitem__(self, point: Point) -> Tally:
         return self.tallies[point]
@@ -53,6 +56,12 @@ class Results(Mapping[Point, Tally]):
     def curve(self, decoder: str) -> dict[float, Tally]:
         """One decoder's tallies by Eb/N0."""
         return {db: tally for (name, db), tally in self.items() if name == decoder}
+
+    @property
+    def bits_per_use(self) -> float | None:
+        """Message bits in a symbol, or None if a user's channel has no `bits_per_symbol`."""
+        bits = self.settings.get("bits_per_symbol", 1)
+        return bits and bits * self.settings["k"] / self.settings["n"]
 
     def rows(self, *, superseded: bool = False) -> list[Row]:
         """The lines of `results.csv` as dicts, which `pandas.DataFrame` takes. None: not measured.
@@ -83,6 +92,8 @@ class Results(Mapping[Point, Tally]):
         blocks, whole = tally.blocks, settings["context"] != "clean"
         weighted, text = tally.weighted, tally.text_interval or (None, None)
         shown = ("receiver", "order", "search", "bm_first", "corpus")
+        rate, right = self.bits_per_use, blocks - tally.block_errors
+        is_harq, by_block = "harq" in settings, 1 - tally.dissimilarity / blocks
         return {
             "code": settings["code"],
             "channel": settings["channel"],
@@ -102,10 +113,10 @@ class Results(Mapping[Point, Tally]):
             "expected_errors": tally.expected_errors if tally.has_confidence else None,
             "sentences": tally.trials if whole else None,
             "sentence_errors": tally.trial_errors if whole else None,
-            "sbert": 1 - tally.dissimilarity / blocks if settings["sbert"] else None,
+            "sbert": by_block if settings["sbert"] else tally.metrics.get("sbert"),
             **{column: settings.get(column) for column in shown},
             "revision": revision,
-            "esn0_db": round(ebn0_db + 10 * math.log10(settings["k"] / settings["n"]), 3) + 0.0,
+            "esn0_db": rate and round(ebn0_db + 10 * math.log10(rate), 3) + 0.0,
             "method": "importance" if weighted else "plain",
             "effective_errors": tally.effective_errors,
             "unreliable": " ".join(tally.unreliable) or None,
@@ -114,4 +125,16 @@ class Results(Mapping[Point, Tally]):
             "lower_bound": tally.lower_bound,
             "pilot_blocks": weighted and weighted.pilot_blocks,
             "pilot_seconds": weighted and weighted.pilot_seconds,
+            "mean_scored": tally.scored / blocks if tally.by_scored else None,
+            "p99_scored": tally.scored_percentile(99),
+            "modulation": settings.get(
+                "modulation", None if "channel_digest" in settings else "bpsk"
+            ),
+            "coherence": settings.get("coherence"),
+            "harq": settings.get("harq"),
+            "nack": self.decoders[name].get("nack"),
+            "mean_transmissions": tally.transmissions / blocks if is_harq else None,
+            "throughput": rate and rate * right / tally.transmissions if is_harq else None,
+            "undetected": tally.undetected if is_harq else None,
+            **{metric: tally.metrics.get(metric) for metric in METRICS if metric != "sbert"},
         }

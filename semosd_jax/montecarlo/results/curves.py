@@ -12,6 +12,9 @@ from semosd_jax.montecarlo.results.tally import Tally
 STYLES = {
     "bm": ("BM", "#000000", "o"),
     "osd": ("OSD", "#0072B2", "s"),
+    "bp": ("BP", "#777777", "v"),
+    "scl": ("CA-SCL", "#777777", "v"),
+    "viterbi": ("Viterbi", "#777777", "v"),
     "semosd_bytes": ("Sem-OSD, bytes only", "#CC79A7", "^"),
     "semosd_bits": ("Sem-OSD, bits only", "#E69F00", "P"),
     "semosd": ("Sem-OSD", "#D55E00", "D"),
@@ -67,7 +70,11 @@ def title(results: Results) -> str:
     channel = _CHANNELS.get(s["channel"], s["channel"])
     if channel == "ge":
         channel = f"Gilbert-Elliott ({s['receiver']} receiver)"
-    details = []
+    if channel == "block_fading":
+        span = f"of {s['coherence']} symbols" if "coherence" in s else "of a whole block"
+        channel = f"Rayleigh fades {span}" if s.get("coherence") != 1 else _CHANNELS["rayleigh"]
+    channel += f", {s['modulation'].upper()}" if "modulation" in s else ""
+    details = [f"HARQ of up to {s['harq']}"] if "harq" in s else []
     if s.get("order") is not None and not any("columns" in d for d in results.decoders.values()):
         details += [f"order {s['order']}", f"{s['search']} search", *["BM first"] * s["bm_first"]]
     details += {"decoded": ["decoded context"], "stream": ["one stream"]}.get(s["context"], [])
@@ -79,4 +86,5 @@ def title(results: Results) -> str:
 def bound_size(results: Results) -> tuple[int, int] | None:
     """The code's (n, k) on AWGN, where the normal approximation holds, and otherwise None."""
     s = results.settings
-    return (s["n"], s["k"]) if s["channel"] == "awgn" and "channel_digest" not in s else None
+    is_binary = s.get("modulation", "qpsk") == "qpsk" and not s.keys() & {"channel_digest", "harq"}
+    return (s["n"], s["k"]) if s["channel"] == "awgn" and is_binary else None

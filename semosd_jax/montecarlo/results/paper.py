@@ -66,5 +66,7 @@ def matching_bler(settings: dict[str, Any], decoder: str) -> dict[float, float]:
         wanted |= {"alpha": alpha, "omega": 2, "top_t": 16, "sentence_bytes": "60:64"}
         if settings["corpus"] == "random":
             return {}
+    if settings.keys() & {"modulation", "harq"}:
+        return {}
     same = all(settings[name] == value for name, value in wanted.items())
     return curve(BLER, "bler", code, channel, decoder) if same else {}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from semosd_jax.channels.bounds import normal_approximation, source_bounds
-from semosd_jax.errors import InputError
+from semosd_jax.errors import InputError, check_choice
 from semosd_jax.io import files
 from semosd_jax.montecarlo.results.collection import SPECTRUM_NATS, Results
 from semosd_jax.montecarlo.results.curves import OTHER_COLOURS, Curve, bound_size, curves_of, title
@@ -22,6 +22,15 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and most programs never draw.
 _SIZE = (6.6, 5.4)
 _UPPER_BOUND, _UNRELIABLE = "No errors: 95% upper bound", "Unreliable estimate"
 _PERFECT_SEARCH, _OVER_SENTENCES = "Errors of a perfect search", "95% over sentences"
+_COLUMNS = {
+    "throughput": "Throughput (right message bits a channel use)",
+    "wer": "Word error rate",
+    "bleu": "BLEU",
+    "rouge": "ROUGE-L",
+    "sbert": "SBERT similarity",
+    "mean_scored": "Patterns scored a block, mean",
+    "p99_scored": "Patterns scored a block, 99th percentile",
+}
 # The marks that stand beside a curve, by their entry in the legend.
 _MARKS: dict[str, dict[str, Any]] = {
     _UPPER_BOUND: {"marker": r"$\downarrow$", "markersize": 8, "ls": ""},
@@ -200,18 +209,40 @@ def draw_learning(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes"
     return axes
 
 
-def plot(results: Results, ax: "Axes | None" = None, *, learning: bool = False) -> "Figure":
+def draw_column(axes: "Axes", results: Results, curves: Sequence[Curve], column: str) -> "Axes":
+    """Draws a column of `results.csv`: throughput against Es/N0, and any other against Eb/N0."""
+    x, rows = "esn0_db" if column == "throughput" else "ebn0_db", results.rows()
+    _label(axes, title(results), f"$E_{x[1]}/N_0$ (dB)", _COLUMNS.get(column, column))
+    axes.set_yscale("log" if column.endswith("scored") else "linear")
+    for curve in curves:
+        own = [row for row in rows if row["decoder"] == curve.decoder and row[column] is not None]
+        if own and any(row[column] or axes.get_yscale() == "linear" for row in own):
+            note = f"NACK by {own[0]['nack']}".replace("crc", "CRC") * bool(own[0]["nack"])
+            _draw(axes, curve._replace(paper={}, note=note), {row[x]: row[column] for row in own})
+    return axes
+
+
+def _measured(results: Results) -> list[str]:
+    """The columns that can be drawn."""
+    return [name for name in _COLUMNS if any(row[name] is not None for row in results.rows())]
+
+
+def plot(
+    results: Results, ax: "Axes | None" = None, *, learning: bool = False, column: str = "bler"
+) -> "Figure":
     """Draws every decoder's block error rate with its 95% interval, and returns the figure.
 
     Args:
       results: From `sweep` or `load_results`.
       ax: matplotlib axes to add to. Default: those of a new pyplot figure.
       learning: Draws a stream's rate against the number of the message instead.
+      column: Or draws `throughput`, `wer`, `bleu`, `rouge`, `sbert`, `mean_scored` or `p99_scored`.
     """
     if not isinstance(results, Results) or not results:
         raise InputError("plot takes what sweep or load_results returns, with at least one point")
     if learning and results.settings["context"] != "stream":
         raise InputError('a learning curve needs a sweep with context="stream"')
+    check_choice("column for these results", column, ("bler", *_measured(results)))
     axes = ax
     if axes is None:
         from matplotlib import pyplot
@@ -222,20 +253,28 @@ def plot(results: Results, ax: "Axes | None" = None, *, learning: bool = False) 
     drawn = [curve._replace(other=curve.other + shift) for curve in curves_of(results)]
     if learning:
         draw_learning(axes, title(results), drawn)
+    elif column != "bler":
+        draw_column(axes, results, drawn, column)
     else:
         draw_bler(axes, title(results), drawn, bound_size(results))
     return _add_legend(axes, below=ax is None or bool(axes.figure.legends))
 
 
-def save_all(results: Results, folder: Path) -> None:
-    """Writes `bler`, a stream's `learning`, and `repeats` for a decoder with a confidence."""
+def save_all(results: Results, folder: Path) -> list[str]:
+    """Writes `bler` and whatever else was measured, and returns the figures' names."""
     heading, drawn = title(results), curves_of(results)
-    save(draw_bler(new_axes(), heading, drawn, bound_size(results)), folder / "bler")
+    figures = {"bler": draw_bler(new_axes(), heading, drawn, bound_size(results))}
     if results.settings["context"] == "stream":
-        save(draw_learning(new_axes(), heading, drawn), folder / "learning")
+        figures["learning"] = draw_learning(new_axes(), heading, drawn)
+    for column in _measured(results):
+        if not column.endswith("scored"):
+            figures[column] = draw_column(new_axes(), results, drawn, column)
     for curve in reversed(drawn):
         tallies = curve.tallies.items()
         if judged := {db: t for db, t in tallies if t.has_confidence and t.block_errors > 9}:
             heading = f"{curve.label}: {heading.splitlines()[0]}"
-            save(draw_repeats(new_axes(), heading, judged), folder / "repeats")
+            figures["repeats"] = draw_repeats(new_axes(), heading, judged)
             break
+    for name, axes in figures.items():
+        save(axes, folder / name)
+    return list(figures)

@@ -18,11 +18,13 @@ from semosd_jax.montecarlo.results.weighted import Weighted
 from semosd_jax.runtime import devices
 from semosd_jax.version import __version__
 
-RUN_VERSION = 2
+RUN_VERSION = 3
 
 _NEEDED_SETTINGS = ("code", "channel", "n", "k", "context", "sbert", "corpus")
 # These fields of a tally are stored as one line of text each, and not at all if empty.
 _LISTS = ("message_blocks", "message_errors", "group_blocks")
+_MAPS = {"by_sentence": float, "by_scored": int}  # Likewise, as words of key:value.
+_NEW_IN_3 = ("scored", "transmissions", "undetected", "metrics", "metric_sums")
 
 
 def environment() -> dict[str, Any]:
@@ -48,7 +50,9 @@ def results_of(run: dict[str, Any], folder: Path) -> Results:
     """The counts in a `run.json`, checked."""
     try:
         run = _from_version_1(run) if run["version"] == 1 else run
-        results = Results(dict(run["settings"]))
+        run = _from_version_2(run) if run["version"] < 3 else run
+        size, check = map(int, run["sentences_csv"])
+        results = Results(dict(run["settings"]), sentences_csv=(size, check))
         if missing := [name for name in _NEEDED_SETTINGS if name not in results.settings]:
             raise KeyError(missing[0])
         for name, entry in run["decoders"].items():
@@ -79,12 +83,23 @@ def _from_version_1(run: dict[str, Any]) -> dict[str, Any]:
     return run | {"decoders": decoders, "points": [point | added for point in run["points"]]}
 
 
+def _from_version_2(run: dict[str, Any]) -> dict[str, Any]:
+    """A run of version 2 as version 3: BPSK, with no HARQ, sentences or scored patterns."""
+    points = [
+        point | {name: getattr(Tally(), name) for name in _NEW_IN_3} for point in run["points"]
+    ]
+    return run | {"points": points, "sentences_csv": [0, 0]}
+
+
 def _unpacked(point: dict[str, Any]) -> Tally:
     """The tally of a stored point. Raises unless its counts are whole and consistent."""
     lists = {key: list(map(int, point.get(key, "").split())) for key in _LISTS}
-    pairs = (word.split(":") for word in point.get("by_sentence", "").split())
-    by_sentence = {int(sentence): float(errors) for sentence, errors in pairs}
-    tally = _checked_sums(Tally, point | lists | {"by_sentence": by_sentence, "weighted": None})
+    maps = {}
+    for key, kind in _MAPS.items():
+        pairs = (word.split(":") for word in point.get(key, "").split())
+        maps[key] = {int(at): kind(value) for at, value in pairs}
+    tally = _checked_sums(Tally, point | lists | maps | {"weighted": None, "metrics": {}})
+    tally.metrics = {name: float(score) for name, score in point["metrics"].items()}
     if point.get("weighted") is not None:
         tally.weighted = _checked_sums(Weighted, point["weighted"])
     bins = np.array([tally.doubt_blocks, tally.doubt_errors], int).sum(1).tolist()
@@ -96,6 +111,9 @@ def _unpacked(point: dict[str, Any]) -> Tally:
         and tally.judged_errors <= tally.block_errors
         and len(tally.by_sentence) <= tally.corpus_size
         and (len(groups), sum(groups)) in ((0, 0), (count, tally.blocks))
+        and tally.undetected <= tally.block_errors
+        and (tally.transmissions or tally.blocks) >= tally.blocks
+        and sum(tally.by_scored.values()) in (0, tally.blocks)
         and tally.model_blocks <= tally.blocks
         and bins in ([0, 0], [tally.blocks, tally.block_errors])
         and stream in ([0, 0], [tally.blocks, tally.block_errors])
@@ -111,8 +129,8 @@ def _checked_sums(kind: Any, values: dict[str, Any]) -> Any:
         is_sized = isinstance(default, list) and default
         if type(value) is not type(default) or (is_sized and len(value) != len(default)):
             raise TypeError(f"{name} is {value!r}")
-        sums = value.values() if isinstance(value, dict) else np.ravel(value).tolist()
-        if not isinstance(value, str | None) and not all(0 <= x < math.inf for x in sums):
+        sums = np.hstack([0, *value.values()]) if isinstance(value, dict) else np.ravel(value)
+        if not isinstance(value, str | None) and not all(0 <= x < math.inf for x in sums.tolist()):
             raise ValueError(f"{name} is {value}")
     return kind(**{name: values[name] for name in fields})
 
@@ -120,7 +138,8 @@ def _checked_sums(kind: Any, values: dict[str, Any]) -> Any:
 def _packed(tally: Tally) -> dict[str, Any]:
     """The fields of a tally as `run.json` stores them."""
     lines = {key: " ".join(map(str, getattr(tally, key))) for key in _LISTS}
-    lines["by_sentence"] = " ".join(f"{at}:{x!r}" for at, x in sorted(tally.by_sentence.items()))
+    for key in _MAPS:
+        lines[key] = " ".join(f"{at}:{x!r}" for at, x in sorted(getattr(tally, key).items()))
     fields = vars(tally) | lines | {"weighted": tally.weighted and vars(tally.weighted)}
     return {name: value for name, value in fields.items() if value != ""}
 
@@ -168,6 +187,7 @@ def write_run(folder: Path, results: Results, flags: dict[str, Any] | None) -> N
     ]
     about = {"flags": flags, **environment(), "settings": results.settings}
     content = {**about, "decoders": results.decoders, "points": points}
+    content["sentences_csv"] = results.sentences_csv
     files.write_versioned(folder / "run.json", "run", RUN_VERSION, content)
     tables = {
         "results.csv": results.rows(),

@@ -51,6 +51,13 @@ class Tally:
       weighted: Under importance sampling, the sums of the weights.
       group_blocks: The blocks counted of each sentence, or of each of 1,024 groups of them. Empty
         under importance sampling, and in counts that an earlier release began.
+      scored: Candidates scored in full.
+      by_scored: How many blocks took each number of those, rounded up to three digits. Both stay
+        empty where `group_blocks` does.
+      transmissions: Under HARQ, those of all blocks. A block that was given up is a block error.
+      undetected: Under HARQ, the block errors that were accepted.
+      metrics: By name, the scores of the sentences counted to their end.
+      metric_sums: By name, the sums that those come from.
     """
 
     blocks: int = 0
@@ -75,6 +82,12 @@ class Tally:
     by_sentence: dict[int, float] = dataclasses.field(default_factory=dict, repr=False)
     weighted: Weighted | None = None
     group_blocks: list[int] = dataclasses.field(default_factory=list, repr=False)
+    scored: int = 0
+    by_scored: dict[int, int] = dataclasses.field(default_factory=dict, repr=False)
+    transmissions: int = 0
+    undetected: int = 0
+    metrics: dict[str, float] = dataclasses.field(default_factory=dict)
+    metric_sums: dict[str, list[float]] = dataclasses.field(default_factory=dict, repr=False)
 
     @property
     def bler(self) -> float:
@@ -134,6 +147,13 @@ class Tally:
         """
         judged = self.block_errors and self.judged_errors == self.block_errors
         return self.unavoidable / self.blocks if judged else None
+
+    def scored_percentile(self, percent: float) -> int | None:
+        """The least count of fully scored candidates that suffices for this share of the blocks."""
+        if not self.by_scored:
+            return None
+        values, blocks = np.array(sorted(self.by_scored.items())).T
+        return int(values[np.searchsorted(100 * blocks.cumsum(), percent * self.blocks)])
 
     @property
     def spent(self) -> float:

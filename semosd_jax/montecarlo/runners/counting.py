@@ -46,6 +46,13 @@ def add(
         trial_errors=tally.trial_errors + len(failed_trials),
         part_trial=int((trial[: counted.stop] == done).sum()),
     )
+    scored = diagnostics.patterns if diagnostics.scored is None else diagnostics.scored
+    if weight is None and sum(tally.by_scored.values()) == tally.blocks:
+        new.scored += int(scored.sum(dtype=np.int64))
+        new.by_scored = _with_counts(tally.by_scored, scored)
+    if trials.harq is not None:
+        new.transmissions += int(verdict.transmissions.sum())
+        new.undetected += int(verdict.undetected.sum())
     failed = counted.start + np.flatnonzero(wrong)
     worth = np.ones(len(failed)) if weight is None else weight[failed]
     if batch.unavoidable is not None:
@@ -66,12 +73,21 @@ def add(
             count = min(new.corpus_size, SENTENCE_GROUPS)
             sent = np.bincount(batch.sentence[counted] % count, minlength=count)
             new.group_blocks = (sent + np.array(tally.group_blocks or 0)).tolist()
-    if diagnostics.confidence is not None and weight is None:
+    if diagnostics.confidence is not None and weight is None and trials.harq is None:
         risk = 1 - diagnostics.confidence.astype(float)
         bins, size = np.searchsorted(RISK_EDGES, risk), len(tally.doubt_blocks)
         new.expected_errors += float(risk.sum())
         new.doubt_blocks = (np.bincount(bins, minlength=size) + tally.doubt_blocks).tolist()
         new.doubt_errors = (np.bincount(bins[wrong], minlength=size) + tally.doubt_errors).tolist()
+    return new
+
+
+def _with_counts(histogram: dict[int, int], values: np.ndarray) -> dict[int, int]:
+    """The histogram with more values, which are rounded up to three digits to keep it short."""
+    new = dict(histogram)
+    for value, count in zip(*(x.tolist() for x in np.unique_counts(values)), strict=True):
+        unit = 10 ** max(len(str(value)) - 3, 0)
+        new[value + -value % unit] = new.get(value + -value % unit, 0) + count
     return new
 
 
@@ -109,8 +125,8 @@ def run(
     tally: Tally,
     limits: Limits,
     similarity: Similarity | None = None,
-) -> Iterator[tuple[Tally, Failures | None]]:
-    """Continues `tally` to a limit. Yields it after each batch, with any failures to keep."""
+) -> Iterator[tuple[Tally, Failures | None, Outcomes]]:
+    """Continues `tally` to a limit. Yields it after each batch, any failures to keep, and that."""
     while not stop_reason(trials, tally, limits):
         with contextlib.closing(runner.batches(tally, limits)) as batches:
             for batch in batches:
@@ -130,6 +146,6 @@ def run(
                     if similarity is not None:
                         lost = np.maximum(1 - similarity(new.sent, new.decoded), 0)
                         tally.dissimilarity += float(lost.sum())
-                yield tally, kept
+                yield tally, kept, batch
                 if tally.stop_reason != "unfinished":
                     return

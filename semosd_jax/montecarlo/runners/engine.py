@@ -26,8 +26,9 @@ from semosd_jax.montecarlo.trials import Texts, Trials
 from semosd_jax.runtime import compiler, cores, devices
 from semosd_jax.text.blocks import CONTEXT_BYTES
 
-# From a block's place in its trial and every trial's message there, to codewords and LLRs.
-Send = Callable[[int, np.ndarray], tuple[Array, Array]]
+# From a block's place in its trial and every trial's message there, to codewords and LLRs. Under
+# HARQ it also takes the number of the transmission.
+Send = Callable[..., tuple[Array, Array]]
 
 _SCORED_ROWS = 8  # Failed blocks are scored so many at a time, so that one shape is compiled.
 
@@ -39,7 +40,7 @@ def _decode_all(decoder: Decoder, llr: Array, context: Array, real: Array) -> De
 def _decode_real(
     decoder: Decoder, llr: Array, context: Array, real: Bool[Array, " batch"]
 ) -> Decoded:
-    """Decodes the `real` rows, and skips those whose sentence has ended."""
+    """Decodes the `real` rows, and skips those whose sentence has ended or block has arrived."""
 
     def decode(_: object, inputs: tuple[Array, Array]) -> Decoded:
         return decode_flat(decoder, *inputs)
@@ -57,9 +58,12 @@ def _sharded(decode: Callable[..., Decoded], mesh: jax.sharding.Mesh) -> Any:
     return jax.shard_map(decode, mesh=mesh, in_specs=layout, out_specs=layout[1], check_vma=False)
 
 
-def program(decoder: Decoder, context: str) -> Any:
-    """The jitted `(decoder, llr, context, real) -> Decoded`, for a batch over all devices."""
-    decode = _sharded(_decode_all if context == "clean" else _decode_real, devices.mesh())
+def program(decoder: Decoder, skips: bool) -> Any:
+    """The jitted `(decoder, llr, context, real) -> Decoded`, for a batch over all devices.
+
+    Unless it `skips`, it takes every row for real.
+    """
+    decode = _sharded(_decode_real if skips else _decode_all, devices.mesh())
     return compiler.jit(decode, is_long=has_long_program(decoder))
 
 
@@ -92,7 +96,7 @@ class Engine:
     def _decode(self) -> Any:
         decoder = devices.place(self.decoder, devices.EVERYWHERE)
         llr = devices.place(np.zeros((self.size, decoder.code.n), np.float32), devices.BATCH)
-        decode = program(self.decoder, self.trials.context)
+        decode = program(self.decoder, self.trials.context != "clean" or bool(self.trials.harq))
         return functools.partial(decode.lower(decoder, llr, *self._no_context).compile(), decoder)
 
     def workers(self) -> int:
@@ -124,16 +128,10 @@ class Engine:
         real = np.arange(texts.blocks.max()) < texts.blocks[:, None]
         verdicts, on_host, on_device, seconds = [], [], [], list[float]()
         for step in range(real.shape[1]):
-            message, given = trials.message(texts, step), self._no_context
-            word, llr = send(step, message)
-            if context is not None:
-                given = devices.place((context, real[:, step]), devices.BATCH)
-            inputs = jax.block_until_ready((llr, *given))
-            with self._clock.timing(seconds):
-                result = jax.block_until_ready(self._decode(*inputs))
-            sent = devices.place(message, devices.BATCH), word, llr
-            judged = outcomes.judge(trials.code, trials.corpus is None, *sent, result)
-            verdicts.append(devices.to_host(judged))
+            message = trials.message(texts, step)
+            own = functools.partial(send, step), message, context, real[:, step], seconds
+            llr, result, verdict = self._one_block(*own)
+            verdicts.append(verdict)
             on_host.append((context, message))
             on_device.append((llr, result.message))
             if context is not None and not clean:
@@ -154,9 +152,36 @@ class Engine:
         batch = Outcomes(start + row, texts.sentence[row], verdict, failures, sum(seconds))
         return batch if is_pilot else batch._replace(unavoidable=self._unavoidable(batch))
 
+    def _one_block(
+        self, send: Send, message: np.ndarray, context: Any, real: np.ndarray, seconds: list[float]
+    ) -> tuple[Array, Decoded, outcomes.Verdict]:
+        """The LLRs, output and verdict of one block of every trial. It adds to `seconds`."""
+        trials, (word, llr) = self.trials, send(message)
+        before = self._no_context[0] if context is None else devices.place(context, devices.BATCH)
+
+        def decode(llr: Array, wanted: np.ndarray) -> Decoded:
+            mask = self._no_context[1] if wanted.all() else devices.place(wanted, devices.BATCH)
+            inputs = jax.block_until_ready((llr, before, mask))
+            with self._clock.timing(seconds):
+                return jax.block_until_ready(self._decode(*inputs))
+
+        if trials.harq is None:
+            result = decode(llr, real)
+        else:
+            own = llr, lambda repeat: send(message, repeat)[1], decode, real
+            llr, result, count, lost = trials.harq.exchange(self.decoder, *own)
+        sent = devices.place(message, devices.BATCH), word, llr
+        verdict = devices.to_host(outcomes.judge(trials.code, trials.corpus is None, *sent, result))
+        if trials.harq is not None:
+            wrong, undetected = verdict.wrong | lost, verdict.wrong & ~lost
+            verdict = verdict._replace(wrong=wrong, transmissions=count, undetected=undetected)
+        return llr, result, verdict
+
     def _unavoidable(self, batch: Outcomes) -> np.ndarray | None:
         """The errors that a perfect search would make too: by `score`, or ML on random bits."""
         trials, decoder = self.trials, self.decoder.ungated
+        if trials.harq is not None:
+            return None
         if not isinstance(decoder, Scoring):
             is_ml = trials.corpus is None and type(trials.channel) in MEMORYLESS
             return batch.verdict.likelier if is_ml else None

@@ -21,11 +21,13 @@ FAULTS = {1: "the channel returned NaN", 2: "a decoder returned values other tha
 class Verdict(NamedTuple):
     """Each block's output compared with what was sent: all that is fetched from the devices."""
 
-    wrong: Any  # The output is not the sent codeword.
+    wrong: Any  # The output is not the sent codeword, or HARQ gave the block up.
     bit_errors: Any  # In its message.
     likelier: Any  # On random bits: it is a codeword that the channel favours over the sent one.
     fault: Any  # A key of `FAULTS`, or 0.
     diagnostics: Diagnostics
+    transmissions: Any = None  # Under HARQ.
+    undetected: Any = None  # Under HARQ: it is wrong, and was accepted.
 
 
 class Outcomes(NamedTuple):

@@ -27,7 +27,7 @@ def gives_bounds(trials: Trials, decoder: Decoder) -> bool:
     """Whether `source_bounds` applies to this run, and its corpus is short enough to read."""
     packed, own = trials.sentences, decoder.ungated
     is_short = packed is not None and len(packed.data) <= bundled.MAX_MODEL_BYTES
-    is_plain = trials.context == "clean" and type(trials.channel) is AWGN
+    is_plain = trials.context == "clean" and type(trials.channel) is AWGN and not trials.harq
     has_source = isinstance(own, Scoring) and isinstance(own, Predicting) and not own.scores_slowly
     return is_short and is_plain and has_source
 

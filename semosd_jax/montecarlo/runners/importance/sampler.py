@@ -42,7 +42,9 @@ def check_served(
     is_too_quiet = _sigma(trials.code, max(points)) < LEAST_SIGMA
     reasons = {
         "no tilt provokes BM's miscorrections, which set a floor behind bm_first": is_gated,
-        "it tilts Gaussian noise, so the channel must be awgn": type(trials.channel) is not AWGN,
+        "it tilts Gaussian noise, so the channel must be awgn with BPSK": type(trials.channel)
+        is not AWGN,
+        "it tilts one transmission, and not HARQ's several": trials.harq is not None,
         "it weighs each block alone, so the context must be clean": trials.context != "clean",
         "it does not weigh --sbert's similarity": has_similarity,
         "its tails pass float64's range at an Es/N0 of 17 dB": is_too_quiet,

@@ -1,14 +1,16 @@
-"""SBERT cosine similarity between sent and decoded blocks (Reimers and Gurevych, 2019)."""
+"""SBERT cosine similarity between sent and decoded text (Reimers and Gurevych, 2019)."""
 
-import importlib.util
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from semosd_jax.errors import InputError
+from semosd_jax.errors import InputError, require
 from semosd_jax.io import files, hub
 from semosd_jax.runtime import torch_models
+
+SBERT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
 
 def _on_the_hub(name: str) -> str:
@@ -29,11 +31,10 @@ def _on_the_hub(name: str) -> str:
 
 
 class Sbert:
-    """An SBERT model that compares blocks one by one, with U+FFFD for bytes that are not UTF-8."""
+    """An SBERT model that compares texts in pairs."""
 
     def __init__(self, model: str) -> None:
-        if importlib.util.find_spec("sentence_transformers") is None:
-            raise InputError("--sbert needs sentence-transformers: install the extra named sbert")
+        require("SBERT", "sbert", "sentence_transformers")
         if not Path(model).is_dir():
             model = _on_the_hub(model)
         import sentence_transformers
@@ -50,11 +51,15 @@ class Sbert:
     def __call__(
         self, sent: UInt8[np.ndarray, "count bytes"], decoded: UInt8[np.ndarray, "count bytes"]
     ) -> Float[np.ndarray, " count"]:
-        """The cosine similarity of each pair of blocks. Equal ones get 1 without being embedded."""
-        similarity, differ = np.ones(len(sent)), (sent != decoded).any(1)
-        if differ.any():
-            rows = np.concatenate([sent[differ], decoded[differ]])
-            texts = [row.tobytes().decode(errors="replace") for row in rows]
+        """`of_texts` for blocks, with U+FFFD for bytes that are not UTF-8."""
+        texts = ([row.tobytes().decode(errors="replace") for row in x] for x in (sent, decoded))
+        return self.of_texts(list(zip(*texts, strict=True)))
+
+    def of_texts(self, pairs: Sequence[tuple[str, str]]) -> Float[np.ndarray, " count"]:
+        """The cosine similarity of each pair. Equal texts get 1 without being embedded."""
+        similarity = np.ones(len(pairs))
+        if differ := [at for at, (sent, decoded) in enumerate(pairs) if sent != decoded]:
+            texts = [pairs[at][side] for side in (0, 1) for at in differ]
             options = {"normalize_embeddings": True, "show_progress_bar": False}
             vectors = torch_models.run(self._model, lambda: self._model.encode(texts, **options))
             left, right = np.split(np.asarray(vectors), 2)

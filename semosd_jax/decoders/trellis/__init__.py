@@ -1,0 +1,1 @@
+"""A beam search along the states of an encoder and a source."""

@@ -1,0 +1,1 @@
+"""How like the sent text a decoded one is, by the usual libraries."""
