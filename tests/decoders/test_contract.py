@@ -10,12 +10,14 @@ import semosd_jax as so
 pytestmark = pytest.mark.costly
 
 CODE = so.get_code("rs16_8")
+CHECKED = so.get_code("ebch128_71", crc="7:0x09")
 
 
 DECODERS = {
     "bm": lambda: so.BM(CODE),
     "osd": lambda: so.OSD(CODE, 3),
     "gated pb": lambda: so.BMFirst(so.OSD(CODE, 3, "pb")),
+    "crc": lambda: so.CRCCheck(CHECKED, so.OSD(CHECKED.inner)),
     "semosd": lambda: so.SemOSD(CODE),
     "map": lambda: so.MAP(CODE),
     "adaptive": lambda: so.Adaptive(CODE, 1),
@@ -37,7 +39,7 @@ def test_no_public_decoder_is_left_out():
 
 
 def test_leading_axes_and_empty_batches(decoder):
-    words, llr, context = text_blocks(CODE, 600, 9.0)
+    words, llr, context = text_blocks(decoder.code, 600, 9.0)
     result = decoder(llr.reshape(2, 300, 128), context.reshape(2, 300, 64))
     assert (result.codeword.reshape(600, 128) == words).all()
     assert (result.message == result.codeword[..., :64]).all()
@@ -48,7 +50,7 @@ def test_leading_axes_and_empty_batches(decoder):
 @pytest.mark.smoke
 def test_extreme_llrs_and_any_bytes(decoder):
     data = [b"</s><pad", b"\xff\xfe\x00\xc3(\x80\x1b\n", b"A man is"]
-    words = np.repeat(np.concatenate([so.encode_text(CODE, block) for block in data]), 5, 0)
+    words = np.repeat(np.concatenate([so.encode_text(decoder.code, block) for block in data]), 5, 0)
     llr = (1.0 - 2 * words) * np.tile([100, 100, np.inf, 1e300, 8], 3)[:, None]
     llr[0::5, 3] *= -1
     llr[1::5, 100] *= -1
@@ -60,7 +62,7 @@ def test_extreme_llrs_and_any_bytes(decoder):
 
 
 def test_a_block_does_not_depend_on_its_neighbours(decoder):
-    _, llr, context = text_blocks(CODE, 1024, 1.0)
+    _, llr, context = text_blocks(decoder.code, 1024, 1.0)
     forward, backward = decoder(llr, context), decoder(llr[::-1], context[::-1])
     assert (forward.codeword == backward.codeword[::-1]).all()
     assert (forward.diagnostics.patterns == backward.diagnostics.patterns[::-1]).all()

@@ -72,13 +72,11 @@ def test_a_short_list_leads_with_the_decision_and_is_calibrated():
 def test_text_decoders_are_right_and_no_worse_than_osd_behind_any_encoder():
     code = so.get_code("rm128_64_kronecker")
     words, llr, context = text_blocks(code, 256, 1.0)
-    with pytest.warns(so.InputWarning, match="Sem-OSD has no bytes to read and is OSD"):
-        semosd = so.SemOSD(code)
-    results = [d(llr, context) for d in (so.OSD(code, 3), semosd, so.MAP(code, 1))]
+    results = [d(llr, context) for d in (so.OSD(code, 3), so.SemOSD(code), so.MAP(code, 1))]
     for result in results:
         assert (np.asarray(result.message) @ code.generator % 2 == result.codeword).all()
     by_osd, by_semosd, by_map = (errors(result, words) for result in results)
-    assert by_osd > 20 and by_semosd == by_osd and 2 * by_map < by_osd
+    assert by_osd > 20 and 2 * by_semosd < by_osd and 2 * by_map < by_osd
 
 
 @pytest.mark.slow

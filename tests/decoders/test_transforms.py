@@ -8,9 +8,11 @@ from support import Ascii, public_decoders, text_blocks
 import semosd_jax as so
 
 SMALL = so.get_code("rs4_2")
+CHECKED = SMALL.with_crc(8)
 DECODERS = {
     "bm": lambda: so.BM(SMALL),
     "osd": lambda: so.OSD(SMALL),
+    "crc": lambda: so.CRCCheck(CHECKED, so.OSD(CHECKED.inner)),
     "gated semosd": lambda: so.BMFirst(so.SemOSD(SMALL, top_t=3, search="pb")),
     "map": lambda: so.MAP(SMALL, effort=0),
     "adaptive": lambda: so.Adaptive(SMALL, effort=0),
@@ -27,13 +29,13 @@ def test_no_public_decoder_is_left_out():
 @pytest.mark.parametrize("name", DECODERS)
 def test_composes_under_jit_and_vmap(name):
     decoder = DECODERS[name]()
-    _, llr, context = text_blocks(SMALL, 16, -1.0)
+    _, llr, context = text_blocks(decoder.code, 16, -1.0)
     expected = decoder(llr, context)
     llr[-1, 0] = np.nan
     mapped = jax.jit(jax.vmap(lambda d, *x: d(*x), (None, 0, 0)))(decoder, llr, context)
     assert (mapped.codeword == expected.codeword)[:-1].all()
     assert mapped.diagnostics.failed.tolist() == [*expected.diagnostics.failed[:-1].tolist(), True]
-    assert expected.diagnostics.failed.any() == (name == "bm")
+    assert expected.diagnostics.failed.any() == (name in ("bm", "crc"))
 
 
 @pytest.mark.slow

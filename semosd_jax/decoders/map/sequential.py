@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from semosd_jax.codes.linear import Code
+from semosd_jax.decoders.base import log_evidence
 from semosd_jax.decoders.map import source as sources
 from semosd_jax.decoders.map.beam import BeamSize
 from semosd_jax.decoders.map.cascade import Cascade, Progress, Searched
@@ -28,6 +29,7 @@ from semosd_jax.runtime.indexing import pick
 
 _WIDTHS = (16, 16, 64, 256, 1024)  # By stage.
 _BELOW = (9.0, 6.0, 4.0)  # The log odds against the dropped mass below which stages 2 to 4 run.
+_WITH_LISTS = 2  # This stage adds OSD's lists, which see a CRC or a tail's checks from the start.
 _RESCORED = 4  # Of the trigram's best.
 _MISSED = 1.0  # The factor on the dropped mass in the confidence.
 
@@ -95,8 +97,9 @@ class Sequential(Cascade):
         steps = beams.search([encoder, source], length, size.width)
         shares = Candidates(steps.symbols, jax.nn.log_softmax(steps.score))
         trail = jax.tree.map(lambda x: jnp.concatenate(list(x), 1), shares)
-        found = Candidates(steps.symbols[-1], steps.score[-1]).top(count)
-        return found, steps.dropped[-1], trail, 256 * (1 + size.width * (length - 1))
+        evidence, patterns = log_evidence(encoder.llr), 256 * (1 + size.width * (length - 1))
+        found = Candidates(steps.symbols[-1], steps.score[-1] - evidence[:, None]).top(count)
+        return found, steps.dropped[-1] - evidence, trail, patterns
 
     def untried(self, block: Prepared, model_mass: Array) -> tuple[Array, Array]:
         """See `Cascade`. The beams look for uniform data too, so it has no mass apart."""
@@ -117,6 +120,10 @@ class Sequential(Cascade):
             found = found.join(
                 known if stage > 1 else self._scored(model, block, known.message[:, :_RESCORED])
             )
+        if before is not None and stage == _WITH_LISTS:
+            always = before._replace(untried_uniform=jnp.full_like(dropped, jnp.inf))
+            listed, _, more = self._model_list(always, block)
+            found, patterns = found.join(listed), patterns + more
         best = found.distinct(self._kept)
         rest = jnp.where(found.score < best.score[:, -1:], found.score, -jnp.inf)
         return best, jnp.logaddexp(dropped, jax.nn.logsumexp(rest, 1)), patterns

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, UInt8
 
 from semosd_jax.bits import BYTE_BITS, multiply_mod2, to_bits
 from semosd_jax.codes.linear import Code
-from semosd_jax.decoders.base import hard_decision
+from semosd_jax.decoders.base import hard_decision, log_evidence
 from semosd_jax.decoders.search.batching import take_rows
 
 
@@ -26,13 +26,18 @@ def _due(code: Code) -> tuple[UInt8[np.ndarray, "bytes 8 n"], Int[np.ndarray, " 
 
 
 def is_sequential(code: Code) -> bool:
-    """Whether a code checks its message as it goes: a fifth of its checks are due by half way."""
-    half = code.message_bytes // 2
-    return bool(5 * ((_due(code)[1] < half).sum() - 8 * half) >= code.n - code.k)
+    """Whether a code checks its message as it goes.
+
+    That is so if a fifth of its checks are due by half way. In a short tail-biting code they are
+    not, but it does not send its message, and most of its bits depend on one or two bytes.
+    """
+    (rows, due), half = _due(code), code.message_bytes // 2
+    is_local = not code.is_systematic and (rows.max(1).sum(0) <= 2).mean() >= 0.75
+    return bool(is_local or 5 * ((due < half).sum() - 8 * half) >= code.n - code.k)
 
 
 class LinearEncoder(NamedTuple):
-    """The `Machine` of a code and its LLRs. A byte's log weight is minus its bits' `distance`."""
+    """The `Machine` of a code and its LLRs, which are in the order of `code.columns`."""
 
     code: Code
     llr: Float[Array, "batch n"]
@@ -48,12 +53,13 @@ class LinearEncoder(NamedTuple):
         # Every step takes as many columns. Those that are not due get no weight.
         columns = np.argsort(~is_due, 1, kind="stable")[:, : is_due.sum(1).max()]
         own = jnp.asarray(columns, jnp.int32)[step]
-        weight = jnp.where(jnp.asarray(is_due)[step][None], jnp.abs(self.llr), 0)[:, own]
-        weight = jnp.repeat(weight, len(state) // len(weight), 0)
+        size = jnp.where(jnp.asarray(is_due)[step][None], jnp.abs(self.llr), 0)[:, own]
+        weight = jnp.repeat(size, width := len(state) // len(size), 0)
         flips = multiply_mod2(jnp.asarray(BYTE_BITS), jnp.asarray(rows)[step][:, own]).T
         # Sums of terms that are never negative: a huge LLR cannot cancel a small one.
         against = jnp.hstack([weight * state[:, own], weight * (1 - state[:, own])])
-        return -against @ jnp.vstack([1 - flips, flips]).astype(jnp.float32)
+        distance = against @ jnp.vstack([1 - flips, flips]).astype(jnp.float32)
+        return jnp.repeat(log_evidence(size), width)[:, None] - distance
 
     def follow(self, state: Array, step: Array, parent: Array, symbol: Array) -> Array:
         """See `Machine`."""
