@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from semosd_jax.codes import algebraic, ft8, gf2, kronecker, matrix_files
+from semosd_jax.codes import algebraic, ft8, gf2, kronecker
 from semosd_jax.codes.linear import Code
+from semosd_jax.codes.matrices import matrix_files
 from semosd_jax.codes.puncturing import Puncture
 from semosd_jax.codes.standard import convolutional, nr
 from semosd_jax.errors import InputError, check_choice, check_integer

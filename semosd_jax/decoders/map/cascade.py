@@ -20,11 +20,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from semosd_jax.bits import to_bits, to_bytes
+from semosd_jax.codes import weakness
 from semosd_jax.codes.linear import Code
 from semosd_jax.codes.unsent import completed
 from semosd_jax.decoders import base
 from semosd_jax.decoders.lists import LARGEST_LLR
-from semosd_jax.decoders.map import confidence, proposals, structure
+from semosd_jax.decoders.map import confidence, feedback, proposals
 from semosd_jax.decoders.map import source as sources
 from semosd_jax.decoders.map.beam import BeamSize, beam_list, beam_patterns
 from semosd_jax.decoders.map.proposals import FIRST_LIST, SECOND_LIST, Candidates, Prepared
@@ -32,6 +33,7 @@ from semosd_jax.decoders.search.basis import find_basis
 from semosd_jax.decoders.search.batching import update_where
 from semosd_jax.decoders.search.bit_flips import search_bits
 from semosd_jax.decoders.search.nearest import nearest
+from semosd_jax.decoders.search.patterns import bit_pattern_count
 from semosd_jax.priors.protocols import LanguageModel
 from semosd_jax.priors.trigram import Trigram
 
@@ -109,7 +111,7 @@ class Cascade:
     @property
     def is_weak(self) -> bool:
         """Whether a block has many near codewords, which must all be kept and weighed."""
-        return structure.is_weak(self.sent)
+        return weakness.is_weak(self.sent)
 
     @property
     def temperature(self) -> float:
@@ -227,31 +229,46 @@ class Cascade:
             weight[:, sources.MODEL] + model_mass, weight[:, sources.TRIGRAM] + block.trigram_mass
         )
         uniform = weight[:, sources.UNIFORM] - base.log_evidence(block.llr)
+        text += feedback.UNTRIED_NATS * completed(self.sent).is_unsent.mean()
         return text - base.log_evidence(block.llr[:, k:]), uniform
 
     def _listed(self, block: Prepared, size: proposals.ListSize) -> Candidates:
         """OSD's list on the marginals, scored by the trigram."""
         if block.basis is not None:
             return self._scored(None, block, proposals.osd_list(block.basis, block.marginals, size))
-        order = size.order if self.code.k <= 128 else size.order - 1
-        words = nearest(self.code, block.marginals, order, _WEAK_LISTED).word
+        words = nearest(self.code, block.marginals, self._weak_order(size), _WEAK_LISTED).word
         return self._scored(None, block, to_bytes(words[..., : self.code.k]).astype(jnp.int32))
+
+    def _weak_order(self, size: proposals.ListSize) -> int:
+        return size.order if self.code.k <= 128 else size.order - 1
+
+    def _patterns(self, size: proposals.ListSize) -> int:
+        """How many patterns `_listed` scores."""
+        if self.is_weak:
+            return bit_pattern_count(self.code.k, self._weak_order(size))
+        return proposals.list_patterns(self.code, size)
 
     def _listed_at(
         self, stage: int, before: Progress | None, block: Prepared
     ) -> tuple[Candidates, Array, Any]:
         """The best messages after a stage, the mass that `untried` takes, and its patterns."""
         if before is None:
-            patterns = proposals.list_patterns(self.code, FIRST_LIST)
-            return (
-                self._listed(block, FIRST_LIST).distinct(self._kept),
-                block.trigram_mass,
-                patterns,
-            )
+            return self._first_list(block)
         beam = self._beams.get(stage)
         return (
             self._after_beam(beam, before.best, block) if beam else self._model_list(before, block)
         )
+
+    def _first_list(self, block: Prepared) -> tuple[Candidates, Array, int]:
+        """Stage 0's list. If message bits are not sent, it is drawn again around its best."""
+        listed, whole = functools.partial(self._listed, size=FIRST_LIST), completed(self.sent)
+        patterns = self._patterns(FIRST_LIST)
+        if self.sent.is_systematic:
+            return listed(block).distinct(self._kept), block.trigram_mass, patterns
+        best, rounds = feedback.iterated(whole, self.trigram, block, listed, self._kept)
+        near = self._scored(None, block, feedback.one_byte_away(best.message[:, 0]))
+        patterns = rounds * patterns + near.score.shape[1]
+        return best.join(near).distinct(self._kept), block.trigram_mass, patterns
 
     def _stage(self, stage: int, before: Progress, block: Prepared) -> Progress:
         """The progress after one of the stages that ask the model."""
@@ -259,14 +276,26 @@ class Cascade:
         text, uniform = self.untried(block, model_mass)
         # A beam looks for text, so the mass of uniform data is no reason to run it.
         below = self._beams[stage + 1].below if stage + 1 in self._beams else -np.inf
-        goes_on = (best.score[:, 0] - text < below) & self.beams_pay
+        goes_on = (self._lead(best, text) < below) & self.beams_pay
         passed = jnp.full_like(before.stage, stage)
         return Progress(best, text, uniform, passed, before.patterns + patterns, goes_on)
+
+    def _lead(self, best: Candidates, untried: Array) -> Float[Array, " batch"]:
+        """The log odds that decide whether a further beam runs.
+
+        Without a copy of the text, a close second is a sign that both are neighbours of a third.
+        """
+        if self.sent.is_systematic:
+            return best.score[:, 0] - untried
+        return confidence.log_odds(best.score, untried)
 
     def _model_list(self, before: Progress, block: Prepared) -> tuple[Candidates, Array, Array]:
         """Stage 1: an order-3 list and plain OSD's answer, scored by the model."""
         count = _WEAK_SCORED if self.is_weak else max(_LIST_SCORED, self.kept // 2)
-        listed = self._listed(block, SECOND_LIST).join(before.best).distinct(count)
+        own, whole = block, completed(self.sent)
+        if not self.sent.is_systematic:
+            own = feedback.fed_back(whole, self.trigram, block, before.best)
+        listed = self._listed(own, SECOND_LIST).join(before.best).distinct(count)
 
         def plain_osd(_: object, llr: Array) -> tuple[Array, Array]:
             found = search_bits(self.code, llr, 3 if self.code.k <= 256 else 2, "exact")
@@ -277,7 +306,7 @@ class Cascade:
         last = listed.message[:, -1], jnp.zeros_like(before.patterns)
         message, patterns = update_where(wanted, plain_osd, last, block.llr, 4)
         found = self._scored(self.model, block, listed.message.at[:, -1].set(message))
-        patterns += proposals.list_patterns(self.code, SECOND_LIST)
+        patterns += self._patterns(SECOND_LIST)
         return found.distinct(self._kept), block.trigram_mass, patterns
 
     def beam(

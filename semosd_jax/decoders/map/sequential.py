@@ -110,6 +110,9 @@ class Sequential(Cascade):
         own = found.progress
         return self._hedged(own.best, own.untried_text + math.log(_MISSED), found.block)
 
+    def _lead(self, best: Candidates, untried: Array) -> Float[Array, " batch"]:
+        return best.score[:, 0] - untried
+
     def _listed_at(
         self, stage: int, before: Progress | None, block: Prepared
     ) -> tuple[Candidates, Array, Any]:

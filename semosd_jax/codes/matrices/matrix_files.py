@@ -9,7 +9,7 @@ from jaxtyping import Int, UInt8
 
 from semosd_jax.codes import gf2
 from semosd_jax.codes.linear import Code
-from semosd_jax.codes.matrix_formats import read_matrix
+from semosd_jax.codes.matrices.matrix_formats import read_matrix
 from semosd_jax.errors import InputError, check_choice
 from semosd_jax.io import files
 

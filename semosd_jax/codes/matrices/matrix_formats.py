@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from semosd_jax.codes import ldpc_formats
-from semosd_jax.codes.ldpc_formats import MatrixFile
 from semosd_jax.codes.linear import check_binary, check_size
+from semosd_jax.codes.matrices import ldpc_formats
+from semosd_jax.codes.matrices.ldpc_formats import MatrixFile
 from semosd_jax.errors import InputError
 from semosd_jax.io import arrays, files, tables
 

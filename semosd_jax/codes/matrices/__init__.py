@@ -1,0 +1,1 @@
+"""Codes from matrix files."""
