@@ -45,13 +45,17 @@ class Completed:
 
 @functools.lru_cache(16)
 def completed(code: Code) -> Completed:
-    """`code` with a place for every message bit. One that is sent as it is keeps its own."""
-    if code.is_systematic:
+    """`code` with a place for every message bit. One that is sent as it is keeps its own.
+
+    A CRC at the end of the message is filled up to whole bytes, with bits that change nothing.
+    """
+    spare = -code.crc_bits % 8
+    if code.is_systematic and not spare:
         return Completed(code, np.arange(code.n))
     generator = code.generator[:, code.columns]
     alone = np.flatnonzero(generator.sum(0) == 1)
     bits, first = np.unique(generator[:, alone].argmax(0), return_index=True)
     checks, place = np.delete(np.arange(code.n), alone[first]), np.zeros(code.n, int)
-    place[alone[first]], place[checks] = bits, code.k + np.arange(len(checks))
-    parity = np.ascontiguousarray(generator[:, checks])
-    return Completed(Code(code.name, parity, np.arange(code.k + len(checks))), place)
+    place[alone[first]], place[checks] = bits, code.k + spare + np.arange(len(checks))
+    parity = np.ascontiguousarray(np.pad(generator[:, checks], [(0, spare), (0, 0)]))
+    return Completed(Code(code.name, parity, np.arange(sum(parity.shape))), place)

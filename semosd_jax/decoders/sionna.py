@@ -48,7 +48,7 @@ def baseline(code: Code, name: str, *, iterations: int = 20, list_size: int = 8)
     own = code if code.design or code.inner is None else code.inner
     families, wanted = BASELINES[name]
     if own.design is None or own.design.family not in families:
-        raise InputError(f"{name} needs {wanted}, not shortened or punctured, and not {code.name}")
+        raise InputError(f"{name} needs {wanted} as it is, and cannot decode {code.name}")
     require(name, "peers", "sionna")
     graph = own.design.checks
     digest = None if graph is None else hashlib.sha256(graph.tobytes()).hexdigest()[:8]

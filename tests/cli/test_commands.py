@@ -26,7 +26,7 @@ TEXT = "A man is playing a guitar, café  "
         (bler, "--sentence_bytes=5:9", "no sentence of 5 to 9"),
         (bler, "--ebn0=3:0:1", "must rise"),
         (bler, "--ebn0=a", "not of the form"),
-        (bler, "--decoders=viterbi", "unknown decoder"),
+        (bler, "--decoders=turbo", "unknown decoder"),
         (bler, "--code=bch7_4 --decoders=map", "byte"),
         (bler, "--ebn0=1 --esn0=1", "not both"),
         (bler, "--channel=rician", "rayleigh"),

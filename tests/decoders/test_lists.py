@@ -80,6 +80,15 @@ def test_text_decoders_are_right_and_no_worse_than_osd_behind_any_encoder():
 
 
 @pytest.mark.slow
+def test_a_near_neighbour_of_the_sent_word_does_not_pass_for_certain():
+    code = so.get_code("rm128_64_kronecker")
+    words, llr, context = text_blocks(code, 256, -1.5)
+    result = so.MAP(code, 1)(llr, context)
+    wrong, risk = np.asarray(result.codeword != words).any(1), 1 - result.diagnostics.confidence
+    assert (risk < 0.01).sum() > 128 and wrong[risk < 0.01].sum() <= 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("corpus", ["demo", "random"])
 def test_confidence_is_honest_on_a_repetition_code(corpus):
     code = so.Code.from_generator(np.hstack([np.eye(64, dtype=int)] * 2))

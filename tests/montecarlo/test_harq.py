@@ -61,8 +61,9 @@ def test_the_inner_code_holds_the_message_and_then_the_crc(options):
 
 
 @pytest.mark.slow
-def test_semosd_inside_a_crc_does_not_read_it_as_text():
-    code = so.get_code("rs16_8", crc=16)
+@pytest.mark.parametrize(("name", "crc"), [("rs16_8", 16), ("polar128_75_kronecker", 11)])
+def test_semosd_inside_a_crc_does_not_read_it_as_text(name, crc):
+    code = so.get_code(name, crc=crc)
     words, llr, context = text_blocks(code, 1024, 2.0)
     failed = []
     for kind in (so.OSD, so.SemOSD):

@@ -136,7 +136,7 @@ def test_a_folder_that_does_not_fit_is_refused_and_left_as_it_is(tmp_path):
         (["--corpus=random"], record, good[record], "corpus"),
         ([], record, good[record][:200], "cut short"),
         ([], record, json.dumps(contradictory), "inconsistent"),
-        ([], record, good[record].replace('"version": 2', '"version": 9'), "version 9"),
+        ([], record, good[record].replace('"version": 3', '"version": 9'), "version 9"),
         ([], table, good[table][:-30], "cut short"),
         ([], table, good[table].replace(",100,", ",99,"), "contradicts"),
     ):

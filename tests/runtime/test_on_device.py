@@ -18,6 +18,7 @@ from semosd_jax.runtime import cores
 from semosd_jax.text.corpus import load_corpus
 
 CODE = so.get_code("rs16_8")
+CHECKED = CODE.with_crc(16)
 # Each at an Eb/N0 where it loses some blocks.
 DECODERS = {
     "bm": (lambda: so.BM(CODE), 5.0),
@@ -25,6 +26,8 @@ DECODERS = {
     "gated": (lambda: so.BMFirst(so.OSD(CODE, 2, "pb")), 1.0),
     "semosd": (lambda: so.SemOSD(CODE, 2), 0.0),
     "map": (lambda: so.MAP(CODE, 1), -2.0),
+    "trellis": (lambda: so.MAP(so.get_code("conv64", generators="7,5"), 1), -1.0),
+    "crc": (lambda: so.CRCCheck(CHECKED, so.OSD(CHECKED.inner, 2)), 2.5),
     "adaptive": (lambda: so.Adaptive(CODE, 1), -2.0),
     "fields": (lambda: so.FieldMAP(CODE, Ascii(8)), 0.0),
 }
@@ -79,7 +82,7 @@ def test_work_in_the_wrong_place_is_noticed(device):
 @pytest.mark.parametrize("name", DECODERS)
 def test_a_decoder(device, name):
     make, ebn0_db = DECODERS[name]
-    words, llr, context = text_blocks(CODE, 256, ebn0_db)
+    words, llr, context = text_blocks(make().code, 256, ebn0_db)
     found, expected = on_both(device, lambda: make()(llr, context))
     assert 0.3 < (expected.codeword == words).all(1).mean() < 1
     alike = (found.codeword == expected.codeword).all(1)

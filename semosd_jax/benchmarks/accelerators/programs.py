@@ -18,6 +18,7 @@ from semosd_jax.benchmarks.accelerators import unfilled
 from semosd_jax.codes.names import get_code
 from semosd_jax.decoders.adaptive import search
 from semosd_jax.decoders.adaptive.model import LinkModel
+from semosd_jax.decoders.crc_check import checking_crc
 from semosd_jax.decoders.map.decoder import score_flat
 from semosd_jax.link import learner, refit
 from semosd_jax.montecarlo import trials
@@ -164,6 +165,8 @@ _DECODERS: dict[str, Callable[[Any], Decoder]] = {
     "bm_first": lambda code: BMFirst(OSD(code, 2)),
     "semosd": SemOSD,
     "map": MAP,
+    "trellis": lambda code: MAP(get_code(f"conv{code.k}")),
+    "crc": lambda code: checking_crc(OSD(code.with_crc(16), 2)),
     "adaptive": Adaptive,
     "fields": lambda code: FieldMAP(code, UniformPrior(4)),
 }

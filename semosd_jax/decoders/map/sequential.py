@@ -7,7 +7,6 @@ the confidence's constants were chosen on SNLI's and SMS validation text, with t
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +30,6 @@ _WIDTHS = (16, 16, 64, 256, 1024)  # By stage.
 _BELOW = (9.0, 6.0, 4.0)  # The log odds against the dropped mass below which stages 2 to 4 run.
 _WITH_LISTS = 2  # This stage adds OSD's lists, which see a CRC or a tail's checks from the start.
 _RESCORED = 4  # Of the trigram's best.
-_MISSED = 1.0  # The factor on the dropped mass in the confidence.
 
 
 class _Text(NamedTuple):
@@ -90,7 +88,7 @@ class Sequential(Cascade):
 
     def beam(
         self, model: LanguageModel | None, block: Prepared, size: BeamSize, count: int
-    ) -> tuple[Candidates, Array, Candidates, int]:
+    ) -> tuple[Candidates, Array, Candidates, Any]:
         """See `Cascade`. Its scores are exact."""
         encoder = LinearEncoder(self.sent, self.as_sent(block.llr))
         length, source = self.sent.message_bytes, _Source(model, self.trigram, block.source)
@@ -108,7 +106,7 @@ class Sequential(Cascade):
     def missed(self, found: Searched) -> Float[Array, " batch"]:
         """See `Cascade`."""
         own = found.progress
-        return self._hedged(own.best, own.untried_text + math.log(_MISSED), found.block)
+        return self._hedged(own.best, own.untried_text, found.block)
 
     def _lead(self, best: Candidates, untried: Array) -> Float[Array, " batch"]:
         return best.score[:, 0] - untried

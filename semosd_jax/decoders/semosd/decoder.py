@@ -58,7 +58,7 @@ class SemOSD(Predicting):
     prior: protocols.Prior | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        self.code.check_whole_bytes()
+        completed(self.code).code.check_whole_bytes()
         object.__setattr__(self, "order", order_for(self.code, self.order))
         check_search(self.code, self.order, self.search)
         check_range("alpha", self.alpha, 0, 1)
@@ -80,7 +80,7 @@ class SemOSD(Predicting):
 
     @property
     def _byte_patterns(self) -> int:
-        count = self.code.message_bytes
+        count = completed(self.code).code.message_bytes
         return patterns.byte_pattern_count(count, min(self.omega, count), self.top_t)
 
     @property
@@ -103,9 +103,10 @@ class SemOSD(Predicting):
         code, sent, llr = whole.code, llr, whole.with_erasures(llr)
         noisy, word = base.hard_decision(llr[:, : code.k]), None
         work, settled = jnp.zeros((2, batch), jnp.int32), jnp.zeros(batch, bool)
-        if whole.is_unsent.any():
+        if not self.code.is_systematic:
             plain = search_bits(self.code, sent, self.order, self.search)
-            estimate = self.code.message_of(plain.word[:, : code.k])
+            estimate = self.code.message_of(plain.word[:, : self.code.k])
+            estimate = jnp.pad(estimate, [(0, 0), (0, code.k - self.code.k)])
             noisy = jnp.where(whole.is_unsent[None], estimate, noisy)
             word, work = code.append_parity(estimate), jnp.stack([plain.patterns, plain.scored])
         fused, ranked = in_chunks(self._fuse, llr, noisy, context, chunk=4096 // code.k)
@@ -129,11 +130,11 @@ class SemOSD(Predicting):
     ) -> tuple[Float[Array, "batch n"], Int[Array, "batch bytes alternatives+1"]]:
         """Lines 1 to 3 and 7 of Algorithm 1: the fused LLRs, and each byte's best values."""
         assert self.prior is not None
-        text = self.code.message_bytes - self.code.crc_bits // 8
+        text = (self.code.k - self.code.crc_bits) // 8
         read = to_bytes(noisy[:, : 8 * text]).astype(jnp.int32)
         log_prior = protocols.checked_log_probs(self.prior(context, read), (*read.shape, 256))
         if self.code.crc_bits:  # No model knows a CRC, so the channel gets all the weight there.
-            by_channel = -byte_costs(llr[:, 8 * text : self.code.k]).clip(max=60)
+            by_channel = -byte_costs(llr[:, 8 * text : noisy.shape[1]]).clip(max=60)
             log_prior = jnp.concatenate([log_prior, by_channel], 1)
         scores = fusion.fuse_bytes(llr, log_prior, self.alpha)
         ranked = fusion.best_values(scores, self.top_t + 1)
