@@ -46,6 +46,18 @@ def test_two_transmissions_are_the_closed_form():
     assert line.get_xydata().tolist() == [[-6.01, row["throughput"]]]
 
 
+def test_complexity_is_that_of_decoding_by_hand(tmp_path):
+    decoder = so.OSD(so.get_code("bch63_36"), 3)
+    scored = np.asarray(
+        decoder(text_blocks(decoder.code, 1024, 0.0, "random")[1]).diagnostics.scored
+    )
+    for blocks in (300, 1024):
+        so.simulate(decoder, 0, corpus="random", min_errors=1024, max_blocks=blocks, out=tmp_path)
+    (row,) = so.load_results(tmp_path).rows()
+    assert row["mean_scored"] == scored.mean() < row["mean_patterns"]
+    assert 1 <= row["p99_scored"] / np.percentile(scored, 99, method="inverted_cdf") < 1.01
+
+
 def test_a_crc_of_4_bits_misses_one_wrong_word_in_16():
     point = so.simulate(so.OSD(CHECKED, 2), -30, harq=1, corpus="random", min_errors=4000)
     assert point.undetected / point.block_errors == pytest.approx(1 / 16, rel=0.2)

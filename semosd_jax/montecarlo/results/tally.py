@@ -52,8 +52,8 @@ class Tally:
       group_blocks: The blocks counted of each sentence, or of each of 1,024 groups of them. Empty
         under importance sampling, and in counts that an earlier release began.
       scored: Candidates scored in full.
-      by_scored: How many blocks took each number of those, rounded up to three digits. Both stay
-        empty where `group_blocks` does.
+      by_scored: How many blocks took each number of those. Numbers within 1% may be pooled under
+        their largest. Both stay empty where `group_blocks` does.
       transmissions: Under HARQ, those of all blocks. A block that was given up is a block error.
       undetected: Under HARQ, the block errors that were accepted.
       metrics: By name, the scores of the sentences counted to their end.

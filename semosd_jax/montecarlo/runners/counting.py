@@ -83,12 +83,13 @@ def add(
 
 
 def _with_counts(histogram: dict[int, int], values: np.ndarray) -> dict[int, int]:
-    """The histogram with more values, which are rounded up to three digits to keep it short."""
-    new = dict(histogram)
-    for value, count in zip(*(x.tolist() for x in np.unique_counts(values)), strict=True):
-        unit = 10 ** max(len(str(value)) - 3, 0)
-        new[value + -value % unit] = new.get(value + -value % unit, 0) + count
-    return new
+    """The histogram with more values. Those with the same three first digits count as one."""
+    new = zip(*(x.tolist() for x in np.unique_counts(values)), strict=True)
+    groups: dict[tuple[int, str], tuple[int, int]] = {}
+    for value, count in sorted([*histogram.items(), *new]):
+        group = len(str(value)), str(value)[:3]
+        groups[group] = value, groups.get(group, (0, 0))[1] + count
+    return dict(groups.values())
 
 
 def _add_to_limit(tally: Tally, batch: Outcomes, limits: Limits, trials: Trials) -> Tally:
