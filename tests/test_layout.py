@@ -20,7 +20,7 @@ def inside(package, names):
 LAYERS = [
     ["sims", "training", "semosd_jax.__main__"],
     *inside("semosd_jax", "cli.capture cli.ft8\ncli\nbenchmarks\n__init__\nmontecarlo"),
-    *inside("semosd_jax.montecarlo", "runners metrics\nresults\ntrials\nharq"),
+    *inside("semosd_jax.montecarlo", "runners\nmetrics\nresults\ntrials\nharq"),
     *inside("semosd_jax", "training\nmodes"),
     *inside("semosd_jax.modes", "capture ft8"),
     *inside("semosd_jax.modes.ft8", "station\nmonitor\nfitting programs simulation\nreceiver"),

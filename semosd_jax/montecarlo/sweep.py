@@ -20,14 +20,12 @@ from semosd_jax.montecarlo.results import run_file
 from semosd_jax.montecarlo.results.collection import Point, Results
 from semosd_jax.montecarlo.results.curves import STYLES
 from semosd_jax.montecarlo.results.point_files import PointFiles, are_same
-from semosd_jax.montecarlo.results.sentence_file import KEPT_SENTENCES, SentenceFile
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Limits, Tally
 from semosd_jax.montecarlo.runners import counting, surprisal
 from semosd_jax.montecarlo.runners.counting import Runner
 from semosd_jax.montecarlo.runners.engine import Engine
 from semosd_jax.montecarlo.runners.importance.sampler import Sampler, check_served
-from semosd_jax.montecarlo.runners.outcomes import Outcomes
-from semosd_jax.montecarlo.runners.sentences import sent_and_decoded
+from semosd_jax.montecarlo.runners.sentences import SentenceReader
 from semosd_jax.montecarlo.runners.stream import Stream
 from semosd_jax.montecarlo.trials import Trials
 from semosd_jax.runtime import cores, devices
@@ -68,12 +66,10 @@ class Sweep:
     ) -> None:
         self.decoders, self.points = dict(decoders), list(points)
         self.trials, self.limits, self.folder = trials, limits, folder
-        self._similarity, self._flags, self._metrics = similarity, flags, metrics
-        self._sentences: SentenceFile | None = None
+        self._similarity, self._flags = similarity, flags
+        self._sentences = SentenceReader(trials, metrics, folder)
         self.results = Results(dict(settings or identity.run_settings(trials)))
         if metrics is not None:
-            if trials.corpus is None:
-                raise InputError("metrics compare text, and this run sends random bits")
             self.results.settings["metrics"] = metrics.setting
         if limits.precision is not None:
             check_served(decoders.values(), trials, self.points, similarity is not None)
@@ -97,7 +93,7 @@ class Sweep:
         if self.folder is not None:
             with contextlib.ExitStack() as held:
                 self.results = held.enter_context(claimed(self.folder, self.results, self._repeats))
-                devices.from_leader(self._open_sentences)
+                self._sentences.open(self.results)
                 self._exits = held.pop_all()
         return self
 
@@ -151,7 +147,7 @@ class Sweep:
                 tally, failures, batch = counted
                 if failures and files:
                     files.add_failures(failures)
-                self._read_sentences(point, tally, batch)
+                self._sentences.read(self.results, point, tally, batch)
                 self.results.tallies[point] = tally
                 if tally.stop_reason != "unfinished" or time.monotonic() - saved > _SAVE_SECONDS:
                     self._save()
@@ -160,25 +156,6 @@ class Sweep:
                 progress(*point, tally)
             if not self.is_done(point):
                 self._paused[point] = runner
-
-    def _open_sentences(self) -> None:
-        if self.folder and self.trials.corpus and self.trials.context != "clean":
-            self._sentences = SentenceFile(self.folder, self.results.sentences_csv)
-
-    def _read_sentences(self, point: Point, tally: Tally, batch: Outcomes) -> None:
-        """Scores and keeps the sentences that `tally` has and the point's stored one has not."""
-        numbers = range(self.results.get(point, Tally()).trials, tally.trials)
-        is_wanted = self._metrics or (self.folder and numbers.start < KEPT_SENTENCES)
-        if not (numbers and is_wanted and self.trials.corpus and self.trials.context != "clean"):
-            return
-        pairs = sent_and_decoded(self.trials, batch, numbers)
-        if self._metrics is not None:
-            tally.metric_sums = self._metrics.added(tally.metric_sums, pairs)
-            tally.metrics = self._metrics.scores(tally.metric_sums)
-        if self._sentences is not None:
-            own = point[0], self.results.decoders[point[0]]["revision"], point[1]
-            kept = zip(range(numbers.start + 1, KEPT_SENTENCES + 1), pairs, strict=False)
-            self._sentences.add([(*own, number, *pair) for number, pair in kept])
 
     def _plain_runner(self, name: str, ebn0_db: float, files: PointFiles | None = None) -> Runner:
         """The runner that counts a point's trials as they are, with no importance sampling."""
@@ -216,8 +193,7 @@ class Sweep:
         names = [*STYLES, *results.decoders]
         results.tallies = dict(sorted(results.items(), key=lambda p: (names.index(p[0][0]), p[0])))
         if self.folder and devices.is_leader() and (results.tallies or results.superseded):
-            if self._sentences is not None:
-                self._sentences.write(results)
+            self._sentences.write(results)
             run_file.write_run(self.folder, results, self._flags)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
-from support import counts, read_csv, run, text_blocks
+from support import counts, read_csv, run, run_on_two_hosts, text_blocks
 
 import semosd_jax as so
 from sims import bler
@@ -137,3 +137,15 @@ def test_what_cannot_work_is_refused_in_one_line(tmp_path, flags, cause):
     with pytest.raises(so.InputError, match=cause) as raised:
         bler.main([*flags.split(), f"--out={tmp_path}/out"])
     assert "\n" not in str(raised.value) and not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_two_hosts_count_and_save_what_one_does(tmp_path):
+    pytest.importorskip("sionna", reason="needs the extra named peers")
+    flags = "--code=conv24 --crc=8 --harq=2 --decoders=viterbi --ebn0=-1 --context=decoded"
+    flags = [*flags.split(), "--max_blocks=1500", "--min_errors=1500"]
+    bler.main([*flags, f"--out={tmp_path}/one"])
+    run_on_two_hosts("sims.bler", *flags, f"--out={tmp_path}/two")
+    assert counts(tmp_path / "one") == counts(tmp_path / "two")
+    one, two = (read_csv(tmp_path / name / "sentences.csv") for name in ("one", "two"))
+    assert one == two and any(row["sent"] != row["decoded"] for row in one)
