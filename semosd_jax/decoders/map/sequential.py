@@ -1,9 +1,8 @@
 """The search on a code that checks its message as it goes, as a convolutional one does.
 
 There the parity of a near codeword is far from random, and lists by OSD miss most good messages.
-Every stage is instead a beam along the encoder's states, each wider than the last. The sizes and
-the confidence's constants were chosen on SNLI's and SMS validation text, with the (7, 5) and
-(133, 171) codes.
+Every stage is instead a beam along the encoder's states, each wider than the last. The sizes were
+chosen by hand, and checked on SNLI's and SMS validation text with the (7, 5) and (133, 171) codes.
 """
 
 import dataclasses
