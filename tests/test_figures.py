@@ -158,3 +158,38 @@ def test_estimates_stand_beside_counts_that_the_report_holds():
 def test_the_picture_is_drawn(tmp_path):
     run("sims.measure.overview", f"--out={tmp_path}/overview.png")
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_standard_codes_and_links():
+    rows, names = read_csv(ROOT / "docs/standard/results.csv"), ("osd", "semosd", "map")
+    labels, said = dict(zip(names, ("OSD", "Sem-OSD", "`map`"), strict=True)), []
+
+    def column(own, name):
+        return np.array([float(row[name]) for row in own])
+
+    for run_name in ("ldpc", "polar", "conv", "conv7", "tbcc"):
+        osd, theirs, *ours = where(rows, run=run_name, ebn0_db=1)
+        said += [
+            cells(*(f"{r['block_errors']} of {int(r['blocks']):,}" for r in (theirs, osd, *ours)))
+        ]
+    own = where(rows, run="conv", decoder="map")[:4]
+    wrong, unavoidable = (
+        total(own, "block_errors"),
+        column(own, "lower_bound") @ column(own, "blocks"),
+    )
+    said += [f"{wrong - unavoidable:.0f} of `map`'s {wrong:.0f} errors"]
+    curves = (where(rows, run="gain", decoder=name)[::-1] for name in ("map", "viterbi"))
+    ours, theirs = (np.interp(-2, np.log10([*map(lost, c)]), column(c, "ebn0_db")) for c in curves)
+    said += [f"{ours:.2f} dB, and Viterbi at {theirs:.2f} dB: a gain of {theirs - ours:.2f} dB"]
+    for name, label in labels.items():
+        own = where(rows, run="confidence" if name == "map" else "crc", decoder=name)
+        peak = (throughput := column(own, "throughput")).max()
+        half = np.interp(peak / 2, throughput, column(own, "esn0_db"))
+        missed = f"{total(own, 'undetected'):.0f} of {total(own, 'blocks'):,.0f}"
+        said += [cells(f"{peak:.3f}", f"{half:.1f} dB", missed)]
+        (own,) = where(rows, run="metrics", decoder=name, ebn0_db=-1)
+        said += [cells(label, *(f"{float(own[m]):.3f}" for m in ("wer", "bleu", "rouge", "sbert")))]
+        own = where(rows, run="complexity", decoder=name)
+        work = (f"{float(row[c]):,.0f}" for row in own for c in ("mean_scored", "p99_scored"))
+        said += [cells(label, *work)]
+    assert_says("docs/standard.md", *said)
