@@ -38,7 +38,9 @@ def test_the_file_resumes_after_a_kill_and_is_not_added_to_once_changed(tmp_path
     sweep(tmp_path / "once", 90)
     sweep(path.parent, 31)
     path.write_bytes(path.read_bytes() + b"bm,1,2,99,written but not coun")
-    sweep(path.parent, 90)
+    with pytest.warns(so.InputWarning, match="no count covers"):
+        sweep(path.parent, 90)
+    assert next(path.parent.glob("sentences_*")).read_bytes().endswith(b"not coun")
     assert path.read_bytes() == (tmp_path / "once/sentences.csv").read_bytes()
     path.write_bytes(changed := path.read_bytes().replace(b"\n", b"\r\n"))
     with pytest.raises(so.InputError, match="move it away"):

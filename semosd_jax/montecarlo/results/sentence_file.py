@@ -18,7 +18,7 @@ _HEADER = "decoder", "revision", "ebn0_db", "sentence", "sent", "decoded"
 class SentenceFile:
     """The table, whose rows are written before the counts that cover them.
 
-    `run.json` holds its `mark`. So the next run can cut off what a killed one wrote and did not
+    `run.json` holds its `mark`. So the next run can set aside what a killed one wrote and did not
     count, and can tell a file that someone has changed.
 
     Attributes:
@@ -33,10 +33,14 @@ class SentenceFile:
                 files.note(f"{self._path} is gone, so a new one has only the sentences to come")
             return
         with self._path.open("rb") as stream:
-            start = stream.read(mark[0] or len(header := _encoded([_HEADER])))
-        if not ((len(start), zlib.crc32(start)) == mark if mark[0] else header.startswith(start)):
+            start, rest = stream.read(mark[0]), stream.read()
+        if (len(start), zlib.crc32(start)) != mark:
             raise InputError(f"{self._path} is not as the run left it: move it away to go on")
-        os.truncate(self._path, mark[0])
+        if rest:
+            aside = folder / f"sentences_uncounted_{zlib.crc32(rest):08x}.csv"
+            files.write_bytes(aside, rest)
+            os.truncate(self._path, mark[0])
+            files.note(f"{self._path} ended in text that no count covers, which is now in {aside}")
 
     def add(self, rows: Iterable[Iterable[Any]]) -> None:
         """Holds rows until the next `write`."""
