@@ -49,7 +49,7 @@ def test_osd_has_no_sort_and_scatters_only_whole_rows_on_a_tpu():
 @pytest.mark.parametrize("name", programs._DECODERS)
 def test_every_decoder_is_lowered_for_a_tpu(name):
     decoder = programs._DECODERS[name](so.get_code("rs16_8"))
-    inputs = np.zeros((8, 128), "f4"), np.zeros((8, 64), "i4")
+    inputs = np.zeros((8, decoder.code.n), "f4"), np.zeros((8, 64), "i4")
     exported = jax.export.export(decode_flat, platforms=["tpu"])(decoder, *inputs)
     assert exported.platforms == ("tpu",) and exported.out_avals[0].shape[0] == 8
 
