@@ -35,11 +35,10 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
 
 
-def require(what: str, extra: str, *modules: str) -> None:
-    """Raises unless the modules are installed, which the package's `extra` would do."""
-    for module in modules:
-        if importlib.util.find_spec(module) is None:
-            raise InputError(f'{what} needs {module}: in the clone, run pip install ".[{extra}]"')
+def require(what: str, extra: str, module: str) -> None:
+    """Raises unless the module is installed, which the package's `extra` would do."""
+    if importlib.util.find_spec(module) is None:
+        raise InputError(f'{what} needs {module}: in the clone, run pip install ".[{extra}]"')
 
 
 def summary(error: BaseException) -> str:

@@ -48,6 +48,17 @@ class AWGN:
         return 2 * add_noise(key, bits, variance) / variance
 
 
+def with_fading(
+    channel: Channel, span: int, key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Array
+) -> Float[Array, "*batch n"]:
+    """The LLRs of a Gaussian `channel` under a known Rayleigh gain, new every `span` bits."""
+    (*batch, n), (gain_key, noise_key) = bits.shape, jax.random.split(key)
+    power_gain = jax.random.exponential(gain_key, (*batch, -(-n // span)), jnp.float32)
+    # Dividing by the gain leaves AWGN. The floor keeps a draw of exactly 0 finite.
+    faded = variance / jnp.maximum(jnp.repeat(power_gain, span, -1)[..., :n], 1e-9)
+    return channel(noise_key, bits, faded)
+
+
 @dataclasses.dataclass(frozen=True)
 class Rayleigh:
     """Fast fading: y = h x + noise, with a known gain h of mean square 1, new for each bit."""
@@ -56,11 +67,7 @@ class Rayleigh:
         self, key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, ""]
     ) -> Float[Array, "*batch n"]:
         """See `Channel`. The LLR is 2 h y / variance."""
-        gain_key, noise_key = jax.random.split(key)
-        power_gain = jax.random.exponential(gain_key, bits.shape, jnp.float32)
-        # Dividing by the gain leaves AWGN. The floor keeps a draw of exactly 0 finite.
-        faded = variance / jnp.maximum(power_gain, 1e-9)
-        return 2 * add_noise(noise_key, bits, faded) / faded
+        return with_fading(AWGN(), 1, key, bits, variance)
 
 
 @dataclasses.dataclass(frozen=True)

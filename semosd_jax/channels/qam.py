@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt8
 
 from semosd_jax.bits import BYTE_BITS
-from semosd_jax.channels.bpsk import AWGN
+from semosd_jax.channels.bpsk import AWGN, with_fading
 from semosd_jax.errors import InputError, check_integer
 
 
@@ -97,9 +97,6 @@ class BlockFading:
         self, key: PRNGKeyArray, bits: UInt8[Array, "*batch n"], variance: Float[Array, ""]
     ) -> Float[Array, "*batch n"]:
         """See `Channel`."""
-        (*batch, n), (gain_key, noise_key) = bits.shape, jax.random.split(key)
+        n = bits.shape[-1]
         span = min(n, (self.coherence or n) * self.bits_per_symbol)
-        power_gain = jax.random.exponential(gain_key, (*batch, -(-n // span)), jnp.float32)
-        # Dividing by the gain leaves AWGN. The floor keeps a draw of exactly 0 finite.
-        faded = variance / jnp.maximum(jnp.repeat(power_gain, span, -1)[..., :n], 1e-9)
-        return self.modulation(noise_key, bits, faded)
+        return with_fading(self.modulation, span, key, bits, variance)

@@ -39,9 +39,8 @@ def make_sweep(args: SimpleNamespace, similarity: Similarity | None = None) -> S
     if similarity and trials.corpus is None:
         raise InputError("--sbert compares text, and this run sends random bits")
     default = "osd,adaptive" if stream else "bm,osd,semosd"
-    if (
-        trials.harq and trials.harq.nack != "crc" and not code.k % 8
-    ):  # Those that can ask for a repeat.
+    if trials.harq and trials.harq.nack != "crc" and not code.k % 8:
+        # Those that can ask for a repeat.
         default = "map" if trials.harq.nack or code.inner is None else "osd,semosd,map"
     decoders = setup.make_decoders(args, code, trials.channel, default)
     for name, decoder in decoders.items():

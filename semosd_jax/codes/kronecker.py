@@ -5,10 +5,18 @@ import itertools
 import math
 
 import numpy as np
+from jaxtyping import Int, UInt8
 
 from semosd_jax.codes import gf2
 from semosd_jax.codes.linear import Code, check_dimension, check_size
 from semosd_jax.errors import InputError
+
+
+def submatrix(
+    rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " n"]
+) -> UInt8[np.ndarray, "k n"]:
+    """Part of the Kronecker power. Row i has a 1 in column j if every set bit of j is set in i."""
+    return (columns & ~rows[:, None] == 0).view(np.uint8)
 
 
 def kronecker_code(family: str, n: int, k: int, systematic: bool) -> Code:
@@ -30,8 +38,7 @@ def kronecker_code(family: str, n: int, k: int, systematic: bool) -> Code:
         weight = (index[:, None] >> np.arange(m) & 1) @ 2 ** (np.arange(m) / 4)
         construction = "rows by polarisation weight"
     rows = np.sort(np.argsort(weight)[-k:])
-    # Row i has a 1 in column j when every set bit of j is set in i.
-    generator = (index & ~index[rows, None] == 0).view(np.uint8)
+    generator = submatrix(index[rows], index)
     if systematic:
         code = Code.from_generator(gf2.systematic_on(generator, rows), name)
         encoder = f"systematic ({name}_kronecker is the plain transform)"

@@ -112,9 +112,8 @@ def _sionna(code: Code, design: Design, effort: int) -> Callable[[Any], Any]:
         ends, taps = design.family == "conv", design.generators
         viterbi = conv.ViterbiDecoder(gen_poly=taps, terminate=ends, device="cpu")
         laps = 0 if ends else -(-_SETTLING * len(taps[0]) // code.k)  # Before, and again after.
-        return lambda logits: viterbi(logits.repeat(1, 1 + 2 * laps))[:, laps * code.k :][
-            :, : code.k
-        ]
+        middle = slice(laps * code.k, (laps + 1) * code.k)
+        return lambda logits: viterbi(logits.repeat(1, 1 + 2 * laps))[:, middle]
     encoder = sionna_encoder(design.family, code.n, code.k)
     if design.family == "nr_ldpc":
         return ldpc.LDPC5GDecoder(encoder, num_iter=effort, device="cpu")

@@ -327,11 +327,12 @@ class Link:
         """Decisions as the arrays that every decoder returns."""
         data = np.frombuffer(b"".join(block.data for block in decided), np.uint8)
         kinds = "bool", "int32", "bool", "float32"
-        failed, patterns, *others = (  # No block has `failed`.
-            np.array([getattr(block, name, False) for block in decided], kind)
-            for name, kind in zip(base.Diagnostics._fields, kinds, strict=False)
-        )
-        diagnostics = base.Diagnostics._make([failed, patterns, *others, patterns])
+        names = "failed", "patterns", "used_model", "confidence"  # No block has `failed`.
+        told: dict[str, Any] = {
+            name: np.array([getattr(block, name, False) for block in decided], kind)
+            for name, kind in zip(names, kinds, strict=True)
+        }
+        diagnostics = base.Diagnostics(**told, scored=told["patterns"])
         message = np.unpackbits(data).reshape(-1, self.decoder.code.k)
         return base.Decoded._make([message, self._encode(data), diagnostics])
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from semosd_jax.codes import kronecker
 from semosd_jax.codes.linear import Code, Design, check_size
 from semosd_jax.errors import InputError, require
 from semosd_jax.io import files
@@ -51,5 +52,5 @@ def _polar(encoder: Any, n: int, k: int) -> tuple[Code, str]:
     sent = encoder.channel_interleaver(buffer[-n:] if is_punctured else np.resize(buffer, n))
     if k < 20:
         files.note(f"{name} is Sionna's, which lacks the 3 parity checks that 5G adds for k < 20")
-    inner = Code.from_generator((sent[None] & ~rows[:, None] == 0).view(np.uint8), name)
+    inner = Code.from_generator(kronecker.submatrix(rows, sent), name)
     return inner.with_crc(width), f"5G NR uplink polar code from length {size}, with CRC{width}"

@@ -265,9 +265,9 @@ class Cascade:
         patterns = self._patterns(FIRST_LIST)
         if self.sent.is_systematic:
             return listed(block).distinct(self._kept), block.trigram_mass, patterns
-        best, rounds = feedback.iterated(whole, self.trigram, block, listed, self._kept)
+        best = feedback.iterated(whole, self.trigram, block, listed, self._kept)
         near = self._scored(None, block, feedback.one_byte_away(best.message[:, 0]))
-        patterns = rounds * patterns + near.score.shape[1]
+        patterns = feedback.ROUNDS * patterns + near.score.shape[1]
         return best.join(near).distinct(self._kept), block.trigram_mass, patterns
 
     def _stage(self, stage: int, before: Progress, block: Prepared) -> Progress:

@@ -23,7 +23,7 @@ from semosd_jax.decoders.map.proposals import Candidates, Prepared
 from semosd_jax.decoders.search.basis import find_basis
 from semosd_jax.priors.trigram import Trigram
 
-_ROUNDS = 3  # The first has no estimate.
+ROUNDS = 3  # The first has no estimate.
 _ESTIMATE_LLR = 1.3
 # Neighbours make the untried mass larger than random parity would: by this, if no bit is sent.
 UNTRIED_NATS = 4.0
@@ -45,14 +45,14 @@ def iterated(
     block: Prepared,
     listed: Callable[[Prepared], Candidates],
     count: int,
-) -> tuple[Candidates, int]:
-    """The best `count` of several lists, each fed by those before it, and how many there were."""
+) -> Candidates:
+    """The best `count` of `ROUNDS` lists, each fed by those before it."""
 
     def one_round(_: Array, best: Candidates) -> Candidates:
         return best.join(listed(fed_back(whole, trigram, block, best))).distinct(count)
 
     start = Candidates.empty(whole.code, len(block.llr), count)
-    return jax.lax.fori_loop(0, _ROUNDS, one_round, start), _ROUNDS
+    return jax.lax.fori_loop(0, ROUNDS, one_round, start)
 
 
 def one_byte_away(message: Int[Array, "batch bytes"]) -> Int[Array, "batch count bytes"]:

@@ -99,9 +99,8 @@ def _rouge_loss(sent: str, decoded: str) -> tuple[float, ...]:
 
     if sent == decoded:
         return 0, 1
-    return 1 - RougeScorer(["rougeL"], tokenizer=_Words()).score(sent, decoded)[
-        "rougeL"
-    ].fmeasure, 1
+    scores = RougeScorer(["rougeL"], tokenizer=_Words()).score(sent, decoded)
+    return 1 - scores["rougeL"].fmeasure, 1
 
 
 _COUNTS = {"wer": _word_errors, "bleu": _grams, "rouge": _rouge_loss}

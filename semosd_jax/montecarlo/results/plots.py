@@ -212,7 +212,7 @@ def draw_learning(axes: "Axes", heading: str, curves: Sequence[Curve]) -> "Axes"
 def draw_column(axes: "Axes", results: Results, curves: Sequence[Curve], column: str) -> "Axes":
     """Draws a column of `results.csv`: throughput against Es/N0, and any other against Eb/N0."""
     x, rows = "esn0_db" if column == "throughput" else "ebn0_db", results.rows()
-    _label(axes, title(results), f"$E_{x[1]}/N_0$ (dB)", _COLUMNS.get(column, column))
+    _label(axes, title(results), f"$E_{x[1]}/N_0$ (dB)", _COLUMNS[column])
     axes.set_yscale("log" if column.endswith("scored") else "linear")
     for curve in curves:
         own = [row for row in rows if row["decoder"] == curve.decoder and row[column] is not None]
@@ -224,7 +224,8 @@ def draw_column(axes: "Axes", results: Results, curves: Sequence[Curve], column:
 
 def _measured(results: Results) -> list[str]:
     """The columns that can be drawn."""
-    return [name for name in _COLUMNS if any(row[name] is not None for row in results.rows())]
+    rows = results.rows()
+    return [name for name in _COLUMNS if any(row[name] is not None for row in rows)]
 
 
 def plot(

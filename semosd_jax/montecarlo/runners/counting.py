@@ -127,7 +127,7 @@ def run(
     limits: Limits,
     similarity: Similarity | None = None,
 ) -> Iterator[tuple[Tally, Failures | None, Outcomes]]:
-    """Continues `tally` to a limit. Yields it after each batch, any failures to keep, and that."""
+    """Continues `tally` to a limit. Yields it with any failures to keep, and each new batch."""
     while not stop_reason(trials, tally, limits):
         with contextlib.closing(runner.batches(tally, limits)) as batches:
             for batch in batches:
