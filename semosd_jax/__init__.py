@@ -43,7 +43,7 @@ from semosd_jax.training.run import train
 from semosd_jax.version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
-    from semosd_jax.modes import ft8
+    from semosd_jax.modes import ft8, packet
     from semosd_jax.modes.capture.receiver import decode_capture
 
 __all__ = [
@@ -92,6 +92,7 @@ __all__ = [
     "load_denoiser",
     "load_results",
     "normal_approximation",
+    "packet",
     "plot",
     "reference",
     "simulate",
@@ -104,8 +105,8 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Imports a mode when it is first asked for, so that nothing else depends on it."""
-    if name == "ft8":
-        return _importlib.import_module("semosd_jax.modes.ft8")
+    if name in ("ft8", "packet"):
+        return _importlib.import_module(f"semosd_jax.modes.{name}")
     if name == "decode_capture":
         return _importlib.import_module("semosd_jax.modes.capture.receiver").decode_capture
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

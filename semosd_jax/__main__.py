@@ -10,6 +10,7 @@ from semosd_jax.version import __version__
 _COMMANDS = {
     "decode": ("sims.decode", "decode a capture"),
     "ft8": ("sims.ft8", "decode FT8, recorded or live"),
+    "packet": ("sims.packet", "decode AX.25 and APRS, recorded or live"),
     "send": ("sims.send", "send a text through noise"),
     "bler": ("sims.bler", "measure block error rates"),
     "paper": ("sims.paper", "reproduce the paper's figures"),

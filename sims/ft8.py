@@ -11,11 +11,10 @@ s, the frequency in Hz, the message, the probability that it is right, and "hist
 other slots.
 """
 
-import sys
 from collections.abc import Sequence
 
 import semosd_jax as so
-from semosd_jax.cli import flags, ft8, hardware, options, process, stopping, terminal
+from semosd_jax.cli import flags, ft8, hardware, options, process, stopping
 from semosd_jax.cli.flags import Flag
 from semosd_jax.errors import InputError
 
@@ -64,20 +63,12 @@ def main(argv: Sequence[str]) -> None:
     args.second_look &= not args.demo  # The demo shows each slot as it is decoded.
     receiver = so.ft8.Receiver(**{name: getattr(args, name) for name in _OF_RECEIVER})
     given = {name: getattr(args, name) for name in FLAGS.keys() - {*_OF_RECEIVER, "demo", "cores"}}
-    demo, has_failed = ft8.Demo() if args.demo else None, False
+    demo = ft8.Demo() if args.demo else None
     station = so.ft8.Station(demo.audio() if demo else args.paths, receiver, **given)
-
-    def on_error(error: InputError) -> None:
-        nonlocal has_failed
-        has_failed = True
-        print(f"error: {terminal.printable(str(error))}", file=sys.stderr, flush=True)
-
-    with stopping.between_steps(station.stop) as check:
-        station.run(demo.show if demo else ft8.show, terminal.note, on_error)
-        check()
+    is_whole = stopping.run_station(station, demo.show if demo else ft8.show)
     if demo:
         demo.finish()
-    if has_failed:
+    if not is_whole:
         raise SystemExit(1)
 
 

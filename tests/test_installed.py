@@ -24,6 +24,7 @@ RESULTS = {
     "docs/curves.md": ("runs/bursts/results.csv", "golay24_12"),
     "docs/extending.md": ("runs/*/learning.png", "mine:chase"),
     "docs/ft8.md": ("", "wrong 0."),
+    "docs/packet.md": ("", "search as above"),
     "docs/training.md": ("runs/mine/model.safetensors", "The scheduler preempts a thread."),
 }
 WITH_EXAMPLES = [page for page in manual.PAGES if manual.program(page)]
@@ -81,7 +82,7 @@ def test_quick_commands(installed, tmp_path, page):
 
 
 def test_no_page_has_lost_its_examples():
-    names = ["adaptive", "codes", "curves", "decoders", "extending", "fields", "ft8"]
+    names = ["adaptive", "codes", "curves", "decoders", "extending", "fields", "ft8", "packet"]
     assert {"README.md", *(f"docs/{name}.md" for name in names)} <= set(WITH_EXAMPLES)
     assert set(filter(manual.commands, manual.PAGES)) == set(RESULTS)
 

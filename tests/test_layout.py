@@ -3,6 +3,7 @@
 import ast
 import collections
 import graphlib
+import re
 import shutil
 
 import pytest
@@ -19,10 +20,12 @@ def inside(package, names):
 # A module imports only from the smallest of these parts that holds it, and from later lines.
 LAYERS = [
     ["sims", "training", "semosd_jax.__main__"],
-    *inside("semosd_jax", "cli.capture cli.ft8\ncli\nbenchmarks\n__init__\nmontecarlo"),
+    *inside("semosd_jax", "cli.capture cli.ft8 cli.packet\ncli\nbenchmarks\n__init__\nmontecarlo"),
     *inside("semosd_jax.montecarlo", "runners\nmetrics\nresults\ntrials\nharq"),
     *inside("semosd_jax", "training\nmodes"),
-    *inside("semosd_jax.modes", "capture ft8"),
+    *inside("semosd_jax.modes", "capture ft8 packet"),
+    *inside("semosd_jax.modes.packet", "station\nkiss monitor symbol_source\nfitting programs"),
+    *inside("semosd_jax.modes.packet", "receiver simulation\nprior\nmodem tnc2\nprotocol"),
     *inside("semosd_jax.modes.ft8", "station\nmonitor\nfitting programs simulation\nreceiver"),
     *inside("semosd_jax.modes.ft8", "prior\nhistory\nmodem\ninterop\nmessages\nprotocol"),
     *inside("semosd_jax", "station\nlink\ndecoders\nchannels priors\ncodes text\nio runtime"),
@@ -70,7 +73,7 @@ def faults(module, source):
     prints = any(getattr(node, "id", "") == "print" for node in ast.walk(tree))
     if is_library and prints and "__main__" not in source:
         yield f"{module} prints"
-    if own == "semosd_jax.station" and "ft8" in source.lower():
+    if own == "semosd_jax.station" and re.search("ft8|packet|ax\\.25", source, re.I):
         yield f"{module} knows a mode"
 
 
@@ -131,6 +134,7 @@ def test_folders_are_small_and_commands_short():
     [
         ("ft8", "sims.ft8 training.ft8_prior sims.measure.ft8 sims.measure.station"),
         ("capture", "sims.decode sims.send sims.measure.capture"),
+        ("packet", "sims.packet training.packet_models sims.measure.packet"),
     ],
 )
 def test_all_else_imports_without_a_mode(tmp_path, mode, commands):

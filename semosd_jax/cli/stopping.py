@@ -2,12 +2,15 @@
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
+from semosd_jax.cli import terminal
+from semosd_jax.errors import InputError
 from semosd_jax.runtime import devices
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -52,6 +55,21 @@ def between_steps(ask: Callable[[], bool] = lambda: True) -> Iterator[Callable[[
 
     with _handled(hear):
         yield check
+
+
+def run_station(station: Any, show: Callable[[Any], object]) -> bool:
+    """Runs a mode's station until its audio ends or a signal comes. False if a file was refused."""
+    is_whole = True
+
+    def on_error(error: InputError) -> None:
+        nonlocal is_whole
+        is_whole = False
+        print(f"error: {terminal.printable(str(error))}", file=sys.stderr, flush=True)
+
+    with between_steps(station.stop) as check:
+        station.run(show, terminal.note, on_error)
+        check()
+    return is_whole
 
 
 @contextlib.contextmanager

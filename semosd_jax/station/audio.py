@@ -38,6 +38,7 @@ class Audio(NamedTuple):
       source: Only pieces with the same source are joined.
       live: It is being received now, so its lines should not wait.
       gapless: It follows the last piece even if `time` says otherwise, as on a pipe.
+      name: Of the file that it is from, if any.
     """
 
     samples: Float[np.ndarray, " samples"]
@@ -47,6 +48,7 @@ class Audio(NamedTuple):
     source: str = ""
     live: bool = False
     gapless: bool = False
+    name: str = ""
 
 
 class AudioRules(NamedTuple):
@@ -55,13 +57,14 @@ class AudioRules(NamedTuple):
     Attributes:
       piece_s: The longest piece. A pipe gives none until so much has come, which shows whether it
         is live.
-      shortest_s: A file or pipe with less is refused. A file is known again by a fingerprint of
-        0.8 of this, so changing it makes old catalogues useless.
+      shortest_s: A file or pipe with less is refused.
       complete_s: A watched file with less is waited for, in case it is still being written.
       raw_rate: The sample rate of a pipe, in Hz, unless its header or the user gives another.
       dial_mhz: Gives the dial frequency in the comment of a file's header, 0 if there is none, or
         None if the file is to be passed over.
       start: Gives the time of a file's first sample, from the time in its name and its seconds.
+      known_by_s: A file is known again by a fingerprint of so much sound, or by default of 0.8 of
+        `shortest_s`. Changing it makes old catalogues useless.
     """
 
     piece_s: float
@@ -70,6 +73,7 @@ class AudioRules(NamedTuple):
     raw_rate: int
     dial_mhz: Callable[[str], float | None] = lambda comment: 0.0
     start: Callable[[float, float], float] = lambda named, length_s: named
+    known_by_s: float | None = None
 
 
 # Whether a source's audio from one time to another, in POSIX seconds, has been decoded.
@@ -126,8 +130,9 @@ def read_file(
         time = None if name.time is None else rules.start(name.time, length_s)
         position, is_silent = 0, True
         if length_s >= rules.shortest_s:
-            # Of less than can be decoded, so that a file is known before any line comes from it.
-            own, is_final = _sound_fingerprint(path, channel, 0.8 * rules.shortest_s)
+            # By default of less than can be decoded, so a file is known before it gives any line.
+            known_by_s = rules.known_by_s or 0.8 * rules.shortest_s
+            own, is_final = _sound_fingerprint(path, channel, known_by_s)
             series = _bytes_fingerprint(path) if time is None else name.series
             file = Recording(series, time or 0.0, (time or 0.0) + length_s, own)
             file = catalogue.enter(file, path.parent, keep=is_final or time is None)
@@ -144,7 +149,8 @@ def read_file(
                 start = None if time is None else time + position / rate
                 position, is_silent = position + len(samples), is_silent and not np.ptp(samples)
                 catalogue.note_read(file, position)
-                yield Audio(samples, rate, start, dial_mhz or name.dial_mhz, file.source)
+                dial_mhz = dial_mhz or name.dial_mhz
+                yield Audio(samples, rate, start, dial_mhz, file.source, name=path.name)
         if not sound.frames and path.stat().st_size > 2**16:  # Its recorder was killed.
             raise InputError(f"{path} has a header that says it is empty: pipe it in, with -")
         seconds = (position or sound.frames) / rate

@@ -18,6 +18,8 @@ Every public name of `semosd_jax`, from its docstring. All else may change betwe
 """
 # Methods that exist for the library's own use.
 _INTERNAL = {"pool", "cascade", "revise", "from_json", "compile", "support", "checked_update"}
+_INTERNAL |= {f"packet.Receiver.{name}" for name in ("learn", "prior", "recall", "remember")}
+_INTERNAL |= {f"packet.Memory.{name}" for name in ("arrays", "from_arrays")}
 # Classes that users do not call.
 _OPAQUE = {"ft8.Memory"}
 
@@ -43,7 +45,8 @@ def _members(owner: type, prefix: str) -> Iterator[str]:
     for name, member in (item for cls in shown for item in vars(cls).items()):
         function = getattr(member, "fget", getattr(member, "func", None))
         is_value, function = function is not None, function or getattr(owner, name, None)
-        hidden = (name.startswith("_") and name != "__call__") or name in _INTERNAL
+        is_internal = _INTERNAL & {name, f"{prefix}{owner.__name__}.{name}"}
+        hidden = (name.startswith("_") and name != "__call__") or is_internal
         if hidden or not inspect.isroutine(function):
             continue
         if (doc := inspect.getdoc(function)) and not doc.startswith("See `"):

@@ -123,7 +123,7 @@ def test_a_row_holds_the_latest_bytes_with_fading_counts():
         expected = {byte: 0} | {other: 0.97 * count for other, count in expected.items()}
         expected[byte] += 1
         expected = dict(list(expected.items())[: tables.SLOTS])
-    seen = counts_.look_up(place)
+    seen = counts_.look_up(contexts.hashes(place), contexts.last_byte(place))
     assert (seen.byte[0] == np.array([list(expected)])).all()
     np.testing.assert_allclose(seen.times[0, 0], list(expected.values()), atol=0.03)
 

@@ -66,8 +66,9 @@ def made_for_a_tpu(monkeypatch):
     return made
 
 
-def test_the_ft8_programs_are_lowered_for_a_tpu(made_for_a_tpu):
-    assert [lowered for _, lowered in programs.PROGRAMS["ft8"]()] == made_for_a_tpu != []
+@pytest.mark.parametrize("mode", ["ft8", pytest.param("packet", marks=pytest.mark.slow)])
+def test_a_modes_programs_are_lowered_for_a_tpu(made_for_a_tpu, mode):
+    assert [lowered for _, lowered in programs.PROGRAMS[mode]()] == made_for_a_tpu != []
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, Ascii, public_decoders, run, text_blocks
 
 import semosd_jax as so
-from semosd_jax import ft8
+from semosd_jax import ft8, packet
 from semosd_jax.runtime import cores
 from semosd_jax.text.corpus import load_corpus
 
@@ -148,6 +148,20 @@ def test_an_ft8_slot(device):
     (texts, found), (expected_texts, expected) = on_both(device, decodes)
     assert texts == expected_texts == [own.message for own in sent]
     assert (np.abs(found - expected).max(0) <= [0.2, 0.01, 0.5, 0.01]).all()
+
+
+@pytest.mark.accelerator
+def test_packet_frames(device):
+    sent = packet.generate(6, 2)
+    pieces = list(packet.render(sent, 3))
+
+    def decodes():
+        packet.Station(pieces).run((found := []).append)
+        return [own.data.hex() for own in found], np.array([own.confidence for own in found])
+
+    (frames, confidence), (expected_frames, expected) = on_both(device, decodes)
+    assert frames == expected_frames == [own.hex() for own in sent]
+    assert np.abs(confidence - expected).max() < 1e-4
 
 
 @pytest.mark.accelerator

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from semosd_jax.decoders.adaptive import contexts
 from semosd_jax.decoders.adaptive.contexts import CONTEXTS
 from semosd_jax.runtime.devices import zeros
 
@@ -26,7 +25,8 @@ class Lookup(NamedTuple):
     """The counts that apply at some places.
 
     Attributes:
-      place: The places.
+      hashes: Of each place's contexts.
+      last: The byte before each place.
       byte: The bytes that have followed each of their contexts.
       times: The faded count of each such byte, or 0 in an empty slot.
       age: How many bytes were counted since the context was last seen.
@@ -34,7 +34,8 @@ class Lookup(NamedTuple):
       singles: The count of each byte after any.
     """
 
-    place: contexts.Place
+    hashes: UInt32[Array, "batch contexts"]
+    last: Int[Array, " batch"]
     byte: Int[Array, "batch contexts slots"]
     times: Float[Array, "batch contexts slots"]
     age: Float[Array, "batch contexts"]
@@ -65,19 +66,17 @@ class ContextCounts(NamedTuple):
         rows = zeros((CONTEXTS * ROWS, SLOTS + 2), np.uint32)
         return cls(rows, zeros((257, 256)), zeros((), np.uint32))
 
-    def look_up(self, place: contexts.Place) -> Lookup:
-        """The counts of each place's contexts."""
-        hashes = contexts.hashes(place)
+    def look_up(self, hashes: UInt32[Array, "batch contexts"], last: Array) -> Lookup:
+        """The counts at some places, from the hashes of their contexts and their last bytes."""
         rows = self.rows.at[_index(hashes)].get(mode="promise_in_bounds")
         slots = jnp.where(rows[..., SLOTS, None] == hashes[..., None], rows[..., :SLOTS], 0)
         age = (self.clock - rows[..., SLOTS + 1]).astype(jnp.float32)
         byte, times = (slots & 0xFF).astype(jnp.int32), (slots >> 8).astype(jnp.float32) / _ONE
-        pairs = self.pairs[contexts.last_byte(place)]
-        return Lookup(place, byte, times, age, pairs, self.pairs[None, 256])
+        return Lookup(hashes, last, byte, times, age, self.pairs[last], self.pairs[None, 256])
 
     def add(self, seen: Lookup, byte: Array, wanted: Bool[Array, " batch"]) -> "ContextCounts":
         """Counts each wanted byte at its place. Of those that share a row, the last counts."""
-        hashes, slot = contexts.hashes(seen.place), np.arange(SLOTS)[None, None]
+        hashes, slot = seen.hashes, np.arange(SLOTS)[None, None]
         same = (seen.byte == byte[:, None, None]) & (seen.times > 0)
         faded = (seen.times * (_FADE * _ONE)).astype(jnp.uint32)
         old = faded << 8 | seen.byte.astype(jnp.uint32)
@@ -92,7 +91,7 @@ class ContextCounts(NamedTuple):
         overwritten = ((index[:, None] == index[None]) & after[:, :, None]).any(1)
         index = jnp.where(wanted[:, None] & ~overwritten, index, len(self.rows))
 
-        before = jnp.concatenate([contexts.last_byte(seen.place), jnp.full_like(byte, 256)])
+        before = jnp.concatenate([seen.last, jnp.full_like(byte, 256)])
         twice = jnp.tile(wanted, 2)
         pairs = self.pairs.at[before].multiply(jnp.where(twice, _BYTE_FADE, 1.0)[:, None])
         return ContextCounts(

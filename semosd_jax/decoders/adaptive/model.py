@@ -84,10 +84,13 @@ class LinkModel(NamedTuple):
 
         return jax.tree.map(lambda x: x[-1], later), jax.tree.map(before, cursor, later)
 
+    def _seen(self, place: contexts.Place) -> counts.Lookup:
+        return self.learnt.counts.look_up(contexts.hashes(place), contexts.last_byte(place))
+
     def log_probs(self, cursor: Cursor) -> Float[Array, "batch 256"]:
         """The next byte's distribution."""
         by_model = sources.next_log_probs(self.lm, cursor.state)
-        return self.learnt.mixer.predict(self.learnt.counts.look_up(cursor.place), by_model)
+        return self.learnt.mixer.predict(self._seen(cursor.place), by_model)
 
     def source(self, cursor: Cursor) -> sources.Mixture:
         """The decoder's mixture of sources at `cursor`, weighted by the link's latest blocks."""
@@ -122,7 +125,7 @@ class LinkModel(NamedTuple):
         """
         after, before = self.walk(cursor, data[:, None])
         learnt, by_model = self.learnt, sources.next_log_probs(self.lm, before.state)
-        seen = learnt.counts.look_up(before.place)
+        seen = self._seen(before.place)
         tuned, mixed = learnt.mixer.learn(seen, by_model, data, wanted)
         text = jnp.concatenate([contexts.last_two(cursor.place)[0], data])
         uniform = jnp.full_like(mixed, sources.LOG_UNIFORM + _LEAST_GAIN)

@@ -48,35 +48,59 @@ class Paths(NamedTuple):
     dropped: Float[Array, "*steps batch"]
 
 
+class Beam(NamedTuple):
+    """The paths between two steps.
+
+    Attributes:
+      states: Each machine's.
+      score: As in `Paths`.
+      dropped: Each of the two estimates that `Paths.dropped` is the greater of.
+    """
+
+    states: list[Any]
+    score: Float[Array, "batch width"]
+    dropped: Float[Array, "2 batch"]
+
+
+def start(machines: Sequence[Machine], width: int) -> Beam:
+    """The beam that holds the empty path."""
+    states = [machine.start(width) for machine in machines]
+    nothing = jnp.full((len(jax.tree.leaves(states)[0]) // width, width), -jnp.inf, jnp.float32)
+    return Beam(states, nothing.at[:, 0].set(0), jnp.stack([nothing[:, 0]] * 2))
+
+
+def extend(
+    machines: Sequence[Machine], beam: Beam, step: Array, is_last: Array | None = None
+) -> tuple[Beam, Int[Array, "batch width"], Int[Array, "batch width"]]:
+    """The beam one symbol later, and each path's parent and symbol. `is_last` skips `follow`."""
+    (batch, width), own = beam.score.shape, list(zip(machines, beam.states, strict=True))
+    weights: Any = sum(machine.branches(state, step) for machine, state in own)
+    count = weights.shape[1]
+    scores = (beam.score.reshape(-1, 1) + weights).reshape(batch, -1)
+    score, chosen = top_k(scores, width)
+    parent, symbol = chosen // count, chosen % count
+
+    now = jax.nn.logsumexp(put(scores, chosen, jnp.full_like(score, -jnp.inf)), 1)
+    growth = jnp.logaddexp(jax.nn.logsumexp(score, 1), now) - jax.nn.logsumexp(beam.score, 1)
+    dropped = jnp.logaddexp(beam.dropped.at[0].add(growth), now[None])
+
+    def followed() -> list[Any]:
+        rows = (jnp.arange(batch)[:, None] * width + parent).ravel()
+        return [machine.follow(state, step, rows, symbol.ravel()) for machine, state in own]
+
+    states = followed() if is_last is None else jax.lax.cond(is_last, lambda: beam.states, followed)
+    return Beam(states, score, dropped), parent, symbol
+
+
 def search(machines: Sequence[Machine], length: int, width: int) -> Paths:
     """The beam after each of `length` steps, along the first axis."""
-    states = [machine.start(width) for machine in machines]
-    batch = len(jax.tree.leaves(states)[0]) // width
 
-    def extend(carry: tuple[Any, ...], step: Array) -> tuple[tuple[Any, ...], Paths]:
-        states, paths, dropped = carry
-        own = list(zip(machines, states, strict=True))
-        weights: Any = sum(machine.branches(state, step) for machine, state in own)
-        count = weights.shape[1]
-        scores = (paths.score.reshape(-1, 1) + weights).reshape(batch, -1)
-        score, chosen = top_k(scores, width)
-        parent, symbol = chosen // count, chosen % count
+    def one_step(carry: tuple[Beam, Array], step: Array) -> tuple[tuple[Beam, Array], Paths]:
+        beam, parent, symbol = extend(machines, carry[0], step, step == length - 1)
         is_new = jnp.arange(length)[None, None] == step
-        symbols = jnp.where(is_new, symbol[..., None], pick(paths.symbols, parent))
+        symbols = jnp.where(is_new, symbol[..., None], pick(carry[1], parent))
+        return (beam, symbols), Paths(symbols, beam.score, beam.dropped.max(0))
 
-        now = jax.nn.logsumexp(put(scores, chosen, jnp.full_like(score, -jnp.inf)), 1)
-        growth = jnp.logaddexp(jax.nn.logsumexp(score, 1), now) - jax.nn.logsumexp(paths.score, 1)
-        dropped = jnp.logaddexp(dropped.at[0].add(growth), now[None])
-        paths = Paths(symbols, score, dropped.max(0))
-        fed = step, (jnp.arange(batch)[:, None] * width + parent).ravel(), symbol.ravel()
-        states = jax.lax.cond(
-            step < length - 1, lambda: [m.follow(state, *fed) for m, state in own], lambda: states
-        )
-        return (states, paths, dropped), paths
-
-    nothing = jnp.full((batch, width), -jnp.inf, jnp.float32)
-    root = Paths(
-        jnp.full((batch, width, length), -1, jnp.int32), nothing.at[:, 0].set(0), nothing[:, 0]
-    )
-    start = states, root, jnp.stack([root.dropped] * 2)  # By each of the two estimates.
-    return jax.lax.scan(extend, start, jnp.arange(length, dtype=jnp.int32))[1]
+    root = start(machines, width)
+    empty = jnp.full((*root.score.shape, length), -1, jnp.int32)
+    return jax.lax.scan(one_step, (root, empty), jnp.arange(length, dtype=jnp.int32))[1]

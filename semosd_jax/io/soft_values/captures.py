@@ -37,7 +37,12 @@ class Chunk(NamedTuple):
 
 
 def read_capture(
-    source: files.PathLike, n: int, *, sample_format: str | None = None, row: int | None = None
+    source: files.PathLike,
+    n: int,
+    *,
+    sample_format: str | None = None,
+    row: int | None = None,
+    bits: bool = False,
 ) -> Iterator[Chunk]:
     """Yields a capture's soft values, at least `n` in all. Errors and warnings come as they do.
 
@@ -47,6 +52,7 @@ def read_capture(
       sample_format: One of `SAMPLE_FORMATS`. A file's own header wins over it, and it over the
         suffix. A source with none of the three is refused.
       row: The values in a row, where the format has rows. Default: `n`.
+      bits: Values of 0 and 1 are taken too, by a reader that does not mind their polarity.
     """
     check_integer("n", n, 2)
     if sample_format is not None:
@@ -61,7 +67,7 @@ def read_capture(
             runs, form, is_typed = sigmf_files.read_sigmf(source), "SigMF", True
         else:
             runs, form, is_typed = _samples(pieces, name, row or n, sample_format)
-        for values, starts in symbols.soft_values(runs, name, n, is_typed):
+        for values, starts in symbols.soft_values(runs, name, n, is_typed, bits):
             yield Chunk(values, starts, form)
 
 

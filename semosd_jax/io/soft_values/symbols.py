@@ -23,11 +23,12 @@ def split_at(samples: Num[np.ndarray, " samples"], starts: Sequence[float]) -> R
     return ((part, index > 0) for index, part in enumerate(parts))
 
 
-def soft_values(runs: Runs, name: str, n: int, is_typed: bool) -> Runs:
+def soft_values(runs: Runs, name: str, n: int, is_typed: bool, bits: bool = False) -> Runs:
     """Runs of samples as real floats that are centred on zero. None of these runs is empty.
 
     `is_typed` says that the samples' type tells whether they are signed. Otherwise, as in text,
-    values that start without a negative one may be unsigned levels, and are then centred.
+    values that start without a negative one may be unsigned levels, and are then centred. Only
+    with `bits` may they be 0 and 1, which says nothing of which bit is positive.
     """
     carrier, middle, count, marked = None, None, 0, False
     for run, starts in _with_a_whole_first_block(runs, name, n):
@@ -45,6 +46,8 @@ def soft_values(runs: Runs, name: str, n: int, is_typed: bool) -> Runs:
                 values, middle = carrier.project(values), 0.0
             if middle is None and values.min() == values.max() >= 0:
                 values = np.zeros(len(values))  # A closed squelch shows nothing of the range.
+            elif middle is None and bits and np.isin(values, (0, 1)).all():
+                middle = 0.5
             elif middle is None:
                 middle = _middle(values, name, is_typed and values.dtype.kind != "u")
             if middle and values.min() < 0:

@@ -1,0 +1,1 @@
+"""What `sims.packet` prints."""

@@ -1,0 +1,1 @@
+"""Training of the demodulators and the prior."""

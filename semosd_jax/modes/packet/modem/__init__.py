@@ -1,0 +1,1 @@
+"""Audio or soft symbols to the probabilities of symbols. It knows no frame."""

@@ -1,0 +1,1 @@
+"""The model of the traffic, and what it has heard."""

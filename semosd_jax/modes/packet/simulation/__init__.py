@@ -1,0 +1,1 @@
+"""Made-up traffic and the radios that send it."""
