@@ -13,9 +13,9 @@ from semosd_jax.errors import InputError, check_range
 from semosd_jax.modes.packet.protocol import LONGEST, SYMBOLS
 from semosd_jax.modes.packet.receiver.receiver import Frame, Receiver
 from semosd_jax.modes.packet.receiver.stretch import Stretch
-from semosd_jax.station.audio import HIGHEST_RATE, Audio
+from semosd_jax.station.audio import Audio
 
-_LIVE_S, _RECORDED_SYMBOLS = 0.4, 12_000  # New audio is searched once there is so much.
+_LIVE_S, _RECORDED = 0.4, 12_000  # New audio is searched after so many seconds, or symbols.
 _STALL_S = 0.3  # Or once no more has come for so long, as when a squelch stops a pipe.
 _JOINED_S = 1.5  # A time in a file's name is rounded to seconds.
 
@@ -55,23 +55,20 @@ class Monitor:
 
     def follow(self, pieces: Iterable[Audio | None]) -> Iterator[list[Frame]]:
         """The new frames after each search. `None` among the pieces says that none has come."""
-        baud = self.receiver.modem.baud
+        modem = self.receiver.modem
         for whole in pieces:
             if whole is None:
                 if time.monotonic() - self._arrived > _STALL_S:
                     yield from self._searched(0)
                 continue
-            self.checked(whole)
-            step = round(_RECORDED_SYMBOLS * whole.sample_rate / baud)
-            for first in range(0, len(whole.samples), step):
-                start = None if whole.time is None else whole.time + first / whole.sample_rate
-                yield from self._add(
-                    whole._replace(samples=whole.samples[first:][:step], time=start)
-                )
-                is_live = whole.live and self.receiver.modem is not SYMBOLS
-                yield from self._searched(
-                    _LIVE_S * is_live if whole.live else _RECORDED_SYMBOLS / baud
-                )
+            rate = self.checked(whole).sample_rate
+            # A pipe of symbols does not say when it stalls, so nothing of it may wait.
+            live_s, recorded_s = _LIVE_S * (modem is not SYMBOLS), _RECORDED * modem.symbol_s(rate)
+            for first in range(0, len(whole.samples), step := round(recorded_s * rate)):
+                start = None if whole.time is None else whole.time + first / rate
+                piece = whole._replace(samples=whole.samples[first:][:step], time=start)
+                yield from self._add(piece)
+                yield from self._searched(live_s if whole.live else recorded_s)
             self._arrived = time.monotonic()
         yield from self._finished()
 
@@ -81,19 +78,10 @@ class Monitor:
 
     def checked(self, piece: Audio) -> Audio:
         """The piece, unless it is one that this modem cannot read."""
-        modem, name = self.receiver.modem, piece.name or "the audio"
-        check_range(
-            f"for {modem.name}, the sample rate of {name}",
-            piece.sample_rate,
-            modem.lowest_rate or 1,
-            HIGHEST_RATE,
-        )
-        samples = piece.samples
-        if (
-            not isinstance(samples, np.ndarray)
-            or samples.ndim != 1
-            or samples.dtype.kind not in "fiu"
-        ):
+        modem, name, samples = self.receiver.modem, piece.name or "the audio", piece.samples
+        check_range(f"for {modem.name}, the sample rate of {name}", piece.sample_rate, *modem.rates)
+        is_vector = isinstance(samples, np.ndarray) and samples.ndim == 1
+        if not is_vector or samples.dtype.kind not in "fiu":
             raise InputError(f"{name} must be a NumPy array of real samples from one channel")
         if np.isnan(samples).any() or (modem is not SYMBOLS and np.isinf(samples).any()):
             raise InputError(f"{name} holds samples that are NaN or infinite")
@@ -101,9 +89,8 @@ class Monitor:
 
     def _add(self, piece: Audio) -> Iterator[list[Frame]]:
         last, seconds = self._last, len(piece.samples) / piece.sample_rate
-        if last and (last.piece.source, last.piece.sample_rate) != (
-            piece.source,
-            piece.sample_rate,
+        if last and (
+            last.piece.source != piece.source or last.piece.sample_rate != piece.sample_rate
         ):
             last = None
         clock = (last.clock if last else 0.0) if piece.time is None else piece.time
@@ -128,9 +115,8 @@ class Monitor:
 
     def _finished(self) -> Iterator[list[Frame]]:
         if self._stretch:
-            frames = self._given(
-                self._stretch.search(is_last=True, is_live=self._marks[-1].piece.live)
-            )
+            is_live = self._marks[-1].piece.live
+            frames = self._given(self._stretch.search(is_last=True, is_live=is_live))
             self._stretch = None
             yield frames
 

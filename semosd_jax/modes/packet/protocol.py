@@ -24,7 +24,7 @@ class Modem(NamedTuple):
         G3RUH's scrambler multiplies that by 1 + D^12 + D^17. Neither minds the polarity.
       samples: How many of each symbol the demodulator reads, or 0 if it is given symbols.
       lowest_hz: It takes out what is below this.
-      lowest_rate: The least sample rate that holds the signal.
+      rates: The least sample rate that holds the signal, and the most that is taken.
     """
 
     name: str
@@ -32,11 +32,15 @@ class Modem(NamedTuple):
     taps: tuple[int, ...]
     samples: int = 0
     lowest_hz: float = 0.0
-    lowest_rate: int = 0
+    rates: tuple[int, int] = (1, 100_000)
+
+    def symbol_s(self, rate: float) -> float:
+        """How long a symbol lasts. Another demodulator's symbols come at the sample `rate`."""
+        return 1 / (self.baud if self.samples else rate)
 
 
-AFSK = Modem("afsk1200", 1200, (0, 1), 12, 150.0, 6000)
-G3RUH = Modem("g3ruh9600", 9600, (0, 1, 12, 13, 17, 18), 4, 8.0, 11_025)
+AFSK = Modem("afsk1200", 1200, (0, 1), 12, 150.0, (6000, 10**6))
+G3RUH = Modem("g3ruh9600", 9600, (0, 1, 12, 13, 17, 18), 4, 8.0, (11_025, 10**6))
 SYMBOLS = Modem("symbols", 1200, (0, 1))
 MODEMS = {modem.name: modem for modem in (AFSK, G3RUH, SYMBOLS)}
 

@@ -29,7 +29,7 @@ class SymbolSource:
     ) -> None:
         if others:
             raise InputError(f"{next(iter(others))} is for audio, and not for symbols")
-        check_integer("sample_rate", sample_rate, 1, 10**6)
+        check_integer("sample_rate", sample_rate, *SYMBOLS.rates)
         self._paths = [given] if isinstance(given, str | os.PathLike) else list(given)
         if not all(isinstance(path, str | os.PathLike) for path in self._paths):
             raise InputError("a Station reads symbols from files: give an array to decode")

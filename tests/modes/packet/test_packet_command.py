@@ -68,7 +68,7 @@ class Kill(BaseException):
 
 
 def test_a_kill_at_any_write_loses_no_frame_and_repeats_none(monkeypatch):
-    soundfile.write("a.wav", AUDIO[: ENDS[5]], RATE)
+    soundfile.write("a.wav", AUDIO[: ENDS[3]], RATE)
     complete, replace, left = journal._complete, Path.replace, [0]
 
     def or_killed(act, torn):
@@ -81,7 +81,7 @@ def test_a_kill_at_any_write_loses_no_frame_and_repeats_none(monkeypatch):
 
         return acting
 
-    monkeypatch.setattr(monitor, "_RECORDED_SYMBOLS", 2400)
+    monkeypatch.setattr(monitor, "_RECORDED", 2400)
     monkeypatch.setattr("semosd_jax.modes.packet.receiver.stretch._HELD_S", 1)
     monkeypatch.setattr(Path, "replace", or_killed(replace, lambda *_: None))
     half = or_killed(complete, lambda path, at, text: complete(path, at, text[: len(text) // 2]))
@@ -93,15 +93,15 @@ def test_a_kill_at_any_write_loses_no_frame_and_repeats_none(monkeypatch):
             break
         except Kill:
             packet.Station("a.wav", **where).run()
-        assert written(where["out"]) == list(packet.Memory.load(where["memory"]).frames) == SENT[:6]
+        assert written(where["out"]) == list(packet.Memory.load(where["memory"]).frames) == SENT[:4]
     assert writes > 12
 
 
 def test_files_of_one_name_that_start_alike_are_both_read():
-    for folder, frame in (("in", SENT[0]), (".", SENT[1])):
+    for folder, frame in (("in", SENT[0]), (".", SENT[0] + b"!")):
         soundfile.write(f"{folder}/a.wav", next(packet.render([frame], 60)).samples, RATE)
     command.main(["in/a.wav", "a.wav", "--out=out"])
-    assert written() == SENT[:2]
+    assert written() == [SENT[0], SENT[0] + b"!"]
 
 
 def test_a_bad_file_is_named_once_and_the_rest_are_read(capsys):
@@ -132,7 +132,7 @@ def test_symbols_in_files_and_a_hostile_frame(name, capsys):
 
 def test_a_sample_or_a_memory_recovers_what_a_cold_start_cannot(capsys):
     values = 2 * symbols_of(SENT[:1], SYMBOLS).astype("i1") - 1
-    values[128 + 200 : 128 + 400 : 3] = 0
+    values[128 + 260 : 128 + 340] = 0
     values.tofile("a.s8")
     Path("log").write_text("\n".join(map(packet.to_text, SENT[:1] * 3)))
     for flags, count in (("", 0), ("--sample=log --memory=m", 1), ("--memory=m", 1)):

@@ -82,18 +82,19 @@ def test_the_prior_sums_to_one_and_learns_a_copy_through_another_path():
     assert prior.after(packet.from_text(copy))[1] > first / 2 > -len(OLD) * np.log(256) / 3
 
 
-def test_the_dropped_paths_make_a_narrow_beam_no_surer_than_a_wide_one():
-    """Twelve symbols in the text are erased. 8,192 paths hold all their values, and 16 do not."""
-    values, odds = levels([NEW]), {}
-    values[16 * 8 + 200 : 16 * 8 + 440 : 20] = 0
+def test_the_weight_of_the_dropped_paths_is_that_of_the_closed_form():
+    """Twelve symbols are erased. A wide beam holds all 2^12 readings, and a narrow one drops them.
+
+    One in 2^15 of those would pass the CRC, so together they weigh 1/8 of the frame that was sent.
+    """
+    values, program = levels([NEW]), jax.jit(search.search, static_argnums=(0, 1))
+    values[128 + 200 : 128 + 440 : 20] = 0
     window = Heard.of(values, 1200, protocol.SYMBOLS).window(128 - 9, 128, 0.5)
-    for width in (16, 8192):
-        found = jax.jit(search.search, static_argnums=(0, 1))(
-            protocol.AFSK, width, model.Uniform(), window
-        )
-        odds[width] = float(found.best.score - found.rest), found.frame()[0]
-    # By chance, one in 2^15 of the 2^12 would pass. The wide beam has checked that none does.
-    assert odds[16][0] < np.log(2**3) + 1 < odds[8192][0] and odds[8192][1] == NEW
+    given = model.Uniform(), window._replace(log_odds=np.float32(30))
+    narrow, wide = (program(protocol.AFSK, width, *given) for width in (16, 8192))
+    assert wide.frame()[0] == NEW != narrow.frame()[0] and narrow.frame()[1] < 1e-3
+    assert narrow.rest - wide.best.score == pytest.approx(np.log(1 / 8), abs=0.4)
+    assert wide.rest < narrow.rest - 1
 
 
 @pytest.mark.parametrize("erased", [0, 8, 16, 24])

@@ -61,7 +61,7 @@ def _audio(
     if rng.random() < 0.05:
         audio = np.clip(audio, *np.array([-1, 1]) * level * rng.uniform(0.5, 2))
     if rng.random() < 0.25:  # A low sample rate.
-        kept = rng.uniform(modem.lowest_rate, modem.baud * modem.samples) / rate
+        kept = rng.uniform(modem.rates[0], modem.baud * modem.samples) / rate
         audio = scipy.signal.convolve(audio, scipy.signal.firwin(81, 0.95 * kept), "same")
     return audio, middles * modem.baud / rate
 

@@ -136,7 +136,7 @@ def search(modem: Modem, width: int, prior: Prior | Uniform, window: Window) -> 
         )
         beam = through((line, byte), beam._replace(states=[beam.states[0], byte.start(width)]), 8)
         parent, value = beam.states[1] // 512, beam.states[1] % 256
-        steps = found.steps.at[found.length].set((256 * parent + value).astype(jnp.uint16))
+        steps = found.steps.at[found.length].set(256 * parent + value)
         found = found._replace(length=found.length + 1, steps=steps)
         return (
             found,
@@ -154,7 +154,7 @@ def search(modem: Modem, width: int, prior: Prior | Uniform, window: Window) -> 
     beam = through(opening, beams.start(opening, width), lead.length)
     shift = window.log_odds - logsumexp(beam.score)
     beam = beams.Beam(beam.states[:1], beam.score + shift, beam.dropped + shift)
-    zero, steps = jnp.int32(0), jnp.zeros((LONGEST + 1, width), jnp.uint16)
+    zero, steps = jnp.int32(0), jnp.zeros((LONGEST + 1, width), jnp.int32)
     nothing = Best(jnp.float32(-jnp.inf), zero, zero, zero)
     first = Found(nothing, jnp.float32(0), zero, zero, steps)  # No frame at all has a weight of 1.
     found, beam, _ = jax.lax.while_loop(goes_on, one_byte, (first, beam, prior.start(width)))

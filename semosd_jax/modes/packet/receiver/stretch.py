@@ -49,7 +49,7 @@ class Stretch:
     """
 
     def __init__(self, receiver: Receiver, rate: float) -> None:
-        self._receiver, self.rate, self._symbol_s = receiver, rate, 1 / receiver.modem.baud
+        self._receiver, self.rate, self._symbol_s = receiver, rate, receiver.modem.symbol_s(rate)
         self._pieces: list[np.ndarray] = []
         self._held: list[_Start] = []
         self._first = self._count = 0  # The samples before those that are kept, and in all.
