@@ -28,7 +28,7 @@ from semosd_jax.runtime.indexing import look_up
 
 LONGEST = 400  # In bytes. A longer frame is found only as it was heard.
 SYMBOLS_READ = 10 * LONGEST  # Enough for the longest frame, if it is all 1s.
-WIDTHS = {"afsk1200": 128, "symbols": 128, "g3ruh9600": 16}  # As one core has time for.
+WIDTHS = {"afsk1200": 64, "symbols": 64, "g3ruh9600": 12}  # As one core has time for.
 
 # The priors of damage, and of a cut at each byte. Chosen by hand, as for a poor channel.
 _DAMAGED, _CUT = 0.02, 0.002

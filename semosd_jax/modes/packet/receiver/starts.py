@@ -16,7 +16,7 @@ from semosd_jax.modes.packet.protocol import FLAG, SYMBOLS, Modem
 _SURE = 0.99  # No bit is taken as surer.
 _FLAGS_COUNTED, _NEW_RUN = 6, 0.1  # The chance that a flag has none before it.
 _NO_ADDRESS = 0.02  # The share of frames that do not start with call signs.
-_LEAST, _NEAR, _WITHIN = 5.0, 5.0, 48  # A start scores so much, and near the best within so far.
+_LEAST, _NEAR, _WITHIN = 8.5, 5.0, 48  # A start scores so much, and near the best within so far.
 _PRIOR, _SUREST = -11.5, 3.0  # The log odds of a start at any one symbol, and the most they get.
 _CLEAR = 5.0  # Of a flag's 5.5 nats.
 _CALL = np.frombuffer(f"{string.ascii_uppercase}{string.digits} ".encode(), np.uint8) << 1
