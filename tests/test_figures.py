@@ -193,3 +193,45 @@ def test_standard_codes_and_links():
         work = (f"{float(row[c]):,.0f}" for row in own for c in ("mean_scored", "p99_scored"))
         said += [cells(label, *work)]
     assert_says("docs/standard.md", *said)
+
+
+PACKET = read_csv(ROOT / "docs/packet.csv")
+
+
+def packet_table():
+    for label, test, modem, db in (
+        ("Off the air, 1200 baud", "Off the air", "afsk1200", ""),
+        ("The same with noise, 15 dB", "Off the air with noise", "afsk1200", 15),
+        ("The same, 12 dB", "Off the air with noise", "afsk1200", 12),
+        ("The same, 9 dB", "Off the air with noise", "afsk1200", 9),
+        ("Off the air, 9600 baud", "Off the air", "g3ruh9600", ""),
+        ("`gen_packets -n 100`, 1200 baud", "gen_packets -n 100", "afsk1200", ""),
+        ("`gen_packets -n 100`, 9600 baud", "gen_packets -n 100", "g3ruh9600", ""),
+        ("Replay at 2 to 10 dB", "Replay", "afsk1200", ""),
+        ("Replay at -2 to 6 dB", "Weak replay", "afsk1200", ""),
+        ("Simulated binary telemetry, 9600 baud", "binary", "g3ruh9600", "3:7"),
+        ("Simulated connected sessions, 1200 baud", "sessions", "afsk1200", "-1:5"),
+    ):
+        (row,) = where(PACKET, test=test, modem=modem, db=db)
+        sent = 100 if "-n 100" in test else int(row["sent"]) or "unknown"
+        yield cells(label, sent, row["dire_wolf"], row["uniform"], row["ours"])
+
+
+def test_packet():
+    curve, names = where(PACKET, test="gen_packets with noise"), ("dire_wolf", "uniform", "ours")
+    half = (np.interp(50, *([float(r[c]) for r in curve] for c in (n, "db"))) for n in names)
+    hard = [row for row in PACKET if row["sent"] in ("700", "1000")]
+    wrong, shown, repaired = (total(hard, name) for name in ("wrong", "ours", "repaired"))
+    assert_says(
+        "docs/packet.md",
+        *packet_table(),
+        "{:.1f} dB by Dire Wolf, {:.1f} dB with `--uniform` and {:.1f} dB".format(*half),
+        f"{wrong:.0f} of {shown + wrong:,.0f} on simulated",
+        f"predict {total(hard, 'expected'):.1f}. Of those shown, {repaired:,.0f} were",
+    )
+    assert not total(PACKET, "missed") + total(PACKET, "wrong")
+    (real,), (replay,) = (
+        where(PACKET, test="Off the air with noise", db=15),
+        where(PACKET, test="Replay"),
+    )
+    assert_says("README.md", *(f"{r['ours']} of {r['sent']}" for r in (real, replay)))

@@ -8,7 +8,7 @@ from semosd_jax.cli.packet import lines
 from semosd_jax.modes import packet
 
 FRAMES, STATIONS, SEED = 60, 10, 0
-CNR_DB = {"afsk1200": (-1.0, 4.0), "g3ruh9600": (4.0, 8.0)}
+CNR_DB = {"afsk1200": (1.0, 9.0), "g3ruh9600": (2.0, 9.0)}
 
 
 class Demo:

@@ -21,7 +21,7 @@ from semosd_jax.station.audio_source import AudioInput, AudioSource
 from semosd_jax.station.journal import Checkpoint, Journal, JournalFormat
 from semosd_jax.station.memory_file import MemoryFile
 
-RULES = AudioRules(piece_s=1.5, shortest_s=0.02, complete_s=0.1, raw_rate=48_000, known_by_s=2.0)
+RULES = AudioRules(piece_s=1.0, shortest_s=0.02, complete_s=0.1, raw_rate=48_000, known_by_s=2.0)
 FORMAT = JournalFormat("packet", {"frames.csv": "seconds,text,hex,confidence,repaired,utc,file\n"})
 
 
