@@ -16,7 +16,6 @@ from collections.abc import Sequence
 import semosd_jax as so
 from semosd_jax.cli import flags, ft8, hardware, options, process, stopping
 from semosd_jax.cli.flags import Flag
-from semosd_jax.errors import InputError
 
 FLAGS = {
     "out": Flag(
@@ -54,11 +53,7 @@ _OF_RECEIVER = ("min_confidence", "history", "prior")
 def main(argv: Sequence[str]) -> None:
     """Runs the command. Its exit status is 1 if a file could not be decoded."""
     args = flags.parse(argv, __doc__, FLAGS, "paths", many=True)
-    if args.demo and (args.paths or args.memory or args.udp):
-        other = args.paths[0] if args.paths else "--memory" if args.memory else "--udp"
-        raise InputError(f"--demo makes its own audio and stations: leave out either it or {other}")
-    if not args.demo and not args.paths:
-        raise InputError("give audio files, folders or -, or try --demo (--help shows how)")
+    options.check_audio_or_demo(args, "memory", "udp")
     hardware.claim(args)
     args.second_look &= not args.demo  # The demo shows each slot as it is decoded.
     receiver = so.ft8.Receiver(**{name: getattr(args, name) for name in _OF_RECEIVER})

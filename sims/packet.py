@@ -16,7 +16,6 @@ from semosd_jax.cli import flags, hardware, options, process, stopping
 from semosd_jax.cli.flags import Flag
 from semosd_jax.cli.packet import lines
 from semosd_jax.cli.packet.demo import Demo
-from semosd_jax.errors import InputError
 
 FLAGS = {
     "modem": Flag(
@@ -45,11 +44,7 @@ _OF_RECEIVER = ("modem", "min_confidence", "history", "uniform")
 def main(argv: Sequence[str]) -> None:
     """Runs the command. Its exit status is 1 if a file could not be decoded."""
     args = flags.parse(argv, __doc__, FLAGS, "paths", many=True)
-    if args.demo and (args.paths or args.memory or args.kiss):
-        other = args.paths[0] if args.paths else "--memory" if args.memory else "--kiss"
-        raise InputError(f"--demo makes its own audio and stations: leave out either it or {other}")
-    if not args.demo and not args.paths:
-        raise InputError("give audio files, folders or -, or try --demo (--help shows how)")
+    options.check_audio_or_demo(args, "memory", "kiss")
     hardware.claim(args)
     receiver = so.packet.Receiver(**{name: getattr(args, name) for name in _OF_RECEIVER})
     own = (name for name in FLAGS if name not in {*_OF_RECEIVER, "demo", "cores"})

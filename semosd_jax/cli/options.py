@@ -199,3 +199,14 @@ def points(args: SimpleNamespace, rate: float, channel: Channel, default: str) -
         note("the channel has no attribute bits_per_symbol, so --esn0 takes it for BPSK")
     shift = 0 if args.esn0 is None else -10 * math.log10(rate * (bits or 1))
     return [round(point + shift, 4) + 0.0 for point in given]
+
+
+def check_audio_or_demo(args: SimpleNamespace, *not_in_demo: str) -> None:
+    """Raises unless a mode's command has paths, or else `--demo` and none of these flags."""
+    others = [*args.paths, *(f"--{name}" for name in not_in_demo if getattr(args, name))]
+    if args.demo and others:
+        raise InputError(
+            f"--demo makes its own audio and stations: leave out either it or {others[0]}"
+        )
+    if not args.demo and not args.paths:
+        raise InputError("give audio files, folders or -, or try --demo (--help shows how)")

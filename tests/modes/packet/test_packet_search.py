@@ -114,7 +114,12 @@ def test_a_station_that_moved_is_never_shown_where_it_was(erased):
 def test_hard_soft_and_inverted_symbols_and_frames_that_share_a_flag():
     frames, rng = [OLD, NEW, bytes(range(256)) * 7], np.random.default_rng(2)
     values = levels(frames[:2])
-    for own in (values, -values, 40 * (values + rng.normal(0, 0.2, len(values)))):
+    for own in (
+        values,
+        -values,
+        np.uint8(values > 0),
+        40 * (values + rng.normal(0, 0.2, len(values))),
+    ):
         found = packet.decode(own, 1200, packet.Receiver("symbols"))
         assert data(found) == frames[:2] and not any(frame.repaired for frame in found)
     assert data(packet.decode(levels(frames[2:]), 1200, packet.Receiver("symbols"))) == frames[2:]

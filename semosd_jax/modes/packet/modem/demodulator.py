@@ -87,6 +87,7 @@ def _from_soft(values: Float[np.ndarray, " time"]) -> tuple[np.ndarray, ...]:
     noise between frames. Hard decisions come out as certain, and the search allows for that.
     """
     values = np.clip(values.astype(float), -1e30, 1e30)
+    values -= values.max() / 2 * (values.min() >= 0)  # Bits, or unsigned levels.
     window, llr = np.full(_LEVEL_SYMBOLS, 1 / _LEVEL_SYMBOLS), np.zeros(len(values))
     for origin in (-(_LEVEL_SYMBOLS // 2), 0, _LEVEL_SYMBOLS // 2):
         m2, m4 = (scipy.ndimage.convolve1d(values**n, window, origin=origin) for n in (2, 4))
