@@ -1,6 +1,5 @@
 """Frames as TNC2 lines, `SOURCE>DESTINATION,DIGIPEATER*:text`, and logs of such lines."""
 
-import csv
 import re
 
 from semosd_jax.errors import InputError
@@ -65,23 +64,25 @@ def from_text(line: str) -> bytes:
     return head + UI + re.sub(rb"<0x([0-9a-fA-F]{2})>", lambda own: bytes([int(own[1], 16)]), text)
 
 
+def _from_row(row: str) -> bytes:
+    """The frame in a row of `frames.csv`, however it is separated: its longest run of hex."""
+    return bytes.fromhex(max(re.findall(r"\b[0-9a-fA-F]*\b", row), key=len, default=""))
+
+
 def read_log(path: files.PathLike) -> list[bytes]:
     """The frames in a log of TNC2 lines or in a `frames.csv`. Other lines are counted in a note."""
     data = files.read_bytes(path, _LOG_BYTES)
     with files.refusing(f"{path} is damaged", UnicodeError):  # A frame may hold any byte.
         text = data.decode(files.marked_encoding(data) or "utf-8", "surrogateescape")
-    lines = [line for line in re.split("[\r\n]", text) if line.strip()]
-    read, frames = from_text, []
-    if files.suffix(path) == ".csv":
-        with files.refusing(f"{path} is not a frames.csv with a column hex", csv.Error, KeyError):
-            lines, read = [row["hex"] or "" for row in csv.DictReader(lines)], bytes.fromhex  # type: ignore[assignment]
+    lines = [line for line in re.split("[\r\n]", text) if re.search(r"[\d>]", line)]  # No headings.
+    read, frames = _from_row if files.suffix(path) in (".csv", ".tsv") else from_text, []
     for line in lines:
         try:
             frames.append(read(line))
         except ValueError:
             continue
     if not (frames := [frame for frame in frames if SHORTEST <= len(frame) <= LONGEST]):
-        raise InputError(f"{path} holds no frame: give TNC2 lines, such as N0CALL>APRS:text")
+        raise InputError(f"{path} holds no frame: give TNC2 lines, or a frames.csv with its hex")
     if others := len(lines) - len(frames):
         files.note(f"{others:,} of the {len(lines):,} lines of {path} hold no frame")
     return frames

@@ -70,13 +70,21 @@ def test_a_log_as_people_save_it(tmp_path, data):
 
 
 def test_a_log_says_what_it_leaves_out(tmp_path):
-    (tmp_path / "log").write_text(f"# A server's greeting\nTOOLONG7>APRS:x\n{LINE}")
+    (tmp_path / "log").write_text(f"# aprsc 2.1\nTOOLONG7>APRS:x\n{LINE}")
     with pytest.warns(InputWarning, match="2 of the 3 lines"):
         assert len(packet.read_log(tmp_path / "log")) == 1
-    for name, cause in (("a.txt", "holds no frame"), ("a.csv", "column hex")):
+    for name in ("a.txt", "a.csv"):
         (tmp_path / name).write_text("a,b\n1,2\n")
-        with pytest.raises(InputError, match=cause):
+        with pytest.raises(InputError, match="holds no frame"):
             packet.read_log(tmp_path / name)
+
+
+@pytest.mark.parametrize("mark", [",", "; ", "\t"])
+def test_frames_csv_as_a_spreadsheet_saves_it(tmp_path, mark):
+    frame = packet.from_text(LINE + "0123456789abcdef" * 3)
+    rows = [["Seconds", "Text", "Hex"], ["1.5", f'"{packet.to_text(frame)}"', frame.hex()]]
+    (tmp_path / "frames.csv").write_text("\r\n".join(map(mark.join, rows)), "utf-8-sig")
+    assert packet.read_log(tmp_path / "frames.csv") == [frame]
 
 
 def test_a_memory_is_bounded_private_and_versioned(tmp_path):
