@@ -117,13 +117,14 @@ def test_a_link_refuses_other_decoders_and_memories():
 
 def test_a_row_holds_the_latest_bytes_with_fading_counts():
     counts_, place, expected = tables.ContextCounts.empty(), contexts.first(1), {}
-    add = jax.jit(lambda c, b: c.add(c.look_up(place), b, b >= 0), donate_argnums=0)
+    at = contexts.hashes(place), contexts.last_byte(place)
+    add = jax.jit(lambda c, b: c.add(c.look_up(*at), b, b >= 0), donate_argnums=0)
     for byte in np.random.default_rng(0).integers(0, 9, 60).tolist():
         counts_ = add(counts_, np.array([byte], np.int32))
         expected = {byte: 0} | {other: 0.97 * count for other, count in expected.items()}
         expected[byte] += 1
         expected = dict(list(expected.items())[: tables.SLOTS])
-    seen = counts_.look_up(contexts.hashes(place), contexts.last_byte(place))
+    seen = counts_.look_up(*at)
     assert (seen.byte[0] == np.array([list(expected)])).all()
     np.testing.assert_allclose(seen.times[0, 0], list(expected.values()), atol=0.03)
 

@@ -118,7 +118,8 @@ def test_a_bad_file_is_named_once_and_the_rest_are_read(capsys):
 def test_symbols_in_files_and_a_hostile_frame(name, capsys):
     frame = bytes(c << 1 for c in b"APRS  0=1+1  ") + b"a\x03\xf0\x1b[2J\r\n=cmd()"
     bits = symbols_of([frame, SENT[0]], SYMBOLS)
-    bits[500] ^= 1
+    second = len(symbols_of([frame], SYMBOLS, closing=1))
+    bits[second + 8 * SENT[0].index(b"\x03\xf0") + 6] ^= 1  # Where the prior is sure.
     values = bits if name == "a.u8" else 2 * bits.astype("<f4" if name == "a.f32" else "i1") - 1
     values.tofile(name, "\n" * (name == "a.txt"))
     command.main([name, "--modem=symbols", "--out=out"])
