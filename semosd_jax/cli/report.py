@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from semosd_jax.cli import setup, sweeps, terminal
 from semosd_jax.decoders.protocols import Scoring
 from semosd_jax.montecarlo.results.collection import METRICS, Results
-from semosd_jax.montecarlo.results.curves import Curve, curves_of, title
+from semosd_jax.montecarlo.results.curves import Curve, curves_of, title, unlike_the_paper
 from semosd_jax.montecarlo.results.statistics import Crossing, crossing
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Tally
 from semosd_jax.montecarlo.sweep import Sweep
@@ -126,6 +126,8 @@ def show(sweep: Sweep, target_bler: float, esn0: bool) -> None:
     header, rows = gains(curves_of(sweep.results), target_bler)
     if rows:
         terminal.say(f"{terminal.table(header, rows)}\n")
+    if unlike := unlike_the_paper(curves_of(sweep.results)):
+        terminal.say(unlike)
     scoring = {"map", *(n for n, d in sweep.decoders.items() if isinstance(d.ungated, Scoring))}
     for (name, db), tally in sweep.results.items():
         if tally.unreliable:

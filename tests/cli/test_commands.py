@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from support import read_csv, run
+from support import ROOT, read_csv, run
 
 import semosd_jax as so
 from semosd_jax.cli import options
+from semosd_jax.montecarlo.results import plots
+from semosd_jax.montecarlo.results.curves import curves_of, title
 from semosd_jax.montecarlo.results.paper import matching_bler
 from sims import bler, decode, paper, send, speed
 from training import finetune
@@ -178,6 +180,15 @@ def test_the_papers_points_appear_only_in_its_setting():
     assert matching_bler(settings, "osd")[4] == 0.114
     for change in ({"order": 3}, {"bm_first": False}, {"receiver": "hmm"}, {"burst_bits": 8}):
         assert not matching_bler(settings | change, "osd")
+
+
+@pytest.mark.parametrize("name", ["semosd", "osd"])
+def test_a_plot_says_that_the_papers_sem_osd_had_another_prior_and_text(name):
+    results = so.load_results(ROOT / "tests/released/sweep")
+    curves = [curve for curve in curves_of(results) if curve.decoder == name]
+    axes = plots.draw_bler(plots.new_axes(), title(results), curves, None)
+    assert curves[0].paper and "corpus: demo" in axes.get_title()
+    assert any("another prior" in own.get_text() for own in axes.texts) == (name == "semosd")
 
 
 @pytest.mark.slow

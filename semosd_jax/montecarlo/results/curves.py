@@ -1,7 +1,7 @@
 """Results as curves, with the label and colour that a decoder has everywhere."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from semosd_jax.montecarlo.results import paper
@@ -62,6 +62,13 @@ def curves_of(results: Results, note: str = "") -> list[Curve]:
         spectrum = results.decoders[name].get("surprise", "")
         found.append(Curve(name, results.curve(name), published, note, other, spectrum))
     return found
+
+
+def unlike_the_paper(curves: Sequence[Curve]) -> str:
+    """What to say where the paper's Sem-OSD stands beside ours. Its checkpoint is not public."""
+    if not any(curve.paper and curve.decoder.startswith("semosd") for curve in curves):
+        return ""
+    return "The paper's Sem-OSD ran ByT5-small on SNLI. Ours has another prior, and the text above."
 
 
 def title(results: Results) -> str:

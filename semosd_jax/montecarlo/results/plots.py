@@ -11,7 +11,14 @@ from semosd_jax.channels.bounds import normal_approximation, source_bounds
 from semosd_jax.errors import InputError, check_choice
 from semosd_jax.io import files
 from semosd_jax.montecarlo.results.collection import SPECTRUM_NATS, Results
-from semosd_jax.montecarlo.results.curves import OTHER_COLOURS, Curve, bound_size, curves_of, title
+from semosd_jax.montecarlo.results.curves import (
+    OTHER_COLOURS,
+    Curve,
+    bound_size,
+    curves_of,
+    title,
+    unlike_the_paper,
+)
 from semosd_jax.montecarlo.results.statistics import clopper_pearson
 from semosd_jax.montecarlo.results.tally import Tally
 
@@ -149,7 +156,10 @@ def draw_bler(
     drawn = [item for curve in curves for item in _draw_rates(axes, curve)]
     if bound is not None:
         _draw_limits(axes, curves, *bound)
-    _explain_paper(axes, curves, "Paper (SNLI, ByT5-small)")
+    _explain_paper(axes, curves, "Paper")
+    if unlike := unlike_the_paper(curves):
+        axes.set_title(axes.get_title(), fontsize=10, pad=18)
+        axes.text(0.5, 1.015, unlike, transform=axes.transAxes, ha="center", fontsize=8.5)
     for label, style in _MARKS.items():
         if label in dict(drawn):
             axes.plot([], [], color="grey", label=label, **style)
