@@ -102,7 +102,9 @@ _SHARED = {
         "corpus as one link's traffic).",
     ),
     "min_errors": Flag(
-        int, None, "Stop a point after this many errors. Default: 100, but none for a stream."
+        int,
+        None,
+        "Stop a point at this many errors. Default: 100, 1,000 with --metrics, none in a stream.",
     ),
     "max_blocks": Flag(int, None, "Stop it after exactly this many blocks. Default: a billion."),
     "max_seconds": Flag(

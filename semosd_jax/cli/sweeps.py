@@ -92,7 +92,8 @@ def _limits(args: SimpleNamespace) -> Limits:
         is_asked = args.min_errors or args.method == "importance"
         seconds = 0.0 if args.max_blocks or stream else 600.0 if is_asked else 4.0
     blocks = DEFAULT_MAX_BLOCKS if args.max_blocks is None else args.max_blocks
-    return Limits.for_method(args.method, args.precision, args.min_errors, blocks, seconds, stream)
+    stops = args.precision, args.min_errors, blocks, seconds
+    return Limits.for_method(args.method, *stops, stream, bool(args.metrics))
 
 
 @contextlib.contextmanager

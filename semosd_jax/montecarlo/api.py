@@ -56,7 +56,8 @@ def sweep(
       encoding: The code page of a corpus file.
       column: Which column of a corpus file holds the text, or `line` for whole lines.
       context: `clean`, `decoded` or `stream`.
-      min_errors: A point stops at this many errors. Default: 100, but a stream runs to its end.
+      min_errors: A point stops at this many errors. Default: 100, or 1,000 with `metrics`. A stream
+        runs to its end.
       max_blocks: Or at this many blocks.
       max_seconds: Or after this much decoding; 0 is no limit. Default: 60, but 600 for
         `importance` and none for a stream.
@@ -96,7 +97,8 @@ def sweep(
     stream = context == "stream"
     if max_seconds is None:
         max_seconds = 0 if stream else 60 if method == "plain" else 600
-    limits = Limits.for_method(method, precision, min_errors, max_blocks, max_seconds, stream)
+    stops = precision, min_errors, max_blocks, max_seconds
+    limits = Limits.for_method(method, *stops, stream, bool(scorer))
     text = open_corpus(corpus, context, sentence_bytes, encoding, column)
     trials = Trials(code, channel, text, context, seed, Harq.of(harq, nack, min_confidence))
     folder = None if out is None else paths.local(out)

@@ -77,6 +77,11 @@ def test_scores_are_the_libraries_on_the_whole_table(tmp_path, libraries):
         sweep(tmp_path, 200, db=3)
 
 
+def test_by_default_scores_rest_on_more_than_a_hundred_sentences(libraries):
+    tally = sweep(None, None, ["Eight blocks, 16"], db=-3, metrics="wer")
+    assert tally.block_errors == 1000 and tally.trials > 100
+
+
 def test_other_scripts_and_short_sentences_are_scored(libraries):
     metrics = Metrics(["wer", "bleu", "rouge"])
 

@@ -3,10 +3,13 @@
 import dataclasses
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import semosd_jax as so
+from semosd_jax.montecarlo.results.statistics import clopper_pearson
 from semosd_jax.montecarlo.results.tally import SENTENCE_GROUPS
 from semosd_jax.montecarlo.results.weighted import Weighted
 
@@ -122,3 +125,26 @@ def test_errors_on_one_sentence_widen_the_interval(tmp_path):
     (more,) = so.load_results(tmp_path).values()
     assert more.by_sentence == {0: 500} and not more.group_blocks
     assert more.text_interval == pytest.approx(tally.text_interval, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_interval_holds_where_an_error_spoils_the_rest_of_its_sentence(tmp_path):
+    code, ebn0_db = so.get_code("rs2_1"), 9.0
+
+    def stubborn(llr, context):
+        is_lost = (context[:, -1:] != ord("a")) & (context[:, -1:] != -1)
+        return jnp.where(is_lost, 0, llr < 0)
+
+    # Only a wrong message byte misleads it. A wrong check byte costs that one block.
+    right = stats.norm.cdf(np.sqrt(10 ** (ebn0_db / 10))) ** 8
+    truth = 1 - np.mean(right ** np.arange(2, 34))
+    decoder = so.as_decoder(code, stubborn)
+    options = {"corpus": ["a" * 32], "context": "decoded", "min_errors": 10**6}
+    tallies = [so.simulate(decoder, ebn0_db, seed=s, max_blocks=2000, **options) for s in range(60)]
+    held = sum(low < truth < high for low, high in (tally.interval for tally in tallies))
+    plain = [clopper_pearson(tally.block_errors, tally.blocks) for tally in tallies]
+    assert held >= 53 and sum(low < truth < high for low, high in plain) < 35
+
+    for blocks in (777, 2000):  # It stops inside a sentence, and goes on.
+        resumed = so.simulate(decoder, ebn0_db, max_blocks=blocks, out=tmp_path, **options)
+    assert resumed.interval == tallies[0].interval

@@ -22,7 +22,7 @@ RUN_VERSION = 3
 
 _NEEDED_SETTINGS = ("code", "channel", "n", "k", "context", "sbert", "corpus")
 # These fields of a tally are stored as one line of text each, and not at all if empty.
-_LISTS = ("message_blocks", "message_errors", "group_blocks")
+_LISTS = ("message_blocks", "message_errors", "group_blocks", "trial_products")
 _MAPS = {"by_sentence": float, "by_scored": int}  # Likewise, as words of key:value.
 _NEW_IN_3 = ("scored", "transmissions", "undetected", "metrics", "metric_sums")
 
@@ -111,6 +111,7 @@ def _unpacked(point: dict[str, Any]) -> Tally:
         and tally.judged_errors <= tally.block_errors
         and len(tally.by_sentence) <= tally.corpus_size
         and (len(groups), sum(groups)) in ((0, 0), (count, tally.blocks))
+        and len(tally.trial_products) in (0, 3)
         and tally.undetected <= tally.block_errors
         and (tally.transmissions or tally.blocks) >= tally.blocks
         and sum(tally.by_scored.values()) in (0, tally.blocks)

@@ -58,6 +58,8 @@ class Tally:
       undetected: Under HARQ, the block errors that were accepted.
       metrics: By name, the scores of the sentences counted to their end.
       metric_sums: By name, the sums that those come from.
+      trial_products: The sums of e e, e n and n n over whole sentences of n blocks with e errors.
+        Empty if the context is clean, and in counts that an earlier release began.
     """
 
     blocks: int = 0
@@ -88,6 +90,7 @@ class Tally:
     undetected: int = 0
     metrics: dict[str, float] = dataclasses.field(default_factory=dict)
     metric_sums: dict[str, list[float]] = dataclasses.field(default_factory=dict, repr=False)
+    trial_products: list[int] = dataclasses.field(default_factory=list, repr=False)
 
     @property
     def bler(self) -> float:
@@ -97,10 +100,18 @@ class Tally:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 95% interval of `bler` over the noise: Clopper and Pearson's for a plain count."""
+        """The 95% interval of `bler` over the noise: Clopper and Pearson's for a plain count.
+
+        In whole sentences one error can cause the next. Both counts are then divided by the design
+        effect, which is the variance of the sentences' errors over that of independent blocks.
+        """
         if self.weighted:
             return self.weighted.interval(self.blocks)
-        return clopper_pearson(self.block_errors, self.blocks)
+        effect, whole = 1.0, self.blocks - self.part_trial
+        if self.trial_products and whole and 0 < (rate := self.bler) < 1:
+            variance = np.dot(self.trial_products, [1, -2 * rate, rate**2])
+            effect = max(variance / (whole * rate * (1 - rate)), 1)
+        return clopper_pearson(self.block_errors / effect, self.blocks / effect)
 
     @property
     def text_interval(self) -> tuple[float, float] | None:
@@ -192,12 +203,16 @@ class Limits:
         max_blocks: int,
         max_seconds: float,
         is_stream: bool,
+        has_metrics: bool,
     ) -> "Limits":
-        """Limits from a user's options. `min_errors` defaults to 100, but a stream has none."""
+        """Limits from a user's options. `min_errors` defaults to 100, but a stream has none.
+
+        With sentence metrics it is 1,000, since on a poor channel 100 errors are a dozen sentences.
+        """
         check_choice("method", method, ("plain", "importance"))
         check_range("precision", precision, 1e-4, 1)
         if min_errors is None:
-            min_errors = MAX_BLOCKS if is_stream else 100
+            min_errors = MAX_BLOCKS if is_stream else 1000 if has_metrics else 100
         elif method == "importance":
             note("importance sampling stops at its precision, so min_errors is not used")
         return cls(min_errors, max_blocks, max_seconds, None if method == "plain" else precision)

@@ -33,7 +33,9 @@ def add(
     trial, verdict = batch.trial, jax.tree.map(lambda x: x[counted], batch.verdict)
     wrong, diagnostics = verdict.wrong, verdict.diagnostics
     done = int(trial[counted.stop] if counted.stop < len(trial) else trial[-1] + 1)
-    failed_trials = np.unique(trial[batch.verdict.wrong & (tally.trials <= trial) & (trial < done)])
+    ended = (tally.trials <= trial) & (trial < done)
+    sizes = np.bincount(trial[ended] - tally.trials)
+    errors = np.bincount(trial[ended] - tally.trials, batch.verdict.wrong[ended]).astype(int)
     new = dataclasses.replace(
         tally,
         blocks=tally.blocks + len(wrong),
@@ -43,9 +45,12 @@ def add(
         patterns=tally.patterns + int(diagnostics.patterns.sum(dtype=np.int64)),
         model_blocks=tally.model_blocks + int(diagnostics.used_model.sum()),
         trials=done,
-        trial_errors=tally.trial_errors + len(failed_trials),
+        trial_errors=tally.trial_errors + int(np.count_nonzero(errors)),
         part_trial=int((trial[: counted.stop] == done).sum()),
     )
+    if trials.context != "clean" and (tally.trial_products or not tally.blocks):
+        products = errors @ errors, errors @ sizes, sizes @ sizes
+        new.trial_products = np.add(products, tally.trial_products or 0).tolist()
     scored = diagnostics.patterns if diagnostics.scored is None else diagnostics.scored
     if weight is None and sum(tally.by_scored.values()) == tally.blocks:
         new.scored += int(scored.sum(dtype=np.int64))
