@@ -1,4 +1,8 @@
-"""Rows of numbers from delimited text."""
+"""Rows of numbers from delimited text.
+
+A table may have a title and a header, and be separated by commas, semicolons, tabs or spaces. A
+comma is a decimal mark only where something else separates the values.
+"""
 
 import csv
 import re

@@ -3,6 +3,9 @@
 Our own decoders are described by their settings. A user's decoder or channel gets a digest of its
 source and attributes, which shows an edit that changes few blocks, and of its output on fixed
 blocks, which shows an edit to what it only refers to: a helper, a global, another library's model.
+
+An edit is missed if it leaves those blocks' counts alone, or if the decoder's output is random. A
+new Python, library or machine can change a digest too, which `folder.py` tells from an edit.
 """
 
 import ast

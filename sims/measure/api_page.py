@@ -1,8 +1,8 @@
-"""Writes `docs/api.md` from the docstrings. Run it in the repository's root."""
+"""Writes the API reference's pages from the docstrings. Run it in the repository's root."""
 
 import inspect
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,16 @@ import semosd_jax
 from semosd_jax.cli import flags, process
 from semosd_jax.cli.flags import Flag
 
-FLAGS = {"check": Flag(bool, False, "Write nothing, and fail if the page is out of date.")}
-_HEAD = """# API reference
+FLAGS = {"check": Flag(bool, False, "Write nothing, and fail if a page is out of date.")}
+_HEAD = """# {}
 
-Every public name of `semosd_jax`, from its docstring. All else may change between releases.
-`python -m sims.measure.api_page` writes this page.
-"""
+`import semosd_jax as so` gives these names. What no API page lists may change between releases.
+`python -m sims.measure.api_page` writes this page from the docstrings."""
+_RADIO = {"decode_capture", "ft8", "packet"}
+_PAGES = {
+    "docs/reference/api.md": ("API reference", set(semosd_jax.__all__) - _RADIO),
+    "docs/radio/api.md": ("API reference for radio", _RADIO),
+}
 # Methods that exist for the library's own use.
 _INTERNAL = {"pool", "cascade", "revise", "from_json", "compile", "support", "checked_update"}
 _INTERNAL |= {f"packet.Receiver.{name}" for name in ("learn", "prior", "recall", "remember")}
@@ -54,8 +58,8 @@ def _members(owner: type, prefix: str) -> Iterator[str]:
             yield _markdown(doc)
 
 
-def _entries(module: Any, prefix: str = "") -> Iterator[str]:
-    for name in sorted(module.__all__, key=lambda name: (name.lower(), name)):
+def _entries(module: Any, names: Iterable[str], prefix: str = "") -> Iterator[str]:
+    for name in sorted(names, key=lambda name: (name.lower(), name)):
         thing = getattr(module, name)
         yield f"## `{prefix}{name}`"
         is_class = inspect.isclass(thing)
@@ -67,18 +71,19 @@ def _entries(module: Any, prefix: str = "") -> Iterator[str]:
         if is_class:
             yield from _members(thing, prefix)
         elif inspect.ismodule(thing):
-            yield from _entries(thing, f"{name}.")
+            yield from _entries(thing, thing.__all__, f"{name}.")
 
 
 @process.command
 def main(argv: Sequence[str]) -> None:
     """Runs the command."""
-    args, path = flags.parse(argv, __doc__, FLAGS), Path("docs/api.md")
-    page = "\n\n".join([_HEAD.rstrip(), *_entries(semosd_jax)]) + "\n"
-    if not args.check:
-        path.write_text(page, "utf-8")
-    elif path.read_text("utf-8") != page:
-        raise semosd_jax.InputError(f"{path} is out of date: run python -m sims.measure.api_page")
+    args = flags.parse(argv, __doc__, FLAGS)
+    for path, (title, names) in _PAGES.items():
+        page = "\n\n".join([_HEAD.format(title), *_entries(semosd_jax, names)]) + "\n"
+        if not args.check:
+            Path(path).write_text(page, "utf-8")
+        elif Path(path).read_text("utf-8") != page:
+            raise semosd_jax.InputError(f"{path} is stale: run python -m sims.measure.api_page")
 
 
 if __name__ == "__main__":

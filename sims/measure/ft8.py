@@ -1,8 +1,13 @@
 """Measures the figures of `ft8_results.md`, beside WSJT-X's `jt9 -8 -d 3` on the same files.
 
-python -m sims.measure.ft8 recordings|silence|muted FOLDER
-python -m sims.measure.ft8 replay ALL.TXT
-python -m sims.measure.ft8 new|repeats|calibration|changes
+python -m sims.measure.ft8 recordings FOLDER  [--lift=21, --nohistory, --uniform, --second_look]
+python -m sims.measure.ft8 replay ALL.TXT --slots=40  [--prior=FILE, fitted without those lines]
+python -m sims.measure.ft8 new|repeats --snr=-24 --slots=8
+python -m sims.measure.ft8 calibration --slots=150  [--weaker=14 --slots=400]
+python -m sims.measure.ft8 changes --slots=100
+python -m sims.measure.ft8 silence|muted FOLDER --slots=240
+
+FOLDER has a WAV file for each slot, named as WSJT-X names them. The manual's runs have --seed=8.
 """
 
 import collections

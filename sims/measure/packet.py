@@ -1,8 +1,8 @@
-"""Counts packet frames beside Dire Wolf's `atest -F 1`, and prints rows of `docs/packet.csv`.
+"""Counts packet frames beside Dire Wolf's `atest -F 1`, and prints rows of `packet.csv`.
 
 python -m sims.measure.packet "Off the air=recordings/"
 python -m sims.measure.packet --modem=g3ruh9600 --ebn0=4,6,8 "Noise added=clean.wav"
-python -m sims.measure.packet --simulate=moving,collisions --frames=1000 --nouniform
+python -m sims.measure.packet --simulate=moving,collisions --cnr=-2:6 --frames=700 --nouniform
 
 What was sent is in a .json beside a file, as a list of frames in hex. With --ebn0 it is what either
 receiver finds before the noise is added. Otherwise it is unknown, and every frame counts as right.

@@ -1,9 +1,13 @@
-"""Takes the times of `performance.md` one after another, and prints `speed.csv`.
+"""Takes the times of `hardware.md` one after another, and prints `speed.csv`.
 
 python -m sims.measure.speed --stream "Text messages=sms.txt" --ft8 busy/
 
 Run it on an idle machine. With no flags it needs no files, and takes a few minutes a round.
 --ft8 needs Linux and WSJT-X's jt9, and its rows count a slot as a block.
+
+The manual's times of aicodix are taken apart from this: osd.hh of aicodix/code at 3df6fc9, built by
+g++ 12.2 with -O3 -march=native -ffast-math, on the first 1,024 of the same blocks as 8 x LLR in
+int8. It lost as many within 1%. Sionna is 2.2.0 and galois 0.4.13, and each gets 3 s.
 """
 
 import csv

@@ -4,6 +4,25 @@ python -m sims.measure.traffic --seeds=5 "Text messages=sms.txt" "GPS log=nmea.t
 
 Each file is one stream, and each seed starts from an empty memory. OSD and Sem-OSD lose thousands
 of blocks, so they get one seed. The same command resumes the sweeps in --out.
+
+The manual's files are cut from these GitHub repositories. Take the messages in order, make each run
+of white space one space, drop repeats and those under 16 or over 300 bytes, and keep this range:
+
+Chat: alexa/Topical-Chat at 7c93922, conversations/test_rare.json, 4,014 to 6,018.
+Parliament: ufal/europarlmin at 7e8a0dd, 1,905 sentences of dev/ from ep-2006-11-14-ch018-00.
+Wikipedia: JohanMadsen/02807_Project at acb54d6, up to 25 opening sentences of each article in
+  AA/wiki_23 and wiki_24, from "Geography of Botswana" to "Sacrifice fly".
+Text messages: maze-runnar/SMS-spam-detection at fc58dd2, the ham from line 3,674 on.
+German: UniversalDependencies' test files. UD_German-GSD at 297fcf3, 32 to 299 and 637 to 953, then
+  UD_German-PUD at ff80846, 665 to 996.
+GPS log: AeroRust/nmea at f5b77fd, tests/data/nmea1.log, 4,001 to 6,000.
+Sensor CSV: LuisM78/Occupancy-detection-data at ba2b1d7, the rows of datatraining.txt without their
+  first column, 4,001 to 6,000.
+AIS ships: ntpsec/gpsd at 46977fa, the lines of test/daemon/ais-nmea-type6-fid55.log that start with
+  "!", 927 to 1,389.
+
+Parliament, Wikipedia, text messages and German will differ a little from ours, which had sentences
+split, quotation marks mended, some lines left out, and phone numbers and addresses replaced.
 """
 
 import csv

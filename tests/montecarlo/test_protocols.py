@@ -17,7 +17,9 @@ pytestmark = pytest.mark.costly
 CODE, BUOY = so.get_code("rs4_2"), buoy_reports().sentences
 (LEARNER,) = (
     block
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/research/extending.md").read_text(), re.S
+    )
     if "class BitCounts" in block
 )
 

@@ -5,7 +5,7 @@ distributions: the model's, the counts after one byte and after any, and the uni
 mixture weights are a softmax of a few features each, whose coefficients follow the gradient of the
 link's own log likelihood, as in context-mixing compressors.
 
-The constants were tuned on the validation files of the traffic in `docs/traffic.md`, and rounded.
+The constants were tuned on the validation files of the traffic in `adaptive.md`, and rounded.
 `python -m training.constants mixer` fits the starting coefficients again.
 """
 

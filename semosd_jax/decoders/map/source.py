@@ -3,6 +3,11 @@
 The causal model knows the training text best. The trigram gives more to rare words, and
 the uniform source to anything at all. Each is weighted by how well it explains the context.
 The constants were chosen by hand, with errors counted on SNLI's validation split.
+
+With L_j the probability that source j gives to the end of the context, a_j its prior and f_j a
+floor, which lets the kind of data change at any block, its weight is
+
+    w_j = f_j + (1 - sum of f) a_j L_j / sum of a L.
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""The column of a table that `--column` or the table's header names."""
+"""The column of a table that `--column` or the table's header names.
+
+Cells are separated by tabs, semicolons, bars or commas, and may be quoted as in CSV. The header may
+stand under up to nine lines of title. One without a known name is read as data, unless `--column`
+gives one of its names. Without a header, the last column may hold the separator.
+"""
 
 import csv
 import io

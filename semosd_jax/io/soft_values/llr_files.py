@@ -1,4 +1,8 @@
-"""Writes LLRs in the formats that captures are read from, with marks where messages start."""
+"""Writes LLRs in the formats that captures are read from, with marks where messages start.
+
+A `.npy` has its marks in a second array, which `numpy.load` passes over. In text a blank line
+between messages is read as a mark too, but not a stray one, or one after every block.
+"""
 
 import io
 import re

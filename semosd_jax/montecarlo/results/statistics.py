@@ -1,4 +1,9 @@
-"""Intervals and read-outs of error-rate curves."""
+"""Intervals and read-outs of error-rate curves.
+
+`measured` in `tests/montecarlo/test_sentences.py` simulates the coverage of `clustered`. With 290
+sentences and 100 errors it is 95% or more if their rates are alike or follow Beta(0.5, 2), and 91%
+and 73% if they are log-normal with a sigma of 2 and 3.
+"""
 
 import itertools
 import math

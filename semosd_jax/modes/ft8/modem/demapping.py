@@ -15,7 +15,7 @@ from semosd_jax.codes.ft8 import CHECKS_OF_BIT, parity_check
 from semosd_jax.modes.ft8 import protocol as p
 from semosd_jax.runtime.indexing import look_up
 
-# Tuned on the first 12 busy slots of docs/ft8_results.md, and on simulated bands.
+# Tuned on the first 12 busy slots of ft8_results.md, and on simulated bands.
 _ROUNDS, _ITERATIONS, _DAMPING = 2, 2, 0.8  # OSD gets the LLRs after each round of iterations.
 _WRONG_TONE = 0.01
 # A run of symbols may be corrupt, with no sign of it: an operator changes the message, or another

@@ -6,7 +6,7 @@ from scipy import fft, ndimage
 
 _WINDOW_S, _HOP_S = 0.12, 0.02
 _PASSBAND_HZ = (300, 2700)
-# Tuned on the first 12 busy slots of docs/ft8_results.md.
+# Tuned on the first 12 busy slots of ft8_results.md.
 _MEDIAN_HOPS = 21
 _MOST_GAIN = 2.0
 

@@ -14,7 +14,7 @@ from scipy import linalg
 from semosd_jax.modes.ft8 import protocol as p
 
 _TAILS = np.array([1, 2, 4, 8, 30], np.float32)  # The values of v that are tried.
-# These were tuned on the first 12 busy slots of docs/ft8_results.md, and on simulated bands.
+# These were tuned on the first 12 busy slots of ft8_results.md, and on simulated bands.
 _ITERATIONS = 5
 _SHRINKAGE = 1.5  # A factor on the sampling variance of an estimated log scale.
 _NEARBY = np.float32(linalg.toeplitz(0.5 ** np.arange(p.SYMBOLS)))  # Weights of nearby symbols.

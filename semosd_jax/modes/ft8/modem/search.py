@@ -25,7 +25,7 @@ DTS_S = np.arange(_EARLIEST, _LATEST + 1, dtype=np.float32) * np.float32(STEP_S)
 _KNEE = 3.0  # Power is compressed above this many times the noise, which tames interference.
 _SPREAD = 0.214  # The standard deviation of log(1 + power / _KNEE) in noise.
 # Where other signals widen a frequency's scores, those are divided by this power of their variance.
-# Tuned on the first 12 busy slots of docs/ft8_results.md: 0.5 would hide signals in a crowd.
+# Tuned on the first 12 busy slots of ft8_results.md: 0.5 would hide signals in a crowd.
 _CROWDING = 0.3
 
 

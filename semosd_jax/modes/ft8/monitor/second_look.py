@@ -15,7 +15,7 @@ from semosd_jax.modes.ft8.history.memory import Memory, remember
 from semosd_jax.modes.ft8.receiver.receiver import Decode, Receiver, heard, sure
 from semosd_jax.modes.ft8.receiver.signals import SAME_HZ
 
-REACH = 8  # Slots. Chosen on the busy band of docs/ft8.md, where 2 give 70% of the gain.
+REACH = 8  # Slots. Chosen on the busy band of ft8_results.md, where 2 give 70% of the gain.
 
 
 def look_again(

@@ -36,7 +36,7 @@ _LISTED, _FAMILIES, _RUNS = 4, 4, 3  # The words, families and corrupt runs that
 _PLAIN = [(row, 0) for row in SEARCHED]
 _TRIES = np.array([*_PLAIN, (0, 1), (1, 1), (0, 2), (1, 2)], np.int32)
 _WANDERING_TRIES = np.array([*_PLAIN, (0, 3), (0, 4), (0, 5), (0, 6)], np.int32)
-# The rest were tuned on the first 12 busy slots of docs/ft8_results.md, and on simulated bands.
+# The rest were tuned on the first 12 busy slots of ft8_results.md, and on simulated bands.
 _CLUTTER = 0.03  # The prior odds of clutter, against noise alone.
 # The floor of silence's weight: in noise, in clutter, and where a signal was subtracted, since
 # what is left of it looks like another.

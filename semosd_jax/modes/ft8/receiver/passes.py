@@ -23,7 +23,7 @@ from semosd_jax.modes.ft8.receiver import detection
 from semosd_jax.modes.ft8.receiver.signals import NEAR_HZ, SURE, Place, Signal
 
 LEAST_CONFIDENCE = 0.01  # A less probable message is dropped.
-# These were tuned on the first 12 busy slots of docs/ft8_results.md.
+# These were tuned on the first 12 busy slots of ft8_results.md.
 # A slot's budget of places bounds the time. It grows with the signals found, up to a limit.
 _FIRST_PLACES, _PLACES_A_SIGNAL, _MAX_PLACES = 120, 3, 600
 _PLACES_A_PASS = 40
