@@ -74,6 +74,8 @@ def _optimise(plan: TrainingPlan, progress: Progress) -> tuple[Any, list[Metrics
     graph, weights, frozen = parts
     weights, frozen = devices.place((weights, frozen), devices.EVERYWHERE)
     replicated = jax.jit(out_shardings=jax.NamedSharding(devices.mesh(), devices.EVERYWHERE))
+    # A step reuses its state's buffers, and a bundled model shares its own with every decoder.
+    weights = replicated(lambda own: jax.tree.map(jax.numpy.copy, own))(weights)
     state = TrainState(weights, replicated(make_optimizer(recipe).init)(weights))
     update, evaluate = update_program(graph, recipe), replicated(measure)
 

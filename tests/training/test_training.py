@@ -216,3 +216,11 @@ def test_a_step_lowers_for_accelerators(optimizer):
     flat = jax.jit(lambda leaves: jax.tree.leaves(update(*jax.tree.unflatten(structure, leaves))))
     exported = jax.export.export(flat, platforms=("tpu", "cuda"))(leaves)
     assert exported.platforms == ("tpu", "cuda") and "dot_general" in exported.mlir_module()
+
+
+@pytest.mark.slow
+def test_training_from_a_bundled_model_leaves_that_model_whole(tmp_path):
+    text = np.array([list(b"A dog runs in the park. ")])
+    before = so.load_denoiser("quick")(text[:, :16], text[:, 16:])
+    so.train(tmp_path, init="quick", steps=1, batch_size=2)
+    assert (so.load_denoiser("quick")(text[:, :16], text[:, 16:]) == before).all()
