@@ -6,7 +6,7 @@ from support import ROOT
 
 PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
-    for pattern in ("*.md", "docs/**/*.md", "semosd_jax/data/*.md")
+    for pattern in ("*.md", "docs/**/*.md", "semosd_jax/data/**/*.md")
     for path in sorted(ROOT.glob(pattern))
 }
 
@@ -26,6 +26,6 @@ def modules(page):
     return dict(re.findall(r"in `(\w+\.py)`[^`]*?```python\n(.*?)```", PAGES[page], re.S))
 
 
-def commands(page, language="sh"):
-    """A page's command lines. `sh skip-ci` marks those that are long or need a reader's files."""
-    return "".join(blocks(page, language)).replace("\\\n", "").splitlines()
+def commands(page):
+    """A page's command lines."""
+    return "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()

@@ -1,32 +1,41 @@
-"""The manual's programs and quick commands, against the built wheel."""
+"""The manual's programs and commands, against the built wheel."""
 
 import os
 import re
+import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE
 
 import manual
 import pytest
-from support import ROOT, quick_xla_flags, run
+import reader
+from support import ROOT, finish, free_port, on_the_hub, quick_xla_flags, run
 
 pytestmark = pytest.mark.slow
-# What is added to a command, so that it ends sooner than a reader's would.
-SHORTER = {"sims.bler": "--max_blocks=16", "finetune": "--steps=2"}
 # What a page's commands must leave behind, one file to a pattern, and print.
 RESULTS = {
-    "README.md": (
-        "runs/*/bler.png runs/denoiser/model.safetensors",
-        "demo (bundled, model-written)",
-    ),
-    "docs/adaptive.md": ("runs/*/bler.png runs/*/learning.png", "adaptive"),
-    "docs/capture.md": ("runs/decoded/messages.txt link.memory", "\nTemp:   21.5 C\n"),
-    "docs/curves.md": ("runs/bursts/results.csv", "golay24_12"),
-    "docs/extending.md": ("runs/*/learning.png", "mine:chase"),
-    "docs/ft8.md": ("", "wrong 0."),
-    "docs/packet.md": ("", "search as above"),
-    "docs/training.md": ("runs/mine/model.safetensors", "The scheduler preempts a thread."),
+    "README": ("runs/*/bler.png runs/denoiser/model.safetensors", "demo (bundled, model-written)"),
+    "research/adaptive": ("runs/*/bler.png runs/*/learning.png", "adaptive"),
+    "research/curves": ("runs/bursts/results.csv", "bch127_64"),
+    "research/decoders": ("", "A man is playing a guitar on the street."),
+    "research/extending": ("runs/*/learning.png", "mine:chase"),
+    "research/paper": ("runs/first_look/rs_awgn.png", "Sem-OSD, default prior"),
+    "research/pretrained": ("runs/nr_ldpc*/bler.png runs/smol/model.safetensors", "5G NR LDPC"),
+    "research/rare_errors": ("runs/*/results.csv", "effective errors"),
+    "research/standard": ("runs/*/bleu.png runs/*fading*/bler.png", "throughput"),
+    "research/training": ("runs/byt5/model.safetensors", "The scheduler preempts a thread."),
+    "radio/capture": ("runs/decoded/messages.txt link.memory", "I will call from the train."),
+    "radio/ft8": ("decodes/progress.npz", "wrong 0."),
+    "radio/ft8_results": ("", "both: 1 messages"),
+    "radio/packet": ("frames/frames.csv heard.npz", "search as above"),
+    "radio/station": ("decodes/ALL.TXT band.npz", reader.CALL),
+    "reference/hardware": ("runs/*/speed.csv", "osd"),
+    "reference/inputs": ("runs/*/bler.png", "technical.txt"),
 }
+RESULTS = {f"{'docs/' * ('/' in name)}{name}.md": own for name, own in RESULTS.items()}
 WITH_EXAMPLES = [page for page in manual.PAGES if manual.program(page)]
 
 
@@ -52,38 +61,62 @@ def test_python_examples(installed, tmp_path, page):
         assert promised in out
 
 
+def runnable(line):
+    """A line as the tests run it. `.ci/run` itself installs the extras and runs pytest."""
+    if "[peers" in line:
+        pytest.importorskip("sionna", reason="needs the extra named peers")
+    if "sims.measure.ft8" in line and not shutil.which("jt9"):
+        pytest.skip("needs WSJT-X's jt9")
+    if "sbert" in line:
+        pytest.importorskip("jiwer", reason="needs the extra named metrics")
+        line += f" --sbert_model={on_the_hub('sentence-transformers/all-MiniLM-L6-v2')}"
+    line = re.sub(r"^pip install \S+( && )?|python -m pytest.*", "", line).replace(" ~/", " ./")
+    # The usual ports may be those of a developer's own station.
+    return reader.shortened(re.sub(r"(?<=:)2237|(?<=--kiss=)8001", str(free_port()), line))
+
+
+def shell(line, **options):
+    """A line's standard output. One that watches a folder gets Ctrl-C once it listens."""
+    line, pipes = "exec " * ("--watch" in line) + line, dict.fromkeys(["stdout", "stderr"], PIPE)
+    process = subprocess.Popen(
+        ["bash", "-o", "pipefail", "-c", line], text=True, **pipes, **options
+    )
+    if "--watch" in line and any("listening" in said for said in process.stderr):
+        process.send_signal(signal.SIGINT)
+    return finish(process)
+
+
 @pytest.mark.parametrize("page", RESULTS)
-def test_quick_commands(installed, tmp_path, page):
-    """In order, since one reads another's file. `.ci/run` itself installs, and runs the tests."""
-    lines = [re.sub(r"^pip install \S+ && |  #.*", "", line) for line in manual.commands(page)]
-    script = [
-        " ".join([line, *(flag for name, flag in SHORTER.items() if name in line)])
-        for line in lines
-        if "pytest" not in line
-    ]
+def test_commands(installed, tmp_path, hub, byt5_tiny, page):
+    """In order, since one reads another's file."""
+    script, (served, variables) = list(map(runnable, manual.commands(page))), hub
+    reader.fill_hub(served, byt5_tiny, tmp_path / "llama")
+    if "/radio/" in page:
+        reader.add_radios(tmp_path, is_packet="packet" in page)
     for name, source in manual.modules(page).items():
         (tmp_path / name).write_text(source)
     (tmp_path / "docs").symlink_to(ROOT / "docs")
-    path = os.pathsep.join([f"{installed}/bin", str(Path(sys.executable).parent), os.defpath])
-    variables = {"PATH": path, "PYTHONPATH": installed, "XLA_FLAGS": quick_xla_flags()}
-    options = {"cwd": tmp_path, "env": os.environ | variables, "capture_output": True, "text": True}
+    path = [f"{installed}/bin", f"{tmp_path}/bin", str(Path(sys.executable).parent), os.defpath]
+    variables |= {"PATH": os.pathsep.join(path), "PYTHONPATH": installed}
+    environment = os.environ | variables | {"XLA_FLAGS": quick_xla_flags()}
     sent = shown = ""
     for line in script:
-        done = subprocess.run(["bash", "-o", "pipefail", "-c", line], timeout=900, **options)
-        assert done.returncode == 0, done.stderr
-        shown += done.stdout
+        out = shell(line, cwd=tmp_path, env=environment)
+        shown += out
         if "sims.send" in line:
-            sent = done.stdout
+            sent = out
         elif "sims.decode" in line:
-            assert done.stdout.splitlines()[0] in sent
+            assert out.splitlines()[0] in sent
+        elif re.match(r"(arecord|rtl_fm|semosd \w+ (recordings|pass))", line):
+            assert reader.CALL in out or reader.FRAME in out, line
     written, printed = RESULTS[page]
     assert all(len(list(tmp_path.glob(pattern))) == 1 for pattern in written.split())
     assert printed in shown
 
 
-def test_no_page_has_lost_its_examples():
-    names = ["adaptive", "codes", "curves", "decoders", "extending", "fields", "ft8", "packet"]
-    assert {"README.md", *(f"docs/{name}.md" for name in names)} <= set(WITH_EXAMPLES)
+def test_every_example_is_of_a_kind_that_runs():
+    fences = [kind for text in manual.PAGES.values() for kind in re.findall("```(.+)", text)]
+    assert set(fences) == {"python", "sh", "text"} and len(WITH_EXAMPLES) >= 11
     assert set(filter(manual.commands, manual.PAGES)) == set(RESULTS)
 
 

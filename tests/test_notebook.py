@@ -1,5 +1,6 @@
-"""The notebook, with stand-ins for Colab's modules, its accelerators and the hub."""
+"""The notebooks, with stand-ins for Colab's modules, its accelerators and the hub."""
 
+import importlib.util
 import os
 import re
 import subprocess
@@ -10,120 +11,123 @@ import types
 import nbclient
 import nbformat
 import pytest
+import reader
 import soundfile
 from packaging.requirements import Requirement
 from support import ROOT, quick_xla_flags
 
-from semosd_jax import ft8
-
 COLAB = """
-import pathlib, shutil, types
-drive = types.SimpleNamespace(mount=lambda at: pathlib.Path(at, "MyDrive").mkdir(parents=True))
+import shutil, types
 output = types.SimpleNamespace()  # JAX imports it.
-uploads = iter({uploads!r})
-files = types.SimpleNamespace(upload=lambda: {{shutil.copy(next(uploads), "."): b""}})
+files = types.SimpleNamespace(upload=lambda: {{shutil.copy({upload!r}, "."): b""}})
 """
 
 
-def read():
-    return nbformat.read(ROOT / "notebooks/colab.ipynb", 4)
+def read(name="colab"):
+    return nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
+
+
+def printed(notebook):
+    return "".join(
+        out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", ())
+    )
 
 
 @pytest.fixture
-def setup(tmp_path, monkeypatch):
-    """The functions of the cell that installs, on a machine with no accelerator."""
+def install(tmp_path, monkeypatch):
+    """Runs the first cell as if nothing were installed, and returns what it asks of pip."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
-    for name in ("TPU_ACCELERATOR_TYPE", "COLAB_RELEASE_TAG"):
-        monkeypatch.delenv(name, raising=False)
-    exec(read().cells[3].source, names := {})
-    return types.SimpleNamespace(**names)
+    monkeypatch.delenv("TPU_ACCELERATOR_TYPE", raising=False)
+
+    def run(source, status=0):
+        asked, done = [], types.SimpleNamespace(returncode=status, stderr="no such file")
+        with monkeypatch.context() as patch:
+            patch.setattr(importlib.util, "find_spec", lambda name: None)
+            patch.setattr(subprocess, "getstatusoutput", lambda name: (run.nvidia_smi, ""))
+            patch.setattr(subprocess, "run", lambda words, **_: asked.append(words[-1]) or done)
+            exec(read().cells[1].source.replace('".."', repr(source)), {})
+        return asked[0]
+
+    run.nvidia_smi = 127
+    return run
 
 
-def test_the_extra_follows_the_runtime(setup, tmp_path, monkeypatch):
-    assert setup.accelerator() == ""
-    for status, extra in ((9, ""), (0, "cuda")):
-        (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\nexit {status}\n")
-        (tmp_path / "nvidia-smi").chmod(0o755)
-        assert setup.accelerator() == extra
+def test_the_install_follows_the_source_and_the_runtime(install, tmp_path, monkeypatch):
+    assert read("ft8").cells[1].source == read().cells[1].source
+    address = "git+https://example.org/you/semosd-jax"
+    assert install("my.whl") == f"semosd-jax @ {(tmp_path / 'my.whl').resolve().as_uri()}"
+    install.nvidia_smi = 0
+    assert install(address) == f"semosd-jax[cuda] @ {address}"
     monkeypatch.setenv("TPU_ACCELERATOR_TYPE", "v5e-1")
-    assert setup.accelerator() == "tpu"
-    extras = (ROOT / "pyproject.toml").read_text()
-    assert 'cuda = ["jax[cuda12]"]' in extras and 'tpu = ["jax[tpu]"]' in extras
-
-
-def test_every_kind_of_source(setup, tmp_path):
-    address = "https://example.org/you/semosd-jax"
-    for given in (address, f"git+{address}"):
-        assert setup.requirement(given, "tpu") == f"semosd-jax[tpu] @ git+{address}"
-    assert setup.requirement(str(ROOT), "cuda") == f"{ROOT}[cuda]"
-    for given, message in (("", "set SOURCE"), ("nowhere", "neither an address")):
-        with pytest.raises(RuntimeError, match=message):
-            setup.requirement(given, "")
-    (wheel := tmp_path / "semosd_jax-1-py3-none-any.whl").touch()
-    assert setup.requirement("", "") == str(wheel)
-
-
-def test_it_stops_if_the_accelerator_vanished_or_a_loaded_package_changed(setup, monkeypatch):
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    with pytest.raises(RuntimeError, match="does not run on this runtime's tpu"):
-        setup.check_backend("tpu")
-    setup.check_loaded()
+    assert install(address) == f"semosd-jax[tpu] @ {address}"
+    with pytest.raises(RuntimeError, match=r"check SOURCE.*no such file"):
+        install(address, status=1)
     monkeypatch.setattr(sys.modules["numpy"], "__version__", "1.0")
     with pytest.raises(RuntimeError, match="restart the session"):
-        setup.check_loaded()
+        install(address)
 
 
 def test_colabs_numpy_is_too_old_so_a_restart_is_promised():
     """Colab's CPU, GPU and TPU runtimes all have NumPy 2.1.3, by googlecolab/backend-info."""
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     (numpy,) = (own for own in map(Requirement, needs) if own.name == "numpy")
-    assert ("2.1.3" not in numpy.specifier) == ("stops once" in read().cells[2].source)
+    assert ("2.1.3" not in numpy.specifier) == ("stops once" in read().cells[0].source)
+
+
+@pytest.mark.parametrize("name", ["colab", "ft8"])
+def test_it_keeps_its_outputs_and_they_name_no_path(name):
+    notebook = read(name)
+    outputs = [cell.outputs for cell in notebook.cells[2:] if cell.cell_type == "code"]
+    assert all(outputs) and any("image/png" in o.get("data", ()) for own in outputs for o in own)
+    assert not re.search(r"(?<![\w.])/\w+/|https?://|Traceback", printed(notebook))
+
+
+def execute(notebook, tmp_path, monkeypatch, variables):
+    """Runs it on a stand-in for Colab, where pip installs a wheel into a folder on the path."""
+    site, work, stand_ins = (tmp_path / name for name in ("site", "content", "stand_ins"))
+    for folder in (site, work, stand_ins / "google"):
+        folder.mkdir(parents=True)
+    build = ["pip", "wheel", "-q", "--no-deps", "--no-build-isolation", "-w", work, ROOT]
+    subprocess.run([sys.executable, "-m", *build], check=True)
+    (wheel,) = work.glob("*.whl")
+    soundfile.write(upload := tmp_path / "200101_120015.wav", reader.ft8_slot(), 12_000)
+    (stand_ins / "google/colab.py").write_text(COLAB.format(upload=str(upload)))
+    first = notebook.cells[1]
+    first.source = first.source.replace('".."', repr(wheel.name)).replace('"semosd_jax"', '"none"')
+    notebook.cells.append(nbformat.v4.new_code_cell("print(sys.modules['semosd_jax'].__file__)"))
+    variables |= {"PYTHONPATH": f"{site}{os.pathsep}{stand_ins}", "XLA_FLAGS": quick_xla_flags()}
+    for name, value in (variables | {"PIP_TARGET": str(site), "PIP_NO_DEPS": "1"}).items():
+        monkeypatch.setenv(name, value)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": work}}).execute()
+    assert f"{site}/semosd_jax" in printed(notebook)
+    return printed(notebook)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["upload", "git"])
-def test_it_runs(tmp_path, monkeypatch, byt5_tiny, hub, source):
-    """pip installs into a folder that comes first on the path. From git it stops at the import."""
-    served, variables = hub
-    for path in byt5_tiny.iterdir():
-        for commit in ("main", "a" * 40):
-            served[f"/google/byt5-small/resolve/{commit}/{path.name}"] = path.read_bytes()
-    notebook, site, work = read(), tmp_path / "site", tmp_path / "content"
-    notebook.cells[1].source += "\nBLOCKS, SLOTS, CORPUS, TRAINING = 256, 1, 'demo', '--steps=2'"
-    if source == "git":
-        if not (ROOT / ".git").exists():
-            pytest.skip("needs a clone")
-        notebook.cells[1].source += f"\nSOURCE = {ROOT.as_uri().replace('://', '://localhost')!r}"
-        del notebook.cells[5:]
-    else:
-        build = ["pip", "wheel", "-q", "--no-deps", "--no-build-isolation", "-w", tmp_path, ROOT]
-        subprocess.run([sys.executable, "-m", *build], check=True)
-        (radio,) = (cell.source for cell in notebook.cells if "ft8.Monitor" in cell.source)
-        notebook.cells.append(nbformat.v4.new_code_cell(f"RECORDING = 'upload'\n{radio}"))
-    notebook.cells.append(
-        nbformat.v4.new_code_cell("import semosd_jax; print(semosd_jax.__file__)")
-    )
-    for folder in (site, work, tmp_path / "stand_ins/google"):
-        folder.mkdir(parents=True)
-    slot = ft8.render([ft8.Transmission("CQ K1ABC FN42", 1500, 0.2, -10)], 0)
-    soundfile.write(tmp_path / "200101_120015.wav", slot / abs(slot).max(), 12_000)
-    uploads = [str(path) for kind in ("*.whl", "*.wav") for path in tmp_path.glob(kind)]
-    (tmp_path / "stand_ins/google/colab.py").write_text(COLAB.format(uploads=uploads))
-    variables |= {"PYTHONPATH": f"{site}{os.pathsep}{tmp_path / 'stand_ins'}"}
-    variables |= {"PIP_TARGET": str(site), "PIP_NO_DEPS": "1", "PIP_NO_BUILD_ISOLATION": "0"}
-    for name, value in (
-        variables | {"COLAB_RELEASE_TAG": "1", "XLA_FLAGS": quick_xla_flags()}
-    ).items():
-        monkeypatch.setenv(name, value)
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": work}}).execute()
-    printed = "".join(o.get("text", "") for cell in notebook.cells for o in cell.get("outputs", ()))
-    assert f"{site}/semosd_jax" in printed and "JAX runs on" in printed
-    if source == "upload":
-        assert "'Two children are flying a kite on the beach.'" in printed
-        assert all(f"{name} at 0 dB" in printed for name in ("mine", "adaptive", "tuned"))
-        sent, right = map(int, re.search(r"Of (\d+) messages sent, (\d+) ", printed).groups())
-        assert right > sent / 2 and re.search("120015 .* 1500 1.000 CQ K1ABC FN42", printed)
-        plain, with_prior = map(int, re.findall(r"loses (\d+) of", printed))
-        assert plain > 100 > 10 * with_prior
-        assert (work / "drive/MyDrive/semosd-runs/byt5/model.safetensors").exists()
+def test_the_first_notebook_runs_on_a_cpu_and_as_on_an_accelerator(
+    tmp_path, monkeypatch, byt5_tiny, hub
+):
+    notebook, (served, variables) = read(), hub
+    reader.fill_hub(served, byt5_tiny, tmp_path / "llama")
+    for cell in notebook.cells:
+        cell.source = re.sub(r"(?<=max_blocks=)\d+", "64", cell.source)
+        cell.source = re.sub(r"(?<=--steps=)\d+", "2", cell.source)
+    other_branch = notebook.cells[-1].source.replace("jax.default_backend()", '"gpu"')
+    notebook.cells.append(nbformat.v4.new_code_cell(other_branch))
+    out = execute(notebook, tmp_path, monkeypatch, variables)
+    assert "Sem-OSD: 'Two children are flying a kite on the beach.'" in out
+    assert "mine at -1 dB" in out and out.count("tuned at 0 dB") == 2
+    assert out.index("from paper") < out.index("from google/byt5-small")
+
+
+@pytest.mark.slow
+def test_the_ft8_notebook_runs_on_its_band_and_on_an_upload(tmp_path, monkeypatch):
+    notebook = read("ft8")
+    cell = notebook.cells[-1]
+    cell.source = cell.source.replace("SLOTS = 4", "SLOTS = 1")
+    uploaded = cell.source.replace('RECORDING = ""', 'RECORDING = "upload"')
+    notebook.cells.append(nbformat.v4.new_code_cell(uploaded))
+    out = execute(notebook, tmp_path, monkeypatch, {})
+    sent, right = map(int, re.search(r"Of (\d+) messages sent, (\d+) ", out).groups())
+    assert right > sent / 2 and re.search(f"120015 .* 1500 1.000 {reader.CALL}", out)
