@@ -58,8 +58,11 @@ def add_radios(folder, is_packet):
     samples, rate = _packet_audio("afsk1200") if is_packet else (ft8_slot(), 12_000)
     soundfile.write(folder / "recordings/200101_120015.wav", samples, rate)
     soundfile.write(folder / "pass.wav", *_packet_audio("g3ruh9600"))
-    for program, own_rate, channels in (("arecord", 48_000, 2), ("rtl_fm", 24_000, 1)):
-        raw = np.repeat(resample_poly(samples, own_rate, rate) * 30_000, channels)
-        raw.astype("<i2").tofile(folder / f"{program}.raw")
-        (folder / "bin" / program).write_text(f"#!/bin/sh\ncat {program}.raw\n")
+    for program, kind, own_rate, channels in (
+        ("arecord", "wav", 48_000, 2),
+        ("rtl_fm", "raw", 24_000, 1),
+    ):
+        audio = np.stack([resample_poly(samples, own_rate, rate)] * channels, 1)
+        soundfile.write(folder / f"{program}.{kind}", audio, own_rate, "PCM_16")
+        (folder / "bin" / program).write_text(f"#!/bin/sh\ncat {program}.{kind}\n")
         (folder / "bin" / program).chmod(0o755)

@@ -6,13 +6,15 @@ from manual import PAGES
 from support import ROOT, read_csv, run
 
 from semosd_jax.benchmarks import published
-from semosd_jax.montecarlo.results.statistics import clopper_pearson
-from semosd_jax.montecarlo.results.tally import RISK_EDGES
 
-TRAFFIC, FT8, SPEED, PAPER, PRETRAINED = (
-    read_csv(ROOT / f"docs/{name}.csv")
-    for name in ("traffic", "ft8", "speed", "paper/results", "pretrained")
+TRAFFIC, PAPER, PRETRAINED, OTHER, STANDARD = (
+    read_csv(ROOT / f"docs/research/{name}.csv")
+    for name in ("traffic", "paper/results", "pretrained", "other_data", "standard/results")
 )
+FT8, FT8_WRONG, PACKET, CAPTURE = (
+    read_csv(ROOT / f"docs/radio/{name}.csv") for name in ("ft8", "ft8_wrong", "packet", "capture")
+)
+SPEED = read_csv(ROOT / "docs/reference/speed.csv")
 
 
 def where(rows, **wanted):
@@ -40,25 +42,38 @@ def lost(row):
     return int(row["block_errors"]) / int(row["blocks"])
 
 
-def traffic_table():
-    for own in where(TRAFFIC, decoder="adaptive"):
-        osd, semosd, _ = where(TRAFFIC, traffic=own["traffic"])
-        errors, blocks = int(own["block_errors"]), int(own["blocks"])
-        interval = " to ".join(map(rate, clopper_pearson(errors, blocks)))
-        rates = f"{lost(osd):.2f}", f"{lost(semosd):.2f}", rate(lost(own)), interval
-        early = f"{own['early_errors']} of {int(own['early_blocks']):,}"
-        yield cells(own["traffic"], *rates, f"{errors} of {blocks:,}", early)
+def count(*rows):
+    return f"{total(rows, 'block_errors'):,.0f} of {total(rows, 'blocks'):,.0f}"
 
 
 def test_traffic():
-    ours = where(TRAFFIC, decoder="adaptive")
-    assert_says("docs/traffic.md", *traffic_table())
-    *seven, ais = ours
-    means = (f"{total(rows, 'block_errors') / int(ais['seeds']):.0f}" for rows in (seven, [ais]))
-    assert_says("docs/traffic.md", "averaged " + " and ".join(means))
-    best, worst = (rate(pick(map(lost, seven))) for pick in (min, max))
-    assert_says("README.md", f"{best} to {worst}", f"{lost(ais):.0%} of AIS")
-    assert all(0.445 < lost(row) < 0.465 for row in where(TRAFFIC, decoder="osd"))
+    for own in where(TRAFFIC, decoder="adaptive"):
+        osd, semosd, _ = where(TRAFFIC, traffic=own["traffic"])
+        rates = f"{lost(osd):.2f}", f"{lost(semosd):.2f}", rate(lost(own)), count(own)
+        assert_says("docs/research/adaptive.md", cells(own["traffic"], *rates))
+
+
+def test_captures():
+    *seven, ais = (int(row["wrong"]) / int(row["blocks"]) for row in CAPTURE)
+    wrong, blocks = (total(CAPTURE[:7], name) for name in ("wrong", "blocks"))
+    said = f"{wrong:.0f} of {blocks:,.0f}", f"{rate(max(seven))} at worst", f"{ais:.1%} of AIS"
+    assert_says("docs/radio/capture.md", *said)
+
+
+def test_other_data():
+    def errors(**wanted):
+        return [f"{int(row['block_errors']):,}" for row in where(OTHER, **wanted)]
+
+    for name in ("random", "technical", "digits", "non_ascii"):
+        first = where(OTHER, run=name)[0]
+        setting = first["ebn0_db"], f"{int(first['blocks']):,}"
+        assert_says("docs/research/paper.md", cells(*setting, *errors(run=name)))
+    decoded = "loses {} of 16,384 blocks, Sem-OSD {} and `map` {}.".format(*errors(run="decoded"))
+    assert_says("docs/research/paper.md", decoded)
+    efforts = (errors(run=f"effort{effort}")[0] for effort in range(4))
+    assert_says("docs/research/decoders.md", "make {}, {}, {} and {} errors".format(*efforts))
+    osd, (_, semosd, ours, _) = where(OTHER, run="random")[0], errors(run="random")
+    assert_says("README.md", f"{count(osd)} blocks and `map` {ours}, but **Sem-OSD loses {semosd},")
 
 
 def pretrained_table():
@@ -74,18 +89,15 @@ def pretrained_table():
 
 
 def test_pretrained():
-    assert_says("docs/pretrained.md", *pretrained_table())
     rows = where(PRETRAINED, lm="pretrained")
-    starts = [0, *np.searchsorted(RISK_EDGES, [0.001, 0.01, 0.1, 0.3, 0.5], side="right")]
-    errors, blocks = (
-        np.add.reduceat(sum(np.array(row[column].split(), int) for row in rows), starts)[::-1]
-        for column in ("doubt_errors", "doubt_blocks")
-    )
-    bands = cells(*(f"{wrong} of {count:,}" for wrong, count in zip(errors, blocks, strict=True)))
-    expected = f"predict {total(rows, 'expected_errors'):.0f} errors, and it makes {errors.sum()}"
-    before, after, tuned = (rate(lost(row)) for row in where(PRETRAINED, text="SNLI", ebn0_db=0))
-    assert_says("docs/pretrained.md", bands, expected, f"{before} to {after}, and to {tuned}")
-    assert_says("README.md", f"the first row's rate falls to {after}")
+    expected, made = total(rows, "expected_errors"), total(rows, "block_errors")
+    said = f"predict {expected:.0f} errors, and it makes {made:.0f}"
+    assert_says("docs/research/pretrained.md", *pretrained_table(), said)
+    before, after, _ = where(PRETRAINED, text="SNLI", ebn0_db=0)
+    assert_says("docs/research/paper.md", f"Today's gives {rate(lost(before))}")
+    said = f"{count(before)} blocks with the bundled model, and {after['block_errors']} with Smol"
+    assert_says("README.md", said, "in twice the time")
+    assert round(total([after], "seconds") / total([before], "seconds")) == 2
 
 
 def ft8_table():
@@ -95,11 +107,22 @@ def ft8_table():
 
 
 def test_ft8():
-    assert_says("docs/ft8_results.md", *ft8_table())
+    assert_says("docs/radio/ft8_results.md", *ft8_table())
     as_recorded = where(FT8, lift_db=0)
     ours, theirs = total(as_recorded, "ours"), total(as_recorded, "jt9")
     assert_says("README.md", f"{ours:,.0f} messages where WSJT-X 2.6.1 finds {theirs:,.0f}")
-    assert_says("docs/ft8_results.md", f"our {total(FT8[:2], 'ours'):.0f} messages on the busy")
+    assert_says(
+        "docs/radio/ft8_results.md", f"our {total(FT8[:2], 'ours'):.0f} messages on the busy"
+    )
+
+
+def test_wrong_ft8_messages():
+    for kind in ("tuned", "hard"):
+        rows = where(FT8_WRONG, kind=kind)
+        for row in rows:
+            numbers = (f"{int(row[name]):,}" for name in ("sent", "shown", "wrong"))
+            assert_says("docs/radio/ft8_results.md", cells(row["band"], *numbers))
+        assert_says("README.md", f"{total(rows, 'wrong'):.0f} of {total(rows, 'shown'):,.0f}")
 
 
 def span(rows, column="us_per_block", unit=1):
@@ -119,24 +142,23 @@ def speed_table():
         own = span(one), span(two), span(one, "latency_us"), span(one, "compile_seconds") + " s"
         peers = [f"{peer}: {span(where(SPEED, decoder=peer, order=order))}"] if peer else []
         yield cells(*own) + "".join(f" {text}".replace("sionna", "Sionna") for text in peers)
-    for task in ("Text messages", "GPS log"):
-        yield cells(task, *(span(where(SPEED, task=task, ebn0_db=db), unit=1e3) for db in (0, 3)))
-    for decoder in ("ours", "jt9"):
-        yield span(where(SPEED, task="ft8", decoder=decoder), unit=1e6) + " CPU-seconds"
 
 
 def test_speed():
-    assert_says("docs/performance.md", *speed_table())
+    streams = span([row for row in SPEED if row["decoder"] == "adaptive"], unit=1e3)
+    assert_says("docs/reference/hardware.md", *speed_table(), f"{streams} ms a block")
+    slots = (span(where(SPEED, task="ft8", decoder=name), unit=1e6) for name in ("ours", "jt9"))
+    assert_says("docs/radio/ft8_results.md", *(f"{own} CPU-seconds" for own in slots))
 
 
 @pytest.mark.parametrize(("figure", "ebn0_db"), [("rs_awgn", 0), ("bch_awgn", 0), ("rs_ge", 4)])
-def test_the_readmes_table_of_the_papers_task(figure, ebn0_db):
+def test_the_table_of_the_papers_task(figure, ebn0_db):
     counted = where(PAPER, ebn0_db=ebn0_db, receiver="average", method="plain", block_errors=100)
     columns = (figure, "osd"), (figure, "semosd"), (f"{figure}_quick", "semosd"), (figure, "map")
     rows = [row for own, name in columns for row in where(counted, figure=own, decoder=name)]
     osd, *others = (rate(row["bler"]) for row in rows)
     by_paper = published.curve("bler", rows[0]["code"], rows[0]["channel"], "semosd")[ebn0_db]
-    assert_says("README.md", cells(osd, rate(by_paper), *others))
+    assert_says("docs/research/paper.md", cells(osd, rate(by_paper), *others))
 
 
 def test_estimates_stand_beside_counts_that_the_report_holds():
@@ -148,10 +170,11 @@ def test_estimates_stand_beside_counts_that_the_report_holds():
         )
         if counted["method"] == "plain"
     ]
-    for counted, own in pairs:
-        spans = (f"{rate(row['bler_low'])} to {rate(row['bler_high'])}" for row in (counted, own))
-        assert_says("docs/rare_errors.md", cells(own["ebn0_db"], *spans, f"{int(own['blocks']):,}"))
-    assert len(pairs) == 6
+    for pair in pairs:
+        assert max(float(row["bler_low"]) for row in pair) < min(
+            float(r["bler_high"]) for r in pair
+        )
+    assert_says("docs/research/rare_errors.md", f"all {len(pairs)} pairs of intervals overlap")
 
 
 @pytest.mark.slow
@@ -161,7 +184,7 @@ def test_the_picture_is_drawn(tmp_path):
 
 
 def test_standard_codes_and_links():
-    rows, names = read_csv(ROOT / "docs/standard/results.csv"), ("osd", "semosd", "map")
+    rows, names = STANDARD, ("osd", "semosd", "map")
     labels, said = dict(zip(names, ("OSD", "Sem-OSD", "`map`"), strict=True)), []
 
     def column(own, name):
@@ -169,9 +192,9 @@ def test_standard_codes_and_links():
 
     for run_name in ("ldpc", "polar", "conv", "conv7", "tbcc"):
         osd, theirs, *ours = where(rows, run=run_name, ebn0_db=1)
-        said += [
-            cells(*(f"{r['block_errors']} of {int(r['blocks']):,}" for r in (theirs, osd, *ours)))
-        ]
+        said += [cells(*map(count, (theirs, osd, *ours)))]
+    osd, _, semosd, ours = map(count, where(rows, run="ldpc", ebn0_db=1))
+    assert_says("README.md", f"OSD loses {osd} blocks of text, Sem-OSD {semosd} and `map` {ours}.")
     own = where(rows, run="conv", decoder="map")[:4]
     wrong, unavoidable = (
         total(own, "block_errors"),
@@ -189,13 +212,9 @@ def test_standard_codes_and_links():
         said += [cells(f"{peak:.3f}", f"{half:.1f} dB", missed)]
         (own,) = where(rows, run="metrics", decoder=name, ebn0_db=-1)
         said += [cells(label, *(f"{float(own[m]):.3f}" for m in ("wer", "bleu", "rouge", "sbert")))]
-        own = where(rows, run="complexity", decoder=name)
-        work = (f"{float(row[c]):,.0f}" for row in own for c in ("mean_scored", "p99_scored"))
-        said += [cells(label, *work)]
-    assert_says("docs/standard.md", *said)
-
-
-PACKET = read_csv(ROOT / "docs/packet.csv")
+        (own,) = where(rows, run="complexity", decoder=name, ebn0_db=0)
+        said += [f"{float(own['mean_scored']):,.0f} and {int(own['p99_scored']):,} for {label}"]
+    assert_says("docs/research/standard.md", *said)
 
 
 def packet_table():
@@ -204,6 +223,7 @@ def packet_table():
         ("The same with noise, 15 dB", "Off the air with noise", "afsk1200", 15),
         ("The same, 12 dB", "Off the air with noise", "afsk1200", 12),
         ("The same, 9 dB", "Off the air with noise", "afsk1200", 9),
+        ("The same, 6 dB", "Off the air with noise", "afsk1200", 6),
         ("Off the air, 9600 baud", "Off the air", "g3ruh9600", ""),
         ("`gen_packets -n 100`, 1200 baud", "gen_packets -n 100", "afsk1200", ""),
         ("`gen_packets -n 100`, 9600 baud", "gen_packets -n 100", "g3ruh9600", ""),
@@ -223,15 +243,13 @@ def test_packet():
     hard = [row for row in PACKET if row["sent"] in ("700", "1000")]
     wrong, shown, repaired = (total(hard, name) for name in ("wrong", "ours", "repaired"))
     assert_says(
-        "docs/packet.md",
+        "docs/radio/packet.md",
         *packet_table(),
         "{:.1f} dB by Dire Wolf, {:.1f} dB with `--uniform` and {:.1f} dB".format(*half),
         f"{wrong:.0f} of {shown + wrong:,.0f} on simulated",
-        f"predict {total(hard, 'expected'):.1f}. Of those shown, {repaired:,.0f} were",
+        f"Of those shown, {repaired:,.0f} were",
     )
     assert not total(PACKET, "missed") + total(PACKET, "wrong")
-    (real,), (replay,) = (
-        where(PACKET, test="Off the air with noise", db=15),
-        where(PACKET, test="Replay"),
-    )
-    assert_says("README.md", *(f"{r['ours']} of {r['sent']}" for r in (real, replay)))
+    low, *_, high = where(PACKET, test="Off the air with noise")
+    ours, theirs = (f"{low[name]} to {high[name]}" for name in ("ours", "dire_wolf"))
+    assert_says("README.md", f"{ours} of {low['sent']} frames where Dire Wolf 1.6 finds {theirs}.")

@@ -32,7 +32,7 @@ RESULTS = {
     "radio/ft8_results": ("", "both: 1 messages"),
     "radio/packet": ("frames/frames.csv heard.npz", "search as above"),
     "radio/station": ("decodes/ALL.TXT band.npz", reader.CALL),
-    "reference/hardware": ("runs/*/speed.csv", "osd"),
+    "reference/hardware": ("", "osd"),
     "reference/inputs": ("runs/*/bler.png", "technical.txt"),
 }
 RESULTS = {f"{'docs/' * ('/' in name)}{name}.md": own for name, own in RESULTS.items()}
@@ -83,6 +83,7 @@ def shell(line, **options):
     )
     if "--watch" in line and any("listening" in said for said in process.stderr):
         process.send_signal(signal.SIGINT)
+        return finish(process, 130)
     return finish(process)
 
 
