@@ -23,7 +23,7 @@ def program(page):
 
 def modules(page):
     """The examples that the page says to put in a file, by that file's name."""
-    return dict(re.findall(r"in `(\w+\.py)`[^`]*?```python\n(.*?)```", PAGES[page], re.S))
+    return dict(re.findall(r"in\s`(\w+\.py)`[^`]*?```python\n(.*?)```", PAGES[page], re.S))
 
 
 def commands(page):
