@@ -114,6 +114,9 @@ def test_ft8():
     assert_says(
         "docs/radio/ft8_results.md", f"our {total(FT8[:2], 'ours'):.0f} messages on the busy"
     )
+    ours, plain, theirs = (total(FT8[:2], name) for name in ("ours", "uniform", "jt9"))
+    assert_says("docs/radio/ft8_results.md", f"with no prior we find {plain:.0f}")
+    assert 0.45 < (ours - plain) / (ours - theirs) < 0.55  # The README's "about half".
 
 
 def test_wrong_ft8_messages():

@@ -23,7 +23,10 @@ RESULTS = {
     "research/decoders": ("", "A man is playing a guitar on the street."),
     "research/extending": ("runs/*/learning.png", "mine:chase"),
     "research/paper": ("runs/first_look/rs_awgn.png", "Sem-OSD, default prior"),
-    "research/pretrained": ("runs/nr_ldpc*/bler.png runs/smol/model.safetensors", "5G NR LDPC"),
+    "research/pretrained": (
+        "runs/nr_ldpc*/bler.png runs/smol/model.safetensors",
+        "Model: --lm=Hug",
+    ),
     "research/rare_errors": ("runs/*/results.csv", "effective errors"),
     "research/standard": ("runs/*/bleu.png runs/*fading*/bler.png", "throughput"),
     "research/training": ("runs/byt5/model.safetensors", "The scheduler preempts a thread."),

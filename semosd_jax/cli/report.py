@@ -23,13 +23,15 @@ _CHECKS = {
 }
 
 
-def introduce(sweep: Sweep) -> None:
-    """Prints what a sweep is about to do."""
+def introduce(sweep: Sweep, models: str) -> None:
+    """Prints what a sweep is about to do, with the flags that chose its `models`, if any did."""
     limits, hardware, trials = sweep.limits, devices.describe(), sweep.trials
     terminal.say(setup.introduce(trials.code))
     setting = title(sweep.results).partition("corpus: ")[0]
     terminal.say(setting.replace("\n", ", ").rstrip(";, "))
     terminal.say(f"Corpus: {trials.corpus or 'random bits'}")
+    if models:
+        terminal.say(f"Model: {models}")
     stops = [f"{limits.min_errors:,} errors"] * (limits.min_errors != MAX_BLOCKS)
     if limits.precision is not None:
         stops = [f"a precision of {100 * limits.precision:g}%"]

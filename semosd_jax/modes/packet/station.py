@@ -129,6 +129,8 @@ class Station:
                         show(frame)
             self._commit([])
         report(f"{count:,} frame{'s' * (count != 1)}, {repaired:,} repaired")
+        if not count:
+            report(f"the modem was {self._receiver.modem.name}: --modem chooses another")
 
     def stop(self) -> bool:
         """Ends `run` after the piece at hand, and after what a live pipe has given.

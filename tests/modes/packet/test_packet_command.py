@@ -131,6 +131,12 @@ def test_symbols_in_files_and_a_hostile_frame(name, capsys):
     assert rows == [("'=1+1", "0"), (packet.to_text(SENT[0])[:5], "1")]
 
 
+def test_a_run_that_finds_nothing_names_its_modem(capsys):
+    np.resize(np.int8([1, 1, -1]), 4000).tofile("a.s8")
+    command.main(["a.s8", "--modem=symbols"])
+    assert "the modem was symbols" in capsys.readouterr().err
+
+
 def test_a_sample_or_a_memory_recovers_what_a_cold_start_cannot(capsys):
     values = 2 * symbols_of(SENT[:1], SYMBOLS).astype("i1") - 1
     values[128 + 260 : 128 + 340] = 0
