@@ -42,8 +42,8 @@ def lost(row):
     return int(row["block_errors"]) / int(row["blocks"])
 
 
-def count(*rows):
-    return f"{total(rows, 'block_errors'):,.0f} of {total(rows, 'blocks'):,.0f}"
+def count(row):
+    return f"{int(row['block_errors']):,} of {int(row['blocks']):,}"
 
 
 def test_traffic():

@@ -17,28 +17,36 @@ from support import ROOT, finish, free_port, on_the_hub, quick_xla_flags, run
 pytestmark = pytest.mark.slow
 # What a page's commands must leave behind, one file to a pattern, and print.
 RESULTS = {
-    "README": ("runs/*/bler.png runs/denoiser/model.safetensors", "demo (bundled, model-written)"),
-    "research/adaptive": ("runs/*/bler.png runs/*/learning.png", "adaptive"),
-    "research/curves": ("runs/bursts/results.csv", "bch127_64"),
-    "research/decoders": ("", "A man is playing a guitar on the street."),
-    "research/extending": ("runs/*/learning.png", "mine:chase"),
-    "research/paper": ("runs/first_look/rs_awgn.png", "Sem-OSD, default prior"),
-    "research/pretrained": (
+    "README.md": (
+        "runs/*/bler.png runs/denoiser/model.safetensors",
+        "demo (bundled, model-written)",
+    ),
+    "docs/research/adaptive.md": ("runs/*/bler.png runs/*/learning.png", "adaptive"),
+    "docs/research/curves.md": ("runs/bursts/results.csv", "bch127_64"),
+    "docs/research/decoders.md": ("", "A man is playing a guitar on the street."),
+    "docs/research/extending.md": ("runs/*/learning.png", "mine:chase"),
+    "docs/research/paper.md": ("runs/first_look/rs_awgn.png", "Sem-OSD, default prior"),
+    "docs/research/pretrained.md": (
         "runs/nr_ldpc*/bler.png runs/smol/model.safetensors",
         "Model: --lm=Hug",
     ),
-    "research/rare_errors": ("runs/*/results.csv", "effective errors"),
-    "research/standard": ("runs/*/bleu.png runs/*fading*/bler.png", "throughput"),
-    "research/training": ("runs/byt5/model.safetensors", "The scheduler preempts a thread."),
-    "radio/capture": ("runs/decoded/messages.txt link.memory", "I will call from the train."),
-    "radio/ft8": ("decodes/progress.npz", "wrong 0."),
-    "radio/ft8_results": ("", "both: 1 messages"),
-    "radio/packet": ("frames/frames.csv heard.npz", "search as above"),
-    "radio/station": ("decodes/ALL.TXT band.npz", reader.CALL),
-    "reference/hardware": ("", "osd"),
-    "reference/inputs": ("runs/*/bler.png", "technical.txt"),
+    "docs/research/rare_errors.md": ("runs/*/results.csv", "effective errors"),
+    "docs/research/standard.md": ("runs/*/bleu.png runs/*fading*/bler.png", "throughput"),
+    "docs/research/training.md": (
+        "runs/byt5/model.safetensors",
+        "The scheduler preempts a thread.",
+    ),
+    "docs/radio/capture.md": (
+        "runs/decoded/messages.txt link.memory",
+        "I will call from the train.",
+    ),
+    "docs/radio/ft8.md": ("decodes/progress.npz", "wrong 0."),
+    "docs/radio/ft8_results.md": ("", "both: 1 messages"),
+    "docs/radio/packet.md": ("frames/frames.csv heard.npz", "search as above"),
+    "docs/radio/station.md": ("decodes/ALL.TXT band.npz", reader.CALL),
+    "docs/reference/hardware.md": ("", "osd"),
+    "docs/reference/inputs.md": ("runs/*/bler.png", "technical.txt"),
 }
-RESULTS = {f"{'docs/' * ('/' in name)}{name}.md": own for name, own in RESULTS.items()}
 WITH_EXAMPLES = [page for page in manual.PAGES if manual.program(page)]
 
 

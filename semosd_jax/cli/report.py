@@ -125,10 +125,11 @@ def gains(all_curves: Sequence[Curve], target: float) -> tuple[list[str], list[l
 def show(sweep: Sweep, target_bler: float, esn0: bool) -> None:
     """Prints the table, the gains, the kinds of MAP errors, and why a point is unreliable."""
     terminal.say(f"\n{_results_table(sweep.results, esn0)}\n")
-    header, rows = gains(curves_of(sweep.results), target_bler)
+    curves = curves_of(sweep.results)
+    header, rows = gains(curves, target_bler)
     if rows:
         terminal.say(f"{terminal.table(header, rows)}\n")
-    if unlike := unlike_the_paper(curves_of(sweep.results)):
+    if unlike := unlike_the_paper(curves):
         terminal.say(unlike)
     scoring = {"map", *(n for n, d in sweep.decoders.items() if isinstance(d.ungated, Scoring))}
     for (name, db), tally in sweep.results.items():
