@@ -19,6 +19,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and collecting them slows it.
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes stay out of a test's name: gzip's and zip's hold the time, and workers must agree."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """A module stays on one worker, so the short ones go last, where they keep all of them busy."""
