@@ -109,7 +109,7 @@ class Station:
             stack.enter_context(journal.opened(self._restore))
             self._receiver.recall(self._memory.before(self._sample))
             self._commit([])
-            if monitor.done:
+            if is_resumed := bool(monitor.done):
                 report(f"audio that {journal.folder} has decoded already is passed over")
             if self._source.pipe or self._source.watched:
                 attempts.prepare(self._receiver)
@@ -129,7 +129,7 @@ class Station:
                         show(frame)
             self._commit([])
         report(f"{count:,} frame{'s' * (count != 1)}, {repaired:,} repaired")
-        if not count:
+        if not (count or is_resumed):
             report(f"the modem was {self._receiver.modem.name}: --modem chooses another")
 
     def stop(self) -> bool:

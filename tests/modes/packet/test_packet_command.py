@@ -133,8 +133,9 @@ def test_symbols_in_files_and_a_hostile_frame(name, capsys):
 
 def test_a_run_that_finds_nothing_names_its_modem(capsys):
     np.resize(np.int8([1, 1, -1]), 4000).tofile("a.s8")
-    command.main(["a.s8", "--modem=symbols"])
-    assert "the modem was symbols" in capsys.readouterr().err
+    for is_new in (True, False):  # The second run has nothing left to decode.
+        command.main(["a.s8", "--modem=symbols", "--out=out"])
+        assert ("the modem was symbols" in capsys.readouterr().err) == is_new
 
 
 def test_a_sample_or_a_memory_recovers_what_a_cold_start_cannot(capsys):
