@@ -49,13 +49,12 @@ def main(argv: Sequence[str]) -> None:
     args = parse(argv)
     hardware.claim(args)
     with sweeps.make_sweep(args, Sbert(args.sbert_model) if args.sbert else None) as sweep:
-        models = ", ".join(f"--{n}={getattr(args, n)}" for n in ("prior", "lm") if getattr(args, n))
-        report.introduce(sweep, models)
+        report.introduce(sweep)
         with sweeps.progress_bar([sweep]) as show:
             sweep.run(show)
         if devices.is_leader() and sweep.folder:
             report.show(sweep, args.target_bler, args.esn0 is not None)
-            drawn = plots.save_all(sweep.results, sweep.folder, models)
+            drawn = plots.save_all(sweep.results, sweep.folder)
             names = ["results.csv", *(f"{name}.png" for name in drawn)]
             names += [n for n in ("stream.csv", "sentences.csv") if (sweep.folder / n).exists()]
             terminal.say(f"Wrote {', '.join(names)} and run.json to {sweep.folder}")

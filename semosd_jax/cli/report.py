@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from semosd_jax.cli import setup, sweeps, terminal
 from semosd_jax.decoders.protocols import Scoring
 from semosd_jax.montecarlo.results.collection import METRICS, Results
-from semosd_jax.montecarlo.results.curves import Curve, curves_of, title, unlike_the_paper
+from semosd_jax.montecarlo.results.curves import Curve, curves_of, models, title, unlike_the_paper
 from semosd_jax.montecarlo.results.statistics import Crossing, crossing
 from semosd_jax.montecarlo.results.tally import MAX_BLOCKS, Tally
 from semosd_jax.montecarlo.sweep import Sweep
@@ -23,15 +23,15 @@ _CHECKS = {
 }
 
 
-def introduce(sweep: Sweep, models: str) -> None:
-    """Prints what a sweep is about to do, with the flags that chose its `models`, if any did."""
+def introduce(sweep: Sweep) -> None:
+    """Prints what a sweep is about to do."""
     limits, hardware, trials = sweep.limits, devices.describe(), sweep.trials
     terminal.say(setup.introduce(trials.code))
     setting = title(sweep.results).partition("corpus: ")[0]
     terminal.say(setting.replace("\n", ", ").rstrip(";, "))
     terminal.say(f"Corpus: {trials.corpus or 'random bits'}")
-    if models:
-        terminal.say(f"Model: {models}")
+    if chosen := models(sweep.results, sweep.decoders):
+        terminal.say(f"Model: {chosen}")
     stops = [f"{limits.min_errors:,} errors"] * (limits.min_errors != MAX_BLOCKS)
     if limits.precision is not None:
         stops = [f"a precision of {100 * limits.precision:g}%"]

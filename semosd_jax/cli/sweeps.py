@@ -63,7 +63,11 @@ def make_sweep(args: SimpleNamespace, similarity: Similarity | None = None) -> S
     name = f"{code.name}_{args.channel}".replace(":", "_")[:48]
     folder = paths.local(args.out or f"runs/{name}_{identity.digest(unique)[:6]}")
     flags = vars(args) | vars(limits)
-    return Sweep(decoders, points, trials, limits, folder, similarity, settings, flags, metrics)
+    sweep = Sweep(decoders, points, trials, limits, folder, similarity, settings, flags, metrics)
+    for name, flag in (_MODELS | {"adaptive": "lm"}).items():
+        if name in decoders and (model := getattr(args, flag)):
+            sweep.results.decoders[name]["model"] = f"--{flag}={model}"
+    return sweep
 
 
 def _tuned_baselines(args: SimpleNamespace, names: Iterable[str]) -> list[str]:

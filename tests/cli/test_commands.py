@@ -192,6 +192,22 @@ def test_a_plot_says_that_the_papers_sem_osd_had_another_prior_and_text(name):
 
 
 @pytest.mark.slow
+def test_a_plot_names_the_models_of_its_curves_whatever_the_last_command_said(tmp_path, capsys):
+    def heading(flags):
+        common = "--ebn0=3 --max_blocks=16 --order=0 --effort=0"
+        bler.main([*f"{common} {flags}".split(), f"--out={tmp_path}"])
+        axes = plots.new_axes()
+        so.plot(so.load_results(tmp_path), axes)
+        return axes.get_title()
+
+    assert "--" not in heading("--decoders=osd --lm=general --prior=paper")
+    assert "Model" not in capsys.readouterr().out
+    assert heading("--decoders=map --lm=snli --prior=paper").endswith("\n--lm=snli for map")
+    assert "Model: --lm=snli for map\n" in capsys.readouterr().out
+    assert heading("--decoders=osd --lm=general").endswith("\n--lm=snli for map")
+
+
+@pytest.mark.slow
 def test_paper_writes_every_part(tmp_path, monkeypatch):
     small = {"paper": "--ebn0=0,1 --bm_first --order=1 --decoders=bm,osd"}
     drawn = ("rs_awgn", "bch_awgn", "rs_ge", "latency")

@@ -1,7 +1,7 @@
 """Results as curves, with the label and colour that a decoder has everywhere."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from semosd_jax.montecarlo.results import paper
@@ -71,8 +71,17 @@ def unlike_the_paper(curves: Sequence[Curve]) -> str:
     return "The paper's Sem-OSD ran ByT5-small on SNLI. Ours has another prior, and the text above."
 
 
+def models(results: Results, decoders: Iterable[str]) -> str:
+    """Which flag chose the model of which of `decoders`. It is empty if all have their defaults."""
+    users: dict[str, list[str]] = {}
+    for name in dict.fromkeys(decoders):
+        if model := results.decoders[name].get("model"):
+            users.setdefault(str(model), []).append(name)
+    return "; ".join(f"{model} for {', '.join(names)}" for model, names in users.items())
+
+
 def title(results: Results) -> str:
-    """A sweep's code, channel and other settings, in two lines for a plot."""
+    """A sweep's code, channel and other settings for a plot, and its `models` on a third line."""
     s = results.settings
     channel = _CHANNELS.get(s["channel"], s["channel"])
     if channel == "ge":
@@ -87,7 +96,8 @@ def title(results: Results) -> str:
     details += {"decoded": ["decoded context"], "stream": ["one stream"]}.get(s["context"], [])
     details += ["importance sampling"] * ("method" in s)
     second = "; ".join(filter(None, [", ".join(details), f"corpus: {s['corpus']}"]))
-    return f"{s['code']} on {channel}\n{second}"
+    third = models(results, (name for name, _ in results))
+    return f"{s['code']} on {channel}\n{second}\n{third}".rstrip()
 
 
 def bound_size(results: Results) -> tuple[int, int] | None:

@@ -271,12 +271,9 @@ def plot(
     return _add_legend(axes, below=ax is None or bool(axes.figure.legends))
 
 
-def save_all(results: Results, folder: Path, models: str = "") -> list[str]:
-    """Writes `bler` and whatever else was measured, and returns the figures' names.
-
-    `models` is one more line for the heading of the error rates.
-    """
-    heading, drawn = f"{title(results)}\n{models}".strip(), curves_of(results)
+def save_all(results: Results, folder: Path) -> list[str]:
+    """Writes `bler` and whatever else was measured, and returns the figures' names."""
+    heading, drawn = title(results), curves_of(results)
     figures = {"bler": draw_bler(new_axes(), heading, drawn, bound_size(results))}
     if results.settings["context"] == "stream":
         figures["learning"] = draw_learning(new_axes(), heading, drawn)
